@@ -1,0 +1,13 @@
+"""Type aliases that every layer uses."""
+
+import os
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Floats: TypeAlias = NDArray[np.float64]
+DType: TypeAlias = np.dtype[Any]
+PathLike: TypeAlias = str | os.PathLike[str]
+Shape3: TypeAlias = tuple[int, int, int]

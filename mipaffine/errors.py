@@ -1,0 +1,100 @@
+"""Named errors and the one warning. Every error is a `MipaffineError` and the fitting built-in."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class MipaffineError(Exception):
+    """Bad input or a failure that the message explains."""
+
+
+class MatrixError(MipaffineError, ValueError):
+    """Numbers that do not make a usable affine matrix."""
+
+
+class SingularMatrixError(MatrixError):
+    """The matrix has no inverse."""
+
+
+class NonFiniteMatrixError(MatrixError):
+    """The matrix holds NaN or infinity."""
+
+
+class ProjectiveMatrixError(MatrixError):
+    """The last row is not that of an affine matrix."""
+
+
+class OptionError(MipaffineError, ValueError):
+    """An argument has a bad value, or contradicts another."""
+
+
+class MissingImageError(MipaffineError, ValueError):
+    """A frame depends on an image that was not given."""
+
+
+class FormatError(MipaffineError, ValueError):
+    """A file's content is damaged or unsupported, or a format cannot hold the data."""
+
+
+class FileAccessError(MipaffineError, OSError):
+    """The system refused to read or write a file."""
+
+
+class MissingFileError(FileAccessError, FileNotFoundError):
+    """A file or folder does not exist."""
+
+
+class OutputExistsError(FileAccessError, FileExistsError):
+    """The output exists, and replacing it was not asked for."""
+
+
+class TooLargeError(MipaffineError, MemoryError):
+    """The job does not fit in memory."""
+
+
+class NotInstalledError(MipaffineError, ImportError):
+    """An optional part of the install is missing."""
+
+
+class MipaffineWarning(UserWarning):
+    """The job went on, but its result may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    """Issue a `MipaffineWarning` at the first caller outside this package."""
+    package = str(Path(__file__).parent) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MipaffineWarning, stacklevel=level)
+
+
+@contextmanager
+def blaming(name: object) -> Iterator[None]:
+    """Put a file's name before the message of any matrix error raised inside."""
+    try:
+        yield
+    except MatrixError as error:
+        if str(error).startswith(str(name)):
+            raise
+        raise type(error)(f"{name}: {error}") from None
+
+
+@contextmanager
+def accessing(path: object, verb: str = "read") -> Iterator[None]:
+    """Turn the system's errors into ours, naming the file."""
+    try:
+        yield
+    except MipaffineError:
+        raise
+    except FileNotFoundError:
+        raise MissingFileError(f"{path}: no such file or folder. Check the path.") from None
+    except OSError as error:
+        raise FileAccessError(
+            f"{path}: cannot {verb} it: {error.strerror or error}. "
+            f"Check the path, the permissions{' and the free space' if verb == 'write' else ''}."
+        ) from None

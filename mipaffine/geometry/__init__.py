@@ -1,0 +1,1 @@
+"""Matrices, grids and tool frames. Maths only: nothing here touches a file."""

@@ -1,0 +1,288 @@
+"""`TransMatrix`, the immutable affine that everything else passes around."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from mipaffine._types import Array, Floats
+from mipaffine.errors import MatrixError, NonFiniteMatrixError, ProjectiveMatrixError, SingularMatrixError
+from mipaffine.geometry import factors
+from mipaffine.geometry.decomposition import Parameters, decompose
+
+# Tools that compute in float32 write last rows such as 0 0 0 0.99999994.
+_LAST_ROW_TOLERANCE = 1e-6
+_SMALLEST_SINGULAR_VALUE = 1e-14
+_ROUND_OFF = 1e-9
+
+
+class TransformLabel(StrEnum):
+    """What a matrix leads to, as MIPAV labels it. The label never changes a result."""
+
+    UNKNOWN = "unknown"
+    SCANNER_ANATOMICAL = "scanner anatomical"
+    ANOTHER_DATASET = "another dataset"
+    TALAIRACH = "talairach"
+    MNI_152 = "mni 152"
+    COMPOSITE = "composite"
+    NIFTI_SCANNER_ANATOMICAL = "nifti scanner anatomical"
+
+    @classmethod
+    def _missing_(cls, value: object) -> TransformLabel:
+        wanted = "".join(filter(str.isalnum, str(value).lower()))
+        for label in cls:
+            if label.replace(" ", "") == wanted:
+                return label
+        raise MatrixError(f"unknown transform label {value!r}. Choose from: {', '.join(cls)}.")
+
+
+class TransMatrix:
+    """A 3x3 (2D) or 4x4 (3D) affine on column vectors, in float64.
+
+    Given to a job, it pushes a point of the moving image to the reference, in world RAS millimetres.
+    As in MIPAV, each step multiplies on the right, so the last step written acts first.
+
+    >>> m = TransMatrix.identity().translate(5, 0, 0).rotate(0, 0, 90)
+    >>> m.apply([1, 0, 0]).tolist()
+    [5.0, 1.0, 0.0]
+    """
+
+    __slots__ = ("_array", "_label")
+    _array: Floats
+    _label: TransformLabel
+
+    def __init__(self, array: ArrayLike, *, label: str | None = None) -> None:
+        if label is None:
+            label = array.label if isinstance(array, TransMatrix) else TransformLabel.UNKNOWN
+        object.__setattr__(self, "_array", _frozen_affine(array))
+        object.__setattr__(self, "_label", TransformLabel(label))
+
+    @classmethod
+    def identity(cls, ndim: int = 3) -> TransMatrix:
+        if ndim not in (2, 3):
+            raise MatrixError(f"ndim must be 2 or 3; got {ndim!r}.")
+        return cls(np.eye(ndim + 1))
+
+    @classmethod
+    def from_params(
+        cls,
+        translate: ArrayLike | None = None,
+        rotate: ArrayLike | None = None,
+        skew: ArrayLike | None = None,
+        zoom: ArrayLike | None = None,
+        center: ArrayLike | None = None,
+        *,
+        degrees: bool = True,
+    ) -> TransMatrix:
+        """`T R K Z` about `center` (the origin by default). Two values and one angle make a 2D matrix.
+
+        >>> TransMatrix.from_params(rotate=90, center=(10, 0)).apply([11, 0]).tolist()
+        [10.0, 1.0]
+        """
+        matrix = cls.identity(
+            factors.parameter_ndim(translate=translate, rotate=rotate, skew=skew, zoom=zoom, center=center)
+        )
+        if translate is not None:
+            matrix = matrix.translate(translate)
+        if rotate is not None:
+            matrix = matrix.rotate(rotate, degrees=degrees)
+        if skew is not None:
+            matrix = matrix.skew(skew)
+        if zoom is not None:
+            matrix = matrix.zoom(zoom)
+        return matrix if center is None else matrix.about(center)
+
+    @classmethod
+    def from_set_transform(
+        cls, translate: ArrayLike, rotate: ArrayLike, *, zoom: ArrayLike | None = None, skew: ArrayLike | None = None
+    ) -> TransMatrix:
+        """MIPAV's `setTransform`: `T · Rx Ry Rz · [[1, x, y], [0, 1, z], [0, 0, 1]] · Z`, in degrees.
+
+        Its turns come in the opposite order to those of `from_params`, and its skew factor differs.
+        """
+        matrix = cls.from_params(translate)
+        angles = factors.parameter("rotate", rotate, matrix.ndim)
+        matrix = matrix._then(factors.rotation(angles, order="xyz"))
+        if skew is not None:
+            if matrix.ndim == 2:
+                raise MatrixError("setTransform has no skew in 2D. Use from_params or .skew(x, y).")
+            x, y, z = factors.parameter("skew", skew, 3)
+            matrix = matrix._then(factors.homogeneous([[1, x, y], [0, 1, z], [0, 0, 1]]))
+        return matrix if zoom is None else matrix.zoom(zoom)
+
+    @property
+    def ndim(self) -> int:
+        """The dimensions that it acts on: 2 or 3."""
+        return len(self._array) - 1
+
+    @property
+    def label(self) -> TransformLabel:
+        return self._label
+
+    def translate(self, *offset: ArrayLike) -> TransMatrix:
+        return self._then(factors.translation(self._parameter("translate", offset)))
+
+    def rotate(self, *angles: ArrayLike, degrees: bool = True) -> TransMatrix:
+        """Multiply by `Rz Ry Rx`, given the angles about x, y and z; in 2D, by one turn."""
+        return self._then(factors.rotation(self._parameter("rotate", angles), degrees=degrees))
+
+    def rotate_axes(self, x_axis: ArrayLike, y_axis: ArrayLike, z_axis: ArrayLike) -> TransMatrix:
+        """Multiply by the matrix whose rows are these axes: orthonormal ones are turned onto x, y and z."""
+        if self.ndim != 3:
+            raise MatrixError("three axes need a 3D matrix. Call .to_3d() first.")
+        rows = [factors.parameter("an axis", axis, 3) for axis in (x_axis, y_axis, z_axis)]
+        return self._then(factors.homogeneous(rows))
+
+    def skew(self, *skew: ArrayLike) -> TransMatrix:
+        """Multiply by `[[1, x, y + x z], [0, 1, z], [0, 0, 1]]`; in 2D, by `[[1, x], [y, 1]]`."""
+        return self._then(factors.skewing(self._parameter("skew", skew)))
+
+    def zoom(self, *zoom: ArrayLike) -> TransMatrix:
+        return self._then(factors.scaling(self._parameter("zoom", zoom)))
+
+    def about(self, center: ArrayLike) -> TransMatrix:
+        """The same motion with `center` in the origin's place: `T(c) M T(-c)`."""
+        point = factors.parameter("center", center, self.ndim)
+        return self._like(factors.translation(point) @ self._array @ factors.translation(-point))
+
+    def det(self) -> float:
+        """The factor by which volumes grow; negative for a mirror."""
+        return float(np.linalg.det(self._array[:-1, :-1]))
+
+    def inv(self) -> TransMatrix:
+        self._require_invertible()
+        linear = np.linalg.inv(self._array[:-1, :-1])
+        return self._like(factors.homogeneous(linear, -linear @ self._array[:-1, -1]))
+
+    def is_identity(self, tolerance: float = _ROUND_OFF) -> bool:
+        """Whether every entry is within `tolerance` of the identity's."""
+        return bool(np.abs(self._array - np.eye(self.ndim + 1)).max() <= tolerance)
+
+    def decompose(self) -> Parameters:
+        """The parameters from which `from_params` builds this matrix, about the origin.
+
+        In 2D the y skew is left at zero. A mirror shows as one negative zoom, on the axis that leaves
+        the smallest turn. The angle about y is within ±90 degrees; at ±90 the one about x is zero.
+
+        >>> TransMatrix.from_params(translate=(1, 2, 3), zoom=(2, -1, 1)).decompose().zoom
+        (2.0, -1.0, 1.0)
+        """
+        self._require_invertible()
+        return decompose(self._array)
+
+    def apply(self, points: ArrayLike) -> Floats:
+        """Move one point, or any array of points whose last axis holds the coordinates."""
+        moved = self.apply_vectors(points)
+        moved += self._array[:-1, -1]
+        return moved
+
+    def apply_vectors(self, vectors: ArrayLike) -> Floats:
+        """As `apply`, without the translation."""
+        array = factors.as_floats(vectors, "points")
+        if array.shape[-1:] != (self.ndim,):
+            raise MatrixError(
+                f"a {self.ndim}D matrix takes points of shape (..., {self.ndim}); got {array.shape}. "
+                "Transpose them, or use .to_2d() or .to_3d()."
+            )
+        return array @ self._array[:-1, :-1].T
+
+    def to_3d(self) -> TransMatrix:
+        """The 4x4 form, which leaves z alone."""
+        if self.ndim == 3:
+            return self
+        array = np.eye(4)
+        array[np.ix_((0, 1, 3), (0, 1, 3))] = self._array
+        return self._like(array)
+
+    def to_2d(self) -> TransMatrix:
+        """The 3x3 form; refused if the matrix has z terms."""
+        if self.ndim == 2:
+            return self
+        flat = self._like(self._array[np.ix_((0, 1, 3), (0, 1, 3))])
+        if np.abs(flat.to_3d()._array - self._array).max() > _ROUND_OFF:
+            raise MatrixError("the matrix has z terms that a 2D matrix would drop. Keep it in 3D.")
+        return flat
+
+    def __matmul__(self, other: TransMatrix) -> TransMatrix:
+        """The product: `other` acts first. Two different known labels give `composite`."""
+        if not isinstance(other, TransMatrix):
+            return NotImplemented
+        if other.ndim != self.ndim:
+            raise MatrixError("cannot multiply a 2D and a 3D matrix. Call .to_3d() on the 2D one.")
+        known = {self._label, other._label} - {TransformLabel.UNKNOWN}
+        label = TransformLabel.COMPOSITE if len(known) > 1 else next(iter(known), None)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return TransMatrix(self._array @ other._array, label=label)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.array(self._array, dtype=dtype, copy=copy is not False)
+
+    def __eq__(self, other: object) -> bool:
+        """Exact equality of the numbers; labels do not count."""
+        if not isinstance(other, TransMatrix):
+            return NotImplemented
+        return np.array_equal(self._array, other._array)
+
+    def __hash__(self) -> int:
+        return hash(self._array.tobytes())
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("a TransMatrix is immutable; its methods return new ones")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TransMatrix, (self._array.tolist(),), self._label.value
+
+    def __setstate__(self, label: str) -> None:
+        object.__setattr__(self, "_label", TransformLabel(label))
+
+    def __repr__(self) -> str:
+        rows = ",\n             ".join(map(repr, self._array.tolist()))
+        label = "" if self._label is TransformLabel.UNKNOWN else f", label={self._label.value!r}"
+        return f"TransMatrix([{rows}]{label})"
+
+    def __str__(self) -> str:
+        cells = [[f"{round(value, 12) + 0.0:.6g}" for value in row] for row in self._array.tolist()]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
+
+    def _like(self, array: Floats) -> TransMatrix:
+        return TransMatrix(array, label=self._label)
+
+    def _then(self, factor: Floats) -> TransMatrix:
+        return self @ TransMatrix(factor)
+
+    def _parameter(self, name: str, values: tuple[ArrayLike, ...]) -> Floats:
+        return factors.parameter(name, factors.as_floats(values, name), self.ndim)
+
+    def _require_invertible(self) -> None:
+        linear = self._array[:-1, :-1]
+        # Columns are normalised first, so that a tiny zoom is not taken for a collapse.
+        sizes = np.abs(linear).max(axis=0)
+        if not sizes.all() or np.linalg.svd(linear / sizes, compute_uv=False)[-1] < _SMALLEST_SINGULAR_VALUE:
+            raise SingularMatrixError(
+                "the matrix is singular: it flattens space and has no inverse. "
+                "Look for a zoom of 0, or a row that is zero or repeats another."
+            )
+
+
+def _frozen_affine(values: ArrayLike) -> Floats:
+    array = factors.as_floats(values, "a matrix")
+    if array.shape not in ((3, 3), (4, 4)):
+        raise MatrixError(f"a matrix must be 3x3 (2D) or 4x4 (3D); got shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise NonFiniteMatrixError("the matrix holds NaN or infinity. Check the step that made it.")
+    last_row = np.eye(len(array))[-1]
+    if np.abs(array[-1] - last_row).max() > _LAST_ROW_TOLERANCE:
+        raise ProjectiveMatrixError(
+            f"the matrix is projective, not affine: its last row is {array[-1].tolist()} and must be "
+            f"{last_row.tolist()}. If the translation is in that row, transpose the matrix."
+        )
+    array[-1] = last_row
+    # Bytes cannot be made writable again; adding 0.0 removes negative zeros, so equal matrices hash alike.
+    return np.frombuffer((array + 0.0).tobytes()).reshape(array.shape)

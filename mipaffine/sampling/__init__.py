@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: kernels, borders and the two engines."""

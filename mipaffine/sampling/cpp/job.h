@@ -1,0 +1,61 @@
+// What the bindings hand to the loops. Plain data only: it crosses instruction sets.
+#pragma once
+
+#include <cstdint>
+
+using Index = std::int64_t;
+
+enum class Type { u8, i8, u16, i16, u32, i32, u64, i64, f32, f64 };
+enum class Kernel {
+    nearest, label, linear, bspline2, bspline3, bspline4, bspline5, lagrange3, lagrange5, lagrange7, sinc
+};
+
+// Axis 0 is contiguous. Strides count elements.
+struct Volume {
+    void* data;
+    Type type;
+    Index shape[3];
+    Index stride[3];
+};
+
+struct Job {
+    Volume source;
+    Volume target;
+    Kernel kernel;
+    double pull[3][4];  // target voxel to source voxel
+    double low[3];      // a sample is inside from low to high, both included
+    double high[3];
+    bool mirror;  // taps beyond the edge mirror; otherwise they repeat the edge voxel
+    bool planar;  // source coordinates on axis 2 are whole, so that axis needs one tap
+    bool single;  // compute in float32
+    double least;  // results are limited to [least, most]; whole numbers for an integer target
+    double most;
+    double tie_margin;  // label scores this close count as equal
+    const void* fill;  // one element of the target's type
+    int threads;
+};
+
+struct Prefilter {
+    Volume source;
+    Volume target;  // float32 or float64
+    int degree;
+    bool planar;       // leave axis 2 unfiltered
+    bool half_sample;  // reflect about the edge voxel's outer face, not about its centre
+    int threads;
+};
+
+struct Range {
+    double least;
+    double most;
+    bool finite;
+};
+
+struct Loops {
+    Index (*sample)(const Job&);  // returns how many samples fell inside
+    void (*prefilter)(const Prefilter&);
+    Range (*range)(const Volume&, int threads);
+};
+
+// Calls task(context, i) once for each i below count, on up to `threads` threads.
+void run_tasks(Index count, int threads, void (*task)(void*, Index), void* context);
+[[noreturn]] void unsupported(const char* what);

@@ -1,0 +1,126 @@
+// Python bindings. native_engine.py is the only caller; the checks here keep its mistakes out of memory.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
+
+#include <cmath>
+#include <stdexcept>
+
+#include "job.h"
+
+namespace nb = nanobind;
+using namespace nb::literals;
+
+extern const Loops baseline_loops;
+extern const Loops avx2_loops;
+
+void unsupported(const char* what) { throw std::invalid_argument(std::string("unsupported ") + what); }
+
+namespace {
+
+using Source = nb::ndarray<nb::ro, nb::ndim<3>, nb::device::cpu>;
+using Target = nb::ndarray<nb::ndim<3>, nb::device::cpu>;
+using Triple = std::array<double, 3>;
+
+bool has_avx2() {
+#ifdef HAVE_AVX2_LOOPS
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    return false;
+#endif
+}
+
+const Loops& loops_for(const std::string& instructions) {
+#ifdef HAVE_AVX2_LOOPS
+    if (instructions == "avx2" && has_avx2()) return avx2_loops;
+#endif
+    if (instructions != "baseline") unsupported("instruction set");
+    return baseline_loops;
+}
+
+Type type_of(nb::dlpack::dtype dtype) {
+    const nb::dlpack::dtype in_enum_order[] = {
+        nb::dtype<uint8_t>(), nb::dtype<int8_t>(),   nb::dtype<uint16_t>(), nb::dtype<int16_t>(), nb::dtype<uint32_t>(),
+        nb::dtype<int32_t>(), nb::dtype<uint64_t>(), nb::dtype<int64_t>(),  nb::dtype<float>(),   nb::dtype<double>()};
+    for (int i = 0; i <= int(Type::f64); ++i) {
+        if (dtype == in_enum_order[i]) return Type(i);
+    }
+    unsupported("element type");
+}
+
+template <class Array> Volume volume_of(const Array& array) {
+    Volume volume{const_cast<void*>(static_cast<const void*>(array.data())), type_of(array.dtype()), {}, {}};
+    for (int axis = 0; axis < 3; ++axis) {
+        volume.shape[axis] = Index(array.shape(axis));
+        volume.stride[axis] = array.shape(axis) > 1 ? array.stride(axis) : 1;
+    }
+    if (array.size() == 0 || volume.stride[0] != 1) unsupported("memory layout");
+    return volume;
+}
+
+Index sample(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
+             const std::array<std::array<double, 4>, 3>& pull, const Triple& low, const Triple& high, bool mirror,
+             bool planar, bool single, double least, double most, double tie_margin, int threads) {
+    Job job{volume_of(source), volume_of(target), kernel, {},   {},         {},          mirror,
+            planar,            single,            least,  most, tie_margin, fill.data(), threads};
+    if (volume_of(fill).type != job.target.type) unsupported("fill type");
+    for (int axis = 0; axis < 3; ++axis) {
+        if (!std::isfinite(low[axis]) || !std::isfinite(high[axis])) unsupported("unbounded border");
+        job.low[axis] = low[axis], job.high[axis] = high[axis];
+        for (int column = 0; column < 4; ++column) job.pull[axis][column] = pull[axis][column];
+    }
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    return loops.sample(job);
+}
+
+void prefilter(const std::string& instructions, Source source, Target target, int degree, bool planar,
+               bool half_sample, int threads) {
+    const Prefilter job{volume_of(source), volume_of(target), degree, planar, half_sample, threads};
+    for (int axis = 0; axis < 3; ++axis) {
+        if (job.source.shape[axis] != job.target.shape[axis]) unsupported("coefficient shape");
+    }
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    loops.prefilter(job);
+}
+
+std::tuple<double, double, bool> value_range(const std::string& instructions, Source source, int threads) {
+    const Volume volume = volume_of(source);
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    const Range range = loops.range(volume, threads);
+    return {range.least, range.most, range.finite};
+}
+
+std::vector<std::string> instruction_sets() {
+    if (has_avx2()) return {"avx2", "baseline"};
+    return {"baseline"};
+}
+
+}  // namespace
+
+NB_MODULE(_mipaffine_native, module) {
+    nb::enum_<Kernel>(module, "Kernel")
+        .value("nearest", Kernel::nearest)
+        .value("label", Kernel::label)
+        .value("linear", Kernel::linear)
+        .value("bspline2", Kernel::bspline2)
+        .value("bspline3", Kernel::bspline3)
+        .value("bspline4", Kernel::bspline4)
+        .value("bspline5", Kernel::bspline5)
+        .value("lagrange3", Kernel::lagrange3)
+        .value("lagrange5", Kernel::lagrange5)
+        .value("lagrange7", Kernel::lagrange7)
+        .value("sinc", Kernel::sinc);
+    module.def("instruction_sets", instruction_sets, "Those that this processor runs, fastest first.");
+    module.def("sample", sample, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(),
+               "fill"_a.noconvert(), "kernel"_a, "pull"_a, "low"_a, "high"_a, "mirror"_a, "planar"_a,
+               "single"_a = false, "least"_a = 0.0, "most"_a = 0.0, "tie_margin"_a = 0.0, "threads"_a);
+    module.def("prefilter", prefilter, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "degree"_a,
+               "planar"_a, "half_sample"_a, "threads"_a);
+    module.def("value_range", value_range, "instructions"_a, "source"_a.noconvert(), "threads"_a);
+}

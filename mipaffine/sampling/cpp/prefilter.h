@@ -1,0 +1,115 @@
+// Turns voxels into B-spline coefficients: a causal and an anticausal pass per pole along each axis.
+#pragma once
+
+#include "support.h"
+
+namespace {
+
+constexpr int max_lines = 512;  // filtered side by side, so that the recursion vectorises across them
+
+struct Poles {
+    int count;
+    double at[2];
+};
+
+Poles poles_of(int degree) {
+    const auto root = [](double x) { return __builtin_sqrt(x); };
+    switch (degree) {
+        case 2: return {1, {root(8) - 3}};
+        case 3: return {1, {root(3) - 2}};
+        case 4: return {2, {root(664 - root(438976)) + root(304) - 19, root(664 + root(438976)) - root(304) - 19}};
+        case 5:
+            return {2, {root(67.5 - root(4436.25)) + root(26.25) - 6.5, root(67.5 + root(4436.25)) - root(26.25) - 6.5}};
+        default: unsupported("spline degree");
+    }
+}
+
+// The sample k places before the first.
+INLINE Index preceding(Index k, Index n, bool half_sample) {
+    if (!half_sample) return mirrored(k, n);
+    const Index phase = (k - 1) % (2 * n);
+    return phase < n ? phase : 2 * n - 1 - phase;
+}
+
+// Filters `lines` adjacent lines, each of n samples that lie `stride` apart.
+template <class Real> void filter_lines(Real* data, Index n, Index stride, int lines, const Prefilter& job) {
+    if (n < 2) return;
+    const FlushSubnormals flush(sizeof(Real) == 4);
+    const Poles poles = poles_of(job.degree);
+    for (int p = 0; p < poles.count; ++p) {
+        const double pole = poles.at[p];
+        const Real z = Real(pole), gain = Real((1 - pole) * (1 - 1 / pole));
+        Real state[max_lines];
+
+        for (int j = 0; j < lines; ++j) state[j] = data[j];
+        double power = pole;
+        for (Index k = 1; __builtin_fabs(power) > (sizeof(Real) == 4 ? 1e-9 : 1e-18); ++k, power *= pole) {
+            const Real* earlier = data + preceding(k, n, job.half_sample) * stride;
+            for (int j = 0; j < lines; ++j) state[j] += Real(power) * earlier[j];
+        }
+        for (int j = 0; j < lines; ++j) data[j] = state[j] *= gain;
+        for (Real* row = data + stride; row != data + n * stride; row += stride) {
+            for (int j = 0; j < lines; ++j) row[j] = state[j] = gain * row[j] + z * state[j];
+        }
+
+        Real* row = data + (n - 1) * stride;
+        const Real* before_last = job.half_sample ? row : row - stride;
+        for (int j = 0; j < lines; ++j) state[j] = Real(pole / (pole * pole - 1)) * (row[j] + z * before_last[j]);
+        for (int j = 0; j < lines; ++j) row[j] = state[j];
+        while (row != data) {
+            row -= stride;
+            for (int j = 0; j < lines; ++j) row[j] = state[j] = z * (state[j] - row[j]);
+        }
+    }
+}
+
+// Along x the lines are transposed into a buffer first. This pass also converts the voxels.
+template <class In, class Real> void filter_x(const Prefilter& job) {
+    constexpr int group = 32;
+    const Index *shape = job.source.shape, length = shape[0], rows = shape[1] * shape[2];
+    parallel_for(blocks(rows, group), job.threads, voxels(job.source), [&](Index task) {
+        const int lines = int(lesser<Index>(group, rows - task * group));
+        Real* __restrict buffer = new Real[length * group];
+        for (int j = 0; j < lines; ++j) {
+            const Index row = task * group + j;
+            const In* source = row_of<In>(job.source, row % shape[1], row / shape[1]);
+#pragma GCC unroll 4
+            for (Index x = 0; x < length; ++x) buffer[x * group + j] = Real(source[x]);
+        }
+        filter_lines(buffer, length, group, lines, job);
+        for (int j = 0; j < lines; ++j) {
+            const Index row = task * group + j;
+            Real* target = row_of<Real>(job.target, row % shape[1], row / shape[1]);
+#pragma GCC unroll 4
+            for (Index x = 0; x < length; ++x) target[x] = buffer[x * group + j];
+        }
+        delete[] buffer;
+    });
+}
+
+template <class Real> void filter_across_rows(const Prefilter& job, int axis) {
+    const Volume& volume = job.target;
+    const int other = 3 - axis;
+    const Index strips = blocks(volume.shape[0], max_lines);
+    parallel_for(strips * volume.shape[other], job.threads, voxels(volume), [&](Index task) {
+        const Index x = task % strips * max_lines;
+        Real* first = static_cast<Real*>(volume.data) + task / strips * volume.stride[other] + x;
+        const int lines = int(lesser<Index>(max_lines, volume.shape[0] - x));
+        filter_lines(first, volume.shape[axis], volume.stride[axis], lines, job);
+    });
+}
+
+template <class Real> void prefilter_as(const Prefilter& job) {
+    with_type(job.source.type, [&](auto zero) { filter_x<decltype(zero), Real>(job); });
+    filter_across_rows<Real>(job, 1);
+    if (!job.planar) filter_across_rows<Real>(job, 2);
+}
+
+void prefilter(const Prefilter& job) {
+    poles_of(job.degree);  // refuses a bad degree before any buffer is held
+    if (job.target.type == Type::f32) return prefilter_as<float>(job);
+    if (job.target.type == Type::f64) return prefilter_as<double>(job);
+    unsupported("coefficient type");
+}
+
+}  // namespace

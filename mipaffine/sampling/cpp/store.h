@@ -1,0 +1,36 @@
+// Limits, rounds and writes a run of results in the target's type.
+#pragma once
+
+#include "traversal.h"
+
+namespace {
+
+// Halves go away from zero, as in SciPy. The excess keeps round-off from deciding a tie.
+constexpr double rounding_half = 0.5 + 0x1p-24;
+
+template <class Out, class Real> INLINE Out converted(Real value, Real least, Real most) {
+    if constexpr (is_float<Out>) {
+        return Out(clamped(value, least, most));
+    } else {
+        value = clamped(Real(value + __builtin_copysign(rounding_half, value)), least, most);
+        if constexpr (sizeof(Out) == 8) {
+            constexpr Out largest = Out(-1) < 0 ? Out(INT64_MAX) : Out(UINT64_MAX);
+            if (value >= Real(largest)) return largest;  // as a double it is one too many
+        }
+        return Out(value);
+    }
+}
+
+template <class Out, class Real> INLINE void store_as(const Job& job, const Run& run, const Real* __restrict values) {
+    Out* __restrict target = static_cast<Out*>(run.target);
+    const Real least = Real(job.least), most = Real(job.most);
+    for (int i = 0, end = run.count; i < end; ++i) target[i] = converted<Out>(values[i], least, most);
+}
+
+void store(const Job& job, const Run& run, const float* values) { store_as<float>(job, run, values); }
+
+void store(const Job& job, const Run& run, const double* values) {
+    with_type(job.target.type, [&](auto zero) { store_as<decltype(zero)>(job, run, values); });
+}
+
+}  // namespace

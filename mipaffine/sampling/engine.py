@@ -1,0 +1,72 @@
+"""What an engine does, and which one runs on how many threads."""
+
+import os
+from functools import cache
+from typing import Protocol
+
+from mipaffine._types import Array
+from mipaffine.errors import NotInstalledError, OptionError, warn
+from mipaffine.sampling import native_engine
+from mipaffine.sampling.kernels import Kernel
+from mipaffine.sampling.mapping import Mapping
+from mipaffine.sampling.values import ValueRange
+
+ENGINES = ("auto", "native", "scipy")
+
+_MOST_THREADS = 1024
+_HOW_TO_BUILD = "Install a C++ compiler (GCC or Clang) and Python's headers, then reinstall mipaffine."
+
+
+class Engine(Protocol):
+    """Arrays are 3D and in the machine's byte order; `fill` is a 0D array of the target's type.
+
+    `copy` and `interpolate` write all of `target` and return how many samples fell inside the source.
+    """
+
+    def value_range(self, source: Array) -> ValueRange: ...
+
+    def copy(self, source: Array, target: Array, mapping: Mapping, kernel: Kernel, fill: Array) -> int:
+        """Nearest or label, on unsigned integers of one type."""
+
+    def interpolate(
+        self,
+        source: Array,
+        target: Array,
+        mapping: Mapping,
+        kernel: Kernel,
+        fill: Array,
+        source_range: ValueRange,
+        limits: tuple[float, float],
+    ) -> int:
+        """Any other kernel, on finite values."""
+
+
+def choose_engine(name: str = "auto", threads: int | None = None) -> Engine:
+    if name not in ENGINES:
+        raise OptionError(f"unknown engine {name!r}. Choose from: {', '.join(ENGINES)}.")
+    count = thread_count(threads)
+    if name != "scipy":
+        if native_engine.instruction_sets():
+            return native_engine.NativeEngine(count)
+        if name == "native":
+            raise NotInstalledError(f"the native engine is not built. {_HOW_TO_BUILD} Or use --engine scipy.")
+        announce_slower_engine()
+    from mipaffine.sampling.scipy_engine import ScipyEngine
+
+    return ScipyEngine(count)
+
+
+def thread_count(threads: int | None = None) -> int:
+    """`threads`, or else the cores that this process may use, at most OMP_NUM_THREADS."""
+    if threads is not None:
+        if not hasattr(threads, "__index__") or threads < 1:
+            raise OptionError(f"threads must be a whole number, 1 or more; got {threads!r}.")
+        return min(int(threads), _MOST_THREADS)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(cores, int(limit)) if limit.isdecimal() and int(limit) else cores
+
+
+@cache
+def announce_slower_engine() -> None:
+    warn(f"the native engine is not built, so the slower SciPy engine is running. {_HOW_TO_BUILD}")
