@@ -1,0 +1,84 @@
+"""Affine resampling of medical images.
+
+One convention holds throughout: a transform pushes a point of the moving image to the reference, in world
+RAS millimetres. The names in `__all__` are the public interface; all other modules may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from mipaffine.errors import (
+    FileAccessError,
+    FormatError,
+    MatrixError,
+    MipaffineError,
+    MipaffineWarning,
+    MissingImageError,
+    NonFiniteMatrixError,
+    NotInstalledError,
+    OptionError,
+    OutputExistsError,
+    ProjectiveMatrixError,
+    SingularMatrixError,
+    TooLargeError,
+)
+
+if TYPE_CHECKING:
+    from mipaffine.formats.transforms.mtx import MtxEntry, MtxSettings, read_mtx, write_mtx
+    from mipaffine.geometry.matrix import TransformLabel, TransMatrix
+    from mipaffine.geometry.series import TransformSeries
+    from mipaffine.resampling import resample, resample_file
+    from mipaffine.transform_files import load_transform, load_transforms, save_transform
+
+__all__ = [
+    "FileAccessError",
+    "FormatError",
+    "MatrixError",
+    "MipaffineError",
+    "MipaffineWarning",
+    "MissingImageError",
+    "MtxEntry",
+    "MtxSettings",
+    "NonFiniteMatrixError",
+    "NotInstalledError",
+    "OptionError",
+    "OutputExistsError",
+    "ProjectiveMatrixError",
+    "SingularMatrixError",
+    "TooLargeError",
+    "TransMatrix",
+    "TransformLabel",
+    "TransformSeries",
+    "load_transform",
+    "load_transforms",
+    "read_mtx",
+    "resample",
+    "resample_file",
+    "save_transform",
+    "write_mtx",
+]
+
+# Loaded on first use, so that the command starts at once.
+_LAZY = {
+    "formats.transforms.mtx": ("MtxEntry", "MtxSettings", "read_mtx", "write_mtx"),
+    "geometry.matrix": ("TransMatrix", "TransformLabel"),
+    "geometry.series": ("TransformSeries",),
+    "resampling": ("resample", "resample_file"),
+    "transform_files": ("load_transform", "load_transforms", "save_transform"),
+}
+
+if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept any name
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version(__name__)
+        for module, names in _LAZY.items():
+            if name in names:
+                value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+                return value
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)
+else:
+    __version__: str

@@ -1,0 +1,1 @@
+"""The command: it parses, calls one job and prints. Jobs are imported late, so that --help is instant."""

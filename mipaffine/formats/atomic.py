@@ -1,0 +1,75 @@
+"""The one writer: an output appears whole or not at all, and replaces nothing unless forced."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from mipaffine.errors import FileAccessError, MissingFileError, OutputExistsError, accessing
+
+
+def check_writable(path: Path, *, force: bool, size: int = 0) -> None:
+    """Refuse an output before any work is spent on it. `size` is the least that it will take, in bytes."""
+    with accessing(path, "write"):
+        if not path.parent.is_dir():
+            raise MissingFileError(f"{path}: the folder {path.parent} does not exist. Create it first.")
+        if path.exists() and not path.is_file():
+            raise FileAccessError(f"{path}: this is a folder or a device. Give a file name for the output.")
+        if os.path.lexists(path) and not force:
+            raise _exists(path)
+        free = shutil.disk_usage(path.parent).free if size else 0
+    if size > free:
+        raise FileAccessError(
+            f"{path}: the output needs at least {size / 1e9:.3g} GB but the disk has {free / 1e9:.3g} GB "
+            "free. Free some space, write elsewhere, or choose a coarser grid."
+        )
+
+
+@contextmanager
+def atomic_output(path: Path, *, force: bool, companions: Sequence[Path] = ()) -> Iterator[Path]:
+    """Yield a path of the same name in a hidden folder; what is written there moves into place on success.
+
+    `companions` are the format's other files, such as the .img of a .hdr. They move first.
+    """
+    targets = [*companions, path]
+    for target in targets:
+        check_writable(target, force=force)
+    with accessing(path, "write"):
+        staging = Path(tempfile.mkdtemp(prefix=".mipaffine-", suffix=".part", dir=path.parent))
+        try:
+            yield staging / path.name
+            for target in targets:
+                check_writable(target, force=force)
+            for target in targets:
+                _publish(staging / target.name, target, force)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+
+
+def write_text(path: Path, text: str, *, force: bool) -> None:
+    with atomic_output(path, force=force) as staged:
+        staged.write_bytes(text.encode())
+
+
+def _publish(staged: Path, target: Path, force: bool) -> None:
+    if not force:
+        try:
+            os.link(staged, target)  # unlike a rename, this fails if another writer got there first
+        except FileExistsError:
+            raise _exists(target) from None
+        except OSError:  # a file system without hard links
+            staged.replace(target)
+        return
+    if target.exists():
+        # The old content goes only once the new one would survive a power cut.
+        with staged.open("r+b") as file:
+            os.fsync(file.fileno())
+        if not target.is_symlink():
+            shutil.copymode(target, staged)
+    staged.replace(target)
+
+
+def _exists(path: Path) -> OutputExistsError:
+    return OutputExistsError(f"{path}: the output exists. Choose another name, or use --force to replace it.")

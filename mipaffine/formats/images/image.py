@@ -1,0 +1,114 @@
+"""An image as every format presents it: a header now, voxels one volume at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from nibabel.nifti1 import Nifti1Header
+
+from mipaffine._memory import require_memory
+from mipaffine._types import Array, DType, Floats
+from mipaffine.errors import FormatError, MatrixError
+from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.matrix import TransMatrix
+
+RGB = np.dtype([(name, "u1") for name in "RGB"])
+RGBA = np.dtype([(name, "u1") for name in "RGBA"])
+
+
+class Scaling(NamedTuple):
+    """Value = stored number * slope + intercept."""
+
+    slope: float = 1.0
+    intercept: float = 0.0
+
+    def apply(self, stored: Array) -> Array:
+        if self == UNSCALED:
+            return stored
+        values = stored.astype(np.result_type(stored.dtype, np.float64))
+        values *= self.slope
+        values += self.intercept
+        return values
+
+
+UNSCALED = Scaling()
+
+
+@dataclass(frozen=True)
+class Image:
+    name: str
+    """For messages."""
+    format: str
+    grid: Grid
+    frames: tuple[int, ...]
+    """The lengths of the axes after the spatial ones."""
+    dtype: DType
+    """The stored type, in the machine's byte order."""
+    header: Nifti1Header
+    """Carries units, timing, intent and the like. Its shape, type, scaling and affine do not count."""
+    volumes: Callable[[], Iterator[Array]]
+    """Yields the stored numbers as 3D arrays, the fourth axis changing fastest."""
+    scaling: Scaling = UNSCALED
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.grid.shape, *self.frames) if self.frames else self.grid.shape[: self.grid.ndim]
+
+    @property
+    def volume_count(self) -> int:
+        return math.prod(self.frames)
+
+    @property
+    def volume_bytes(self) -> int:
+        return math.prod(self.grid.shape) * self.dtype.itemsize
+
+    @property
+    def total_bytes(self) -> int:
+        return self.volume_bytes * self.volume_count
+
+    def stored(self) -> Array:
+        """All the stored numbers in one array of `shape`."""
+        require_memory(self.total_bytes, f"{self.name}: the image", "Write it to a NIfTI file instead.")
+        if self.volume_count == 1:
+            (volume,) = self.volumes()
+            return volume.reshape(self.shape)
+        series = np.empty((*self.grid.shape, self.volume_count), self.dtype, order="F")
+        for index, volume in enumerate(self.volumes()):
+            series[..., index] = volume
+        return series.reshape(self.shape, order="F")
+
+
+def grid_of(name: str, shape: tuple[int, ...], affine: Floats) -> Grid:
+    """The grid of a header's shape and affine (RAS mm), refused if no image could have them."""
+    if not shape or min(shape) < 1:
+        raise FormatError(f"{name}: the header gives the shape {shape}, which holds no voxels. Export it again.")
+    x, y, z = (*map(int, shape), 1, 1)[:3]
+    affine = np.array(affine, dtype=np.float64)
+    if z == 1 and not affine[:3, 2].any():
+        normal = np.cross(affine[:3, 0], affine[:3, 1])
+        affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
+    try:
+        matrix = TransMatrix(affine)
+        matrix.inv()
+    except MatrixError as error:
+        raise type(error)(
+            f"{name}: the header's affine is singular or not finite, so its voxels have no place in space. "
+            "Repair the header, or export the image again."
+        ) from None
+    return Grid((x, y, z), matrix, 2 if len(shape) < 3 else 3)
+
+
+def volumes_of(array: Array, dtype: DType) -> Iterator[Array]:
+    """An array's 3D volumes in `dtype`, the fourth axis changing fastest."""
+    array = array.reshape(*array.shape, *[1] * (3 - array.ndim))
+    for index in np.ndindex(array.shape[:2:-1]):
+        yield array[(..., *index[::-1])].astype(dtype, copy=False)
+
+
+def damaged(name: object, cause: object) -> FormatError:
+    reason = " ".join(str(cause).split()).rstrip(".")[:300]
+    return FormatError(f"{name}: the image is damaged or cut off: {reason}. Copy or export it again.")

@@ -1,0 +1,77 @@
+"""MIPAV's matrices: pushes in voxel index times spacing, with y reversed for most NIfTI files."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mipaffine.errors import MatrixError, warn
+from mipaffine.formats.transforms import bare, mtx
+from mipaffine.formats.transforms.common import Images, Source, Stored
+from mipaffine.formats.transforms.mtx import MtxEntry, MtxSettings
+from mipaffine.geometry.frames import mipav_anchor, mipav_frame, mipav_reverses_y
+from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.series import TransformSeries
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+
+
+def frame_of(image: Image, flip: bool) -> TransMatrix:
+    """World RAS to MIPAV's frame for this image."""
+    if not image.format.startswith("NIfTI") and mipav_reverses_y(image.grid, flip):
+        warn(
+            f"{image.name}: reversing the second axis as MIPAV does for NIfTI files, but this is {image.format}. "
+            "If MIPAV showed the image in its stored order, add --no-mipav-flip."
+        )
+    return mipav_frame(image.grid, flip)
+
+
+def read(source: Source, images: Images) -> Stored:
+    entries = _entries(source)
+    moving, reference = _sides(images, f"{source.path}: a MIPAV matrix")
+    into, back = frame_of(moving, images.mipav_flip), frame_of(reference, images.mipav_flip).inv()
+    matrices = TransformSeries(back @ entry.matrix.to_3d() @ into for entry in entries)
+    matrix, settings = entries[0]
+    grid = _stored_grid(reference.grid, settings, matrix.ndim, images.mipav_flip) if settings else None
+    return Stored(matrices, reference=grid, settings=settings, planar=all(e.matrix.ndim == 2 for e in entries))
+
+
+def render(stored: Stored, images: Images, name: str) -> str:
+    moving, reference = _sides(images, f"{name}: a MIPAV matrix")
+    into, back = frame_of(reference, images.mipav_flip), frame_of(moving, images.mipav_flip).inv()
+    settings = stored.settings
+    if images.reference:  # so that MIPAV resamples onto the reference's grid
+        dx, dy, dz = (float(str(np.float32(step))) for step in reference.grid.spacing)
+        settings = settings or MtxSettings(spacing=(dx, dy, dz), shape=reference.grid.shape)
+        settings = replace(settings, spacing=(dx, dy, dz), shape=reference.grid.shape)
+    entries = []
+    for world in stored.matrices:
+        matrix = into @ world @ back
+        if moving.grid.ndim == 2:
+            with contextlib.suppress(MatrixError):
+                matrix = matrix.to_2d()
+        entries.append(MtxEntry(matrix, settings))
+    return mtx.render(entries)
+
+
+def _entries(source: Source) -> list[MtxEntry]:
+    if mtx.recognises(source) or not bare.recognises(source):
+        return mtx.parse(source)
+    return [MtxEntry(matrix) for matrix in bare.parse(source)]
+
+
+def _sides(images: Images, needed_by: str) -> tuple[Image, Image]:
+    default = images.mipav_default
+    return replace(images, moving=images.moving or default, reference=images.reference or default).both(needed_by)
+
+
+def _stored_grid(grid: Grid, settings: MtxSettings, matrix_ndim: int, flip: bool) -> Grid:
+    spacing, shape = np.array(settings.spacing), np.array(settings.shape, dtype=np.float64)
+    if 2 in (matrix_ndim, grid.ndim) or not spacing[2] or not shape[2]:
+        spacing[2], shape[2] = grid.spacing[2], grid.shape[2]
+    return grid.resized(spacing, shape, mipav_anchor(grid, flip))

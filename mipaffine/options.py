@@ -1,0 +1,68 @@
+"""The jobs' keyword arguments. They carry the names of the command's flags; None means the default."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from mipaffine._types import Floats
+from mipaffine.errors import OptionError
+from mipaffine.formats.images import ImageLike
+
+
+class TransformOptions(TypedDict, total=False):
+    translate: ArrayLike | None
+    rotate: ArrayLike | None
+    skew: ArrayLike | None
+    zoom: ArrayLike | None
+    center: str | ArrayLike | None
+    space: str | None
+    mipav_flip: bool | None
+
+
+class PlacementOptions(TransformOptions, total=False):
+    like: ImageLike | None
+    spacing: ArrayLike | None
+    shape: ArrayLike | None
+    fit: bool | None
+    pad: bool | None
+
+
+class ResampleOptions(PlacementOptions, total=False):
+    interp: str | None
+    fill: float | str | None
+    border: str | None
+    clip: bool | None
+    antialias: bool | None
+    dtype: DTypeLike | None
+    header_only: bool | None
+    engine: str | None
+    threads: int | None
+
+
+def check_keywords(options: Mapping[str, object], known: Any, function: str) -> None:
+    for name in options.keys() - known.__optional_keys__:
+        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
+
+
+def given(value: Any, default: Any) -> Any:
+    return default if value is None else value
+
+
+def choice(name: str, value: str | None, choices: Sequence[str]) -> str:
+    """`value` in lower case, or the first choice by default."""
+    chosen = str(given(value, choices[0])).lower()
+    if chosen not in choices:
+        raise OptionError(f"unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
+    return chosen
+
+
+def positive_numbers(name: str, values: ArrayLike) -> Floats:
+    try:
+        numbers = np.array(values, dtype=np.float64).ravel()
+    except (TypeError, ValueError, OverflowError):
+        numbers = np.array([np.nan])
+    if not ((numbers > 0) & np.isfinite(numbers)).all():
+        raise OptionError(f"{name} takes positive numbers; got {values!r}.")
+    return numbers

@@ -1,0 +1,107 @@
+"""Settle where an image goes: the chain of transforms and the output grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mipaffine._types import Floats
+from mipaffine.chain import Chain, TransformLike, build_chain
+from mipaffine.errors import MatrixError, OptionError
+from mipaffine.formats.images import open_header
+from mipaffine.formats.transforms.common import Images
+from mipaffine.geometry.frames import mipav_anchor, mipav_reverses_y
+from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.options import PlacementOptions, given, positive_numbers
+from mipaffine.sampling.mapping import Lookup
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+
+_FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
+_MOST_HEADER_NOISE = 1e-3
+_HINTS = ("Give it with --image.", "Give it with --like.")
+
+
+@dataclass(frozen=True)
+class Placement:
+    chain: Chain
+    source: Grid
+    target: Grid
+    reference: Image | None
+    mipav_flip: bool
+
+    def lookups(self) -> list[Lookup]:
+        """One for each matrix of the chain."""
+        shared = self._header_noise(), mipav_reverses_y(self.source, self.mipav_flip), self.chain.in_mipav_frame
+        return [Lookup(self._pull(matrix), *shared, self.chain.stored.planar) for matrix in self.chain.matrices]
+
+    def _pull(self, matrix: TransMatrix) -> Floats:
+        pull = np.asarray((matrix @ self.source.affine).inv() @ self.target.affine)
+        # Two 2D images have no z to disagree about, unless the matrix itself moves along z.
+        if self.source.ndim == self.target.ndim == 2 and np.abs(pull[2, :2]).max() < 1e-9 and _is_2d(matrix):
+            pull[2, 3] = 0
+        return pull
+
+    def _header_noise(self) -> Floats:
+        reach = max(np.abs(grid.corners()).max() for grid in (self.source, self.target))
+        noise = _FLOAT32_EPSILON * (reach / self.source.spacing + self.source.shape)
+        return np.asarray(np.minimum(noise, _MOST_HEADER_NOISE))
+
+
+def chain_for(image: Image | None, transform: TransformLike, options: PlacementOptions) -> tuple[Chain, Image | None]:
+    """The chain from `image` to the `like` image, and that image."""
+    reference = open_header(options.get("like"))
+    chain = build_chain(transform, options, Images(image, reference, hints=_HINTS))
+    chain.matrices.inv()
+    return chain, reference
+
+
+def place(image: Image, transform: TransformLike, options: PlacementOptions) -> Placement:
+    if options.get("fit"):
+        for name in ("like", "shape", "pad"):
+            if options.get(name) is not None and options.get(name) is not False:
+                raise OptionError(f"--fit chooses the output's extent, and so does --{name}. Keep one of them.")
+    chain, reference = chain_for(image, transform, options)
+    grid = reference.grid if reference else chain.stored.reference or image.grid
+
+    spacing = _per_axis("spacing", options.get("spacing"), grid, grid.spacing[2])
+    shape = _per_axis("shape", options.get("shape"), grid, 1)
+    if shape is not None and (shape % 1).any():
+        raise OptionError(f"shape takes whole numbers; got {options['shape']!r}.")
+    flip = given(options.get("mipav_flip"), True)
+    if spacing is not None or shape is not None:
+        grid = grid.resized(spacing, shape, mipav_anchor(grid, flip) if chain.in_mipav_frame else (0.5,) * 3)
+
+    settings = chain.stored.settings
+    moved = (image.grid.moved(matrix) for matrix in chain.matrices)
+    if options.get("fit"):
+        grid = grid.fitted(moved)
+    elif given(options.get("pad"), settings and settings.pad and not reference):
+        grid = grid.padded(moved)
+    return Placement(chain, image.grid, grid, reference, flip)
+
+
+def _per_axis(name: str, values: ArrayLike | None, grid: Grid, across_slice: float) -> Floats | None:
+    if values is None:
+        return None
+    numbers, one_slice = positive_numbers(name, values), grid.shape[2] == 1
+    if name == "spacing" and len(numbers) == 1:
+        numbers = numbers.repeat(2 if one_slice else 3)
+    if one_slice and len(numbers) == 2:
+        numbers = np.append(numbers, across_slice)
+    if len(numbers) != 3:
+        raise OptionError(f"{name} takes {'2 or 3' if one_slice else 3} numbers for this grid; got {len(numbers)}.")
+    return numbers
+
+
+def _is_2d(matrix: TransMatrix) -> bool:
+    try:
+        matrix.to_2d()
+    except MatrixError:
+        return False
+    return True

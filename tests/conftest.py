@@ -1,0 +1,41 @@
+import pytest
+from click.testing import CliRunner
+
+from mipaffine.cli.main import cli
+from mipaffine.sampling import engine as engines
+from mipaffine.sampling.native_engine import instruction_sets
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _past_the_slower_engine_notice():
+    if not instruction_sets():
+        with pytest.warns(UserWarning, match="slower"):
+            engines.choose_engine()
+
+
+@pytest.fixture
+def _native():
+    if not instruction_sets():
+        pytest.skip("the native engine is not built")
+
+
+@pytest.fixture(params=["scipy", "native"])
+def engine(request):
+    if request.param == "native":
+        request.getfixturevalue("_native")
+    return request.param
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run the command in a scratch folder and check its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        if status == 1:
+            assert result.stderr.count("Error:") == 1
+        return result
+
+    return run

@@ -1,0 +1,70 @@
+import json
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import SimpleITK as sitk
+from scipy.spatial.transform import Rotation
+
+ROOT = Path(__file__).parent.parent
+IMAGES = ROOT / "test_images"
+MIPAV = ROOT / "tests" / "data" / "mipav"
+NIBABEL_DATA = Path(nib.__file__).parent / "tests" / "data"
+LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+SMOOTH_KERNELS = "linear bspline2 bspline3 bspline4 bspline5 lagrange3 lagrange5 lagrange7 sinc".split()
+KERNELS = ["nearest", "label", *SMOOTH_KERNELS]
+
+
+def cases(path):
+    return json.loads(path.read_text())
+
+
+def nifti(data, affine=None):
+    data = np.asarray(data)
+    return nib.Nifti1Image(data, np.eye(4) if affine is None else np.asarray(affine), dtype=data.dtype)
+
+
+def saved(image, path):
+    nib.save(image, path)
+    return path
+
+
+def voxels(image):
+    return np.asarray((nib.load(image) if isinstance(image, Path) else image).dataobj)
+
+
+def oblique_affine(spacing=(1.5, -0.9, 2.2), angles=(12, -20, 31), origin=(-7.5, 11.25, -3)):
+    return nib.affines.from_matvec(Rotation.from_euler("xyz", angles, degrees=True).as_matrix() * spacing, origin)
+
+
+def random_affine(rng, strength=0.15, shift=3.0):
+    turn = Rotation.from_rotvec(rng.normal(0, strength * 1.5, 3)).as_matrix()
+    return nib.affines.from_matvec(
+        turn @ (np.eye(3) + rng.uniform(-strength, strength, (3, 3))), rng.normal(0, shift, 3)
+    )
+
+
+def noise(shape, dtype=np.float32, seed=0):
+    return (np.random.default_rng(seed).random(shape) * 100).astype(dtype)
+
+
+def world_of(image):
+    """World position of every voxel, of shape (x, y, z, 3)."""
+    return nib.affines.apply_affine(image.affine, np.moveaxis(np.indices((*image.shape, 1)[:3]), 0, -1))
+
+
+def interior(moving, push, reference, margin=1.0):
+    """The reference's voxels that pull from at least `margin` voxels inside the moving image."""
+    pulled = nib.affines.apply_affine(np.linalg.inv(np.asarray(push) @ moving.affine), world_of(reference))
+    ndim = min(len(moving.shape), 3)
+    inside = ((pulled[..., :ndim] >= margin) & (pulled[..., :ndim] <= np.array(moving.shape[:3]) - 1 - margin)).all(-1)
+    return inside.reshape(reference.shape[:3])
+
+
+def itk_transform(push):
+    pull = LPS @ np.linalg.inv(np.asarray(push)) @ LPS
+    return sitk.AffineTransform(pull[:3, :3].ravel().tolist(), pull[:3, 3].tolist())
+
+
+def assert_close(actual, expected, share_of_range):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=share_of_range * np.ptp(expected))
