@@ -24,8 +24,13 @@ from mipaffine.errors import (
 )
 
 if TYPE_CHECKING:
+    from mipaffine.comparison import compare_transforms
+    from mipaffine.formats.transforms.itk_classes import from_sitk, to_sitk
     from mipaffine.formats.transforms.mtx import MtxEntry, MtxSettings, read_mtx, write_mtx
+    from mipaffine.geometry.algebra import mean_transform, nearest_rigid, transform_power
+    from mipaffine.geometry.landmarks import fit_landmarks
     from mipaffine.geometry.matrix import TransformLabel, TransMatrix
+    from mipaffine.geometry.motion import motion_parameters
     from mipaffine.geometry.series import TransformSeries
     from mipaffine.resampling import resample, resample_file
     from mipaffine.transform_files import load_transform, load_transforms, save_transform
@@ -49,19 +54,32 @@ __all__ = [
     "TransMatrix",
     "TransformLabel",
     "TransformSeries",
+    "compare_transforms",
+    "fit_landmarks",
+    "from_sitk",
     "load_transform",
     "load_transforms",
+    "mean_transform",
+    "motion_parameters",
+    "nearest_rigid",
     "read_mtx",
     "resample",
     "resample_file",
     "save_transform",
+    "to_sitk",
+    "transform_power",
     "write_mtx",
 ]
 
 # Loaded on first use, so that the command starts at once.
 _LAZY = {
+    "comparison": ("compare_transforms",),
+    "formats.transforms.itk_classes": ("from_sitk", "to_sitk"),
     "formats.transforms.mtx": ("MtxEntry", "MtxSettings", "read_mtx", "write_mtx"),
+    "geometry.algebra": ("mean_transform", "nearest_rigid", "transform_power"),
+    "geometry.landmarks": ("fit_landmarks",),
     "geometry.matrix": ("TransMatrix", "TransformLabel"),
+    "geometry.motion": ("motion_parameters",),
     "geometry.series": ("TransformSeries",),
     "resampling": ("resample", "resample_file"),
     "transform_files": ("load_transform", "load_transforms", "save_transform"),

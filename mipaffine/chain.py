@@ -15,6 +15,7 @@ from mipaffine._types import PathLike
 from mipaffine.errors import MissingImageError, OptionError
 from mipaffine.formats.transforms import FORMATS, TransformFile, known_format, open_transform
 from mipaffine.formats.transforms.common import Images, Stored
+from mipaffine.formats.transforms.itk_classes import from_sitk
 from mipaffine.formats.transforms.mipav import frame_of
 from mipaffine.geometry.factors import parameter_ndim
 from mipaffine.geometry.matrix import TransMatrix
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 Step: TypeAlias = TransMatrix | TransformSeries | ArrayLike | PathLike
 TransformLike: TypeAlias = Step | Sequence[Step] | None
-"""A matrix, a series, a file as `[inv:][FORMAT:]FILE`, or a list of these to apply in order."""
+"""A matrix, a series, a SimpleITK transform, a file as `[inv:][FORMAT:]FILE`, or a list of these to apply in order."""
 
 SPACES = ("world", "mipav")
 LONGEST_CHAIN = 1000
@@ -56,7 +57,7 @@ class FileStep:
     inverse: bool
 
     def __str__(self) -> str:
-        return f"{'inv:' * self.inverse}{self.file.format}:{self.file.source.path}"
+        return f"{'inv:' * self.inverse}{self.file.format}:{self.file.path}"
 
     def read(self, images: Images) -> Stored:
         if not self.inverse:
@@ -91,11 +92,11 @@ def build_chain(transform: TransformLike, options: TransformOptions, images: Ima
     from_mipav = [isinstance(step, FileStep) and step.file.format == "mipav" for step in steps]
     # Between MIPAV matrices the middle frame cancels, and without a reference the output keeps the input's.
     if all(from_mipav) or images.reference is None:
-        images = replace(images, mipav_default=images.moving)
+        images = replace(images, default=images.moving)
     parts = [_read(step, images, i == 0, i == len(steps) - 1) for i, step in enumerate(steps)]
     if images.reference is None and any(from_mipav) and not from_mipav[-1] and parts[-1].reference:
         index = from_mipav.index(True)  # the chain ends on another grid after all
-        _read(steps[index], replace(images, mipav_default=None), index == 0, False)
+        _read(steps[index], replace(images, default=None), index == 0, False)
 
     product = TransformSeries([TransMatrix.identity()])
     for part in parts:
@@ -131,6 +132,8 @@ def _is_row(item: Any) -> bool:
 def _opened(step: Any) -> FileStep | Stored:
     if isinstance(step, str | os.PathLike):
         return file_step(step)
+    if hasattr(step, "TransformPoint"):
+        return Stored(TransformSeries([from_sitk(step)]), planar=step.GetDimension() == 2)
     is_stack = isinstance(step, TransformSeries) or (isinstance(step, np.ndarray) and step.ndim == 3)
     matrices = TransformSeries(step if is_stack else [step])
     return Stored(matrices.to_3d(), planar=all(matrix.ndim == 2 for matrix in matrices))

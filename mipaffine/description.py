@@ -1,20 +1,19 @@
-"""What `mipaffine info` says about a file."""
+"""What `mipaffine info` and `mipaffine matrix show` say."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mipaffine.formats.images import looks_like_image, open_image
-from mipaffine.formats.transforms import mtx, open_transform
-
-_OBLIQUE_DEGREES = 0.01
+from mipaffine.formats.images import is_image, open_image
+from mipaffine.formats.transforms import bare, mtx, recognised_format
+from mipaffine.formats.transforms.common import Source
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.transform_files import Resolved, load_transforms
 
 
 def describe(path: Path) -> dict[str, Any]:
-    if not looks_like_image(path) and path.suffix.lower() == ".mtx":
-        return _describe_transform(path)
-    return _describe_image(path)
+    return _describe_image(path) if is_image(path) else _describe_transform(Source.read(path))
 
 
 def _describe_image(path: Path) -> dict[str, Any]:
@@ -24,8 +23,6 @@ def _describe_image(path: Path) -> dict[str, Any]:
 
     image = open_image(path)
     grid, header = image.grid, image.header
-    affine = np.asarray(grid.affine)
-    tilt = np.degrees(np.arccos(np.minimum(np.abs(affine[:3, :3] / grid.spacing).max(axis=0), 1))).max()
     ranges = value_ranges(image)
     facts = {
         "format": image.format,
@@ -35,9 +32,9 @@ def _describe_image(path: Path) -> dict[str, Any]:
         "range": [min(least for least, _ in ranges), max(most for _, most in ranges)],
         "spacing_mm": grid.spacing[: grid.ndim].tolist(),
         "orientation": grid.axis_codes,
-        "oblique_degrees": float(tilt) if tilt > _OBLIQUE_DEGREES else 0.0,
+        "oblique_degrees": grid.obliquity,
         "center_ras_mm": grid.center.tolist(),
-        "affine_ras_mm": affine.tolist(),
+        "affine_ras_mm": _rows(grid.affine),
     }
     if image.frames and (seconds := seconds_per_unit(header)):
         facts["tr_seconds"] = float(header["pixdim"][4]) * seconds
@@ -49,12 +46,36 @@ def _describe_image(path: Path) -> dict[str, Any]:
     return facts
 
 
-def _describe_transform(path: Path) -> dict[str, Any]:
-    file = open_transform(path, None)
-    entries = mtx.parse(file.source)
-    facts = {
-        "format": file.format,
-        "matrices": len(entries),
-        "first_in_mipav_frame": np.asarray(entries[0].matrix).tolist(),
-    }
-    return facts | (vars(entries[0].settings) if entries[0].settings else {})
+def _describe_transform(source: Source) -> dict[str, Any]:
+    """As much as the file says without its images."""
+    name = recognised_format(source)
+    if name is None and bare.recognises(source):
+        matrices = bare.parse(source, three_rows=True)
+        return {
+            "format": "bare matrix: give it a FORMAT: prefix",
+            "matrices": len(matrices),
+            "first": _rows(matrices[0]),
+        }
+    if name == "mipav":
+        entries = mtx.parse(source)
+        facts = {"format": name, "matrices": len(entries), "first_in_mipav_frame": _rows(entries[0].matrix)}
+        return facts | (vars(entries[0].settings) if entries[0].settings else {})
+    matrices = load_transforms(source.path)
+    return {"format": name, "matrices": len(matrices), "first_in_world_ras": _rows(matrices[0])}
+
+
+def describe_matrices(resolved: Resolved) -> list[dict[str, Any]]:
+    moving, reference = resolved.images.moving, resolved.images.reference
+    direction = (
+        f"pushes points of {moving.name if moving else 'the moving image'} to "
+        f"{reference.name if reference else 'the reference'}, in world RAS mm"
+    )
+    return [
+        {"ras": _rows(matrix), **matrix.decompose(), "determinant": matrix.det()}
+        | {"rigid": matrix.is_rigid(), "mirrors": matrix.det() < 0, "direction": direction}
+        for matrix in resolved.matrices
+    ]
+
+
+def _rows(matrix: TransMatrix) -> Any:
+    return np.asarray(matrix).tolist()

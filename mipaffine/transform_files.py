@@ -1,15 +1,23 @@
 """Load and save transforms in the inside convention: moving to reference, world RAS mm."""
 
-from pathlib import Path
+from __future__ import annotations
 
-from mipaffine._types import PathLike
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from mipaffine._types import Floats, PathLike
 from mipaffine.chain import TransformLike, build_chain, file_step
-from mipaffine.errors import FormatError
+from mipaffine.errors import FormatError, warn
 from mipaffine.formats.images import ImageLike, open_header
 from mipaffine.formats.transforms import write_transform
-from mipaffine.formats.transforms.common import Images
+from mipaffine.formats.transforms.common import Images, Stored
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.options import TransformOptions, given
 
 
 def load_transform(
@@ -58,11 +66,43 @@ def save_transform(
     `transform` is anything that `resample` takes: a list is multiplied out, a `TransformSeries` is kept.
     Without `format`, the ending of `path` must settle it.
     """
-    images = images_for(moving, reference, mipav_flip)
-    chain = build_chain(transform, {"mipav_flip": mipav_flip}, images)
-    write_transform(chain.stored, Path(path), format, images, force=force)
+    resolve(transform, moving, reference, mipav_flip=mipav_flip).save(path, format, force=force)
+
+
+@dataclass(frozen=True)
+class Resolved:
+    """A transform in the inside convention, and the images that it was given with."""
+
+    stored: Stored
+    images: Images
+
+    @property
+    def matrices(self) -> TransformSeries:
+        return self.stored.matrices
+
+    @property
+    def center(self) -> Floats:
+        """The moving image's centre, or else the origin."""
+        return self.images.moving.grid.center if self.images.moving else np.zeros(3)
+
+    def replaced(self, matrices: Iterable[TransMatrix]) -> Resolved:
+        return replace(self, stored=replace(self.stored, matrices=TransformSeries(matrices)))
+
+    def save(self, path: PathLike, format: str | None, *, force: bool) -> None:
+        write_transform(self.stored, Path(path), format, self.images, force=force)
+
+
+def resolve(
+    transform: TransformLike, moving: ImageLike | None, reference: ImageLike | None, **options: Unpack[TransformOptions]
+) -> Resolved:
+    images = images_for(moving, reference, given(options.get("mipav_flip"), True))
+    turns = any(options.get(name) is not None for name in ("rotate", "skew", "zoom"))
+    if turns and moving is None and options.get("center") is None and options.get("space") != "mipav":
+        warn("with no image, the parameters act about the origin. Give --moving or --center to choose.")
+        options["center"] = "origin"
+    return Resolved(build_chain(transform, options, replace(images, default=None)).stored, images)
 
 
 def images_for(moving: ImageLike | None, reference: ImageLike | None, mipav_flip: bool) -> Images:
     image = open_header(moving)
-    return Images(image, open_header(reference), mipav_flip, mipav_default=image)
+    return Images(image, open_header(reference), mipav_flip, default=image)

@@ -9,6 +9,8 @@ from scipy.spatial.transform import Rotation
 ROOT = Path(__file__).parent.parent
 IMAGES = ROOT / "test_images"
 MIPAV = ROOT / "tests" / "data" / "mipav"
+FORMATS = ROOT / "tests" / "data" / "formats"
+FORMAT_CASES = {case["name"]: case for case in json.loads((FORMATS / "cases.json").read_text())}
 NIBABEL_DATA = Path(nib.__file__).parent / "tests" / "data"
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 SMOOTH_KERNELS = "linear bspline2 bspline3 bspline4 bspline5 lagrange3 lagrange5 lagrange7 sinc".split()
@@ -68,3 +70,10 @@ def itk_transform(push):
 
 def assert_close(actual, expected, share_of_range):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=share_of_range * np.ptp(expected))
+
+
+def assert_same_push(actual, expected, millimetres):
+    """Both move the corners of a 200 mm cube alike."""
+    corners = np.array([[x, y, z, 1] for x in (-100, 100) for y in (-100, 100) for z in (-100, 100)]).T
+    assert np.squeeze(actual).shape == np.squeeze(expected).shape
+    assert np.linalg.norm((np.squeeze(actual) - np.squeeze(expected)) @ corners, axis=-2).max() <= millimetres

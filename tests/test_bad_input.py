@@ -129,7 +129,7 @@ def test_bad_flags(refused, flags, status, message):
 
 def test_bare_matrix_is_never_guessed(refused):
     Path("m.txt").write_text("1 0 0 5\n0 1 0 0\n0 0 1 0\n0 0 0 1\n")
-    assert "ras:m.txt" in refused(HEAD, "-t", "m.txt")
+    assert "fsl:m.txt" in refused(HEAD, "-t", "m.txt")
 
 
 def test_outputs_are_replaced_only_by_force(run):

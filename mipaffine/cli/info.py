@@ -20,4 +20,4 @@ def info(file: Path, as_json: bool) -> None:
     """
     from mipaffine.description import describe
 
-    print_facts(describe(file), as_json)
+    print_facts([describe(file)], as_json)

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from mipaffine.cli.info import info
+from mipaffine.cli.matrix import matrix
 from mipaffine.cli.resample import resample
 from mipaffine.errors import MipaffineError, MipaffineWarning
 
@@ -45,6 +46,7 @@ def cli() -> None:
 
 
 cli.add_command(resample)
+cli.add_command(matrix)
 cli.add_command(info)
 
 

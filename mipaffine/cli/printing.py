@@ -1,16 +1,25 @@
 """Results for people and for programs."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import click
 
 
-def print_facts(facts: Mapping[str, Any], as_json: bool) -> None:
+def print_facts(volumes: Sequence[Mapping[str, Any]], as_json: bool) -> None:
+    """Print one set of facts, or one for each volume. In JSON, each fact of a series becomes a list."""
     if as_json:
-        click.echo(json.dumps(facts, indent=2))
+        lists = {name: [facts[name] for facts in volumes] for name in volumes[0]}
+        click.echo(json.dumps(lists if len(volumes) > 1 else volumes[0], indent=2))
         return
+    for index, facts in enumerate(volumes):
+        if index:
+            click.echo()
+        _print_table({"volume": index, **facts} if len(volumes) > 1 else facts)
+
+
+def _print_table(facts: Mapping[str, Any]) -> None:
     width = max(map(len, facts)) + 2
     for name, value in facts.items():
         lines = _lines(value)

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -36,21 +36,58 @@ def atomic_output(path: Path, *, force: bool, companions: Sequence[Path] = ()) -
     targets = [*companions, path]
     for target in targets:
         check_writable(target, force=force)
-    with accessing(path, "write"):
-        staging = Path(tempfile.mkdtemp(prefix=".mipaffine-", suffix=".part", dir=path.parent))
+    with _staging_for(path) as staging:
+        yield staging / path.name
+        for target in targets:
+            check_writable(target, force=force)
+        for target in targets:
+            _publish(staging / target.name, target, force)
+
+
+@contextmanager
+def atomic_folder(path: Path, *, force: bool, is_replaceable: Callable[[Path], bool]) -> Iterator[Path]:
+    """As `atomic_output`, for a folder. Even `force` replaces only a folder that is an output of the same kind."""
+    check_folder(path, force=force, is_replaceable=is_replaceable)
+    with _staging_for(path) as staging:
+        staged, old = staging / "new", staging / "old"
+        staged.mkdir()
+        yield staged
+        check_folder(path, force=force, is_replaceable=is_replaceable)
         try:
-            yield staging / path.name
-            for target in targets:
-                check_writable(target, force=force)
-            for target in targets:
-                _publish(staging / target.name, target, force)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
+            if os.path.lexists(path):
+                path.rename(old)
+            staged.rename(path)
+        except BaseException:
+            if os.path.lexists(old) and not os.path.lexists(path):
+                old.rename(path)
+            raise
+
+
+def check_folder(path: Path, *, force: bool, is_replaceable: Callable[[Path], bool]) -> None:
+    with accessing(path, "write"):
+        if not path.is_dir():
+            return check_writable(path, force=force)
+        if not is_replaceable(path):
+            raise OutputExistsError(
+                f"{path}: this folder holds other files, so it is never replaced. Choose another name."
+            )
+    if not force:
+        raise _exists(path)
 
 
 def write_text(path: Path, text: str, *, force: bool) -> None:
     with atomic_output(path, force=force) as staged:
         staged.write_bytes(text.encode())
+
+
+@contextmanager
+def _staging_for(path: Path) -> Iterator[Path]:
+    with accessing(path, "write"):
+        staging = Path(tempfile.mkdtemp(prefix=".mipaffine-", suffix=".part", dir=path.parent))
+        try:
+            yield staging
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
 
 
 def _publish(staged: Path, target: Path, force: bool) -> None:

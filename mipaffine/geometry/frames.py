@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from mipaffine._types import Floats
+from mipaffine.geometry.factors import homogeneous
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 
@@ -30,3 +32,28 @@ def mipav_frame(grid: Grid, flip: bool = True) -> TransMatrix:
 def mipav_anchor(grid: Grid, flip: bool = True) -> tuple[float, float, float]:
     """MIPAV's voxel 0, as an anchor for `Grid.resized`."""
     return 0.0, float(mipav_reverses_y(grid, flip)), 0.0
+
+
+def lps_pull(push: TransMatrix) -> TransMatrix:
+    """A push in RAS as a pull in LPS, the way ITK, elastix and AFNI store it. It is its own inverse."""
+    return RAS_TO_LPS @ push.to_3d().inv() @ RAS_TO_LPS
+
+
+def fsl_frame(grid: Grid, pixdim: Floats) -> TransMatrix:
+    """World RAS to FSL's scaled voxels, whose first axis is reversed if the affine's determinant is positive."""
+    scaled = scaled_voxel_frame(grid, 0 if grid.affine.det() > 0 else None)
+    return TransMatrix.from_params(zoom=pixdim / grid.spacing) @ scaled
+
+
+def snapped_axes(grid: Grid) -> Floats:
+    """The affine's 3x3 part with each voxel axis on its nearest world axis, at its own spacing."""
+    axes = np.zeros((3, 3))
+    for column, code in enumerate(grid.axis_codes):
+        row, backwards = divmod("RLAPSI".index(code), 2)
+        axes[row, column] = -grid.spacing[column] if backwards else grid.spacing[column]
+    return axes
+
+
+def afni_frame(grid: Grid) -> TransMatrix:
+    """World RAS to AFNI's RAS, which ignores obliquity: the axes are snapped about voxel (0, 0, 0)."""
+    return TransMatrix(homogeneous(snapped_axes(grid), grid.affine.apply([0, 0, 0]))) @ grid.affine.inv()

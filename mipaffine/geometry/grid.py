@@ -16,7 +16,8 @@ from mipaffine.geometry.matrix import TransMatrix
 
 # In voxels: float32 headers must not add or drop a row.
 _SIZE_TOLERANCE = 1e-3
-_LONGEST_AXIS = 2**31 - 1
+_LEAST_OBLIQUITY = 0.001
+LONGEST_AXIS = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,18 @@ class Grid:
         from nibabel.orientations import aff2axcodes
 
         return "".join(aff2axcodes(np.asarray(self.affine) @ np.diag([*1 / self.spacing, 1])))
+
+    @property
+    def obliquity(self) -> float:
+        """The largest angle between a voxel axis and its nearest world axis, in degrees; 0 for round-off."""
+        cosines = np.abs(np.asarray(self.affine)[:3, :3] / self.spacing).max(axis=0)
+        angle = float(np.degrees(np.arccos(min(cosines.min(), 1))))
+        return angle if angle > _LEAST_OBLIQUITY else 0.0
+
+    def matches(self, other: Grid) -> bool:
+        """Whether the voxels coincide, to a twentieth of one. Two 2D grids may differ in z."""
+        gaps = self.affine.inv().apply_vectors(self.corners() - other.corners())[:, : max(self.ndim, other.ndim)]
+        return self.shape == other.shape and bool(np.abs(gaps).max() < 0.05)
 
     def corners(self, margin: float = 0.0) -> Floats:
         """World positions of the eight corner voxels' centres, moved out by `margin` voxels."""
@@ -88,7 +101,7 @@ class Grid:
 
 
 def _whole(shape: Floats) -> Shape3:
-    if not (shape <= _LONGEST_AXIS).all():
+    if not (shape <= LONGEST_AXIS).all():
         raise TooLargeError(
             f"the output grid would be {' x '.join(f'{n:.4g}' for n in shape)} voxels, too large for any "
             "memory. Check the spacing (mm), the shape and the zoom."

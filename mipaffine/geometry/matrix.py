@@ -161,6 +161,11 @@ class TransMatrix:
         """Whether every entry is within `tolerance` of the identity's."""
         return bool(np.abs(self._array - np.eye(self.ndim + 1)).max() <= tolerance)
 
+    def is_rigid(self, tolerance: float = 1e-4) -> bool:
+        """Whether it only turns and moves: no mirror, and no length changed by more than `tolerance`."""
+        stretches = np.linalg.svd(self._array[:-1, :-1], compute_uv=False)
+        return self.det() > 0 and bool(np.abs(stretches - 1).max() <= tolerance)
+
     def decompose(self) -> Parameters:
         """The parameters from which `from_params` builds this matrix, about the origin.
 

@@ -34,18 +34,22 @@ class TransformSeries(tuple[TransMatrix, ...]):
     def to_3d(self) -> TransformSeries:
         return TransformSeries(matrix.to_3d() for matrix in self)
 
+    def paired(self, other: TransformSeries) -> list[tuple[TransMatrix, TransMatrix]]:
+        """The two series' matrices for each volume."""
+        count = max(len(self), len(other))
+        if min(len(self), len(other)) not in (1, count):
+            raise MatrixError(
+                f"a series of {len(other)} matrices does not go with one of {len(self)}. "
+                "Each needs one matrix, or one for every volume."
+            )
+        return [(self[i % len(self)], other[i % len(other)]) for i in range(count)]
+
     def __matmul__(self, other: TransMatrix | TransformSeries) -> TransformSeries:
         if isinstance(other, TransMatrix):
             other = TransformSeries([other])
         if not isinstance(other, TransformSeries):
             return NotImplemented
-        count = max(len(self), len(other))
-        if min(len(self), len(other)) not in (1, count):
-            raise MatrixError(
-                f"cannot chain a series of {len(other)} matrices with one of {len(self)}. "
-                "Each step needs one matrix, or one for every volume."
-            )
-        return TransformSeries(self[i % len(self)] @ other[i % len(other)] for i in range(count))
+        return TransformSeries(mine @ theirs for mine, theirs in self.paired(other))
 
     def __rmatmul__(self, other: TransMatrix) -> TransformSeries:
         return TransformSeries([other]) @ self if isinstance(other, TransMatrix) else NotImplemented

@@ -63,6 +63,11 @@ def looks_like_image(path: Path) -> bool:
     return path.name.lower().endswith((*_READERS, *(suffix for group in _WRITERS for suffix in group)))
 
 
+def is_image(path: Path) -> bool:
+    """Going by its name, or else by being a folder or a DICOM file."""
+    return looks_like_image(path) or _reader_for(path) != "nibabel_reader"
+
+
 def output_files(path: PathLike) -> list[Path]:
     """The files that saving an image as `path` makes, `path` last."""
     path = Path(path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,10 +12,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine.errors import FormatError, MissingImageError, blaming
+from mipaffine.errors import FormatError, MatrixError, MissingImageError, accessing, blaming
 from mipaffine.formats import text
 from mipaffine.formats.text import Line
-from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.grid import LONGEST_AXIS, Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
     from mipaffine.formats.transforms.mtx import MtxSettings
 
 LARGEST_FILE = 16 * 2**20
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+_HEAD_CHARACTERS = 2**16
+_HEAD_LINES = 20
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,11 @@ class Source:
 
     @classmethod
     def read(cls, path: Path) -> Source:
+        with accessing(path):
+            if path.is_file():
+                with path.open("rb") as file:
+                    if file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE:  # may be huge, and h5py reads it in parts
+                        return cls(path, HDF5_SIGNATURE)
         source = cls(path, text.read_bytes(path, LARGEST_FILE))
         if not source.text.strip():
             raise source.error("the file is empty. Export it again.")
@@ -46,6 +56,10 @@ class Source:
     def lines(self, comment: str | None = "#") -> list[Line]:
         return text.split_lines(self.text, self.path, comment)
 
+    def head(self, comment: str | None = "#") -> list[Line]:
+        """The first lines, for recognising a format."""
+        return text.split_lines(self.text[:_HEAD_CHARACTERS], self.path, comment)[:_HEAD_LINES]
+
     def error(self, problem: str) -> FormatError:
         return FormatError(f"{self.path}: {problem}")
 
@@ -57,8 +71,8 @@ class Images:
     moving: Image | None = None
     reference: Image | None = None
     mipav_flip: bool = True
-    mipav_default: Image | None = None
-    """Stands in for a missing side of a MIPAV matrix: MIPAV's output stays in its input's frame."""
+    default: Image | None = None
+    """The input, when the output stays in its frame. It stands in for a missing side of a MIPAV matrix."""
     hints: tuple[str, str] = ("Give it with --moving.", "Give it with --reference.")
     """What to do about a missing moving and a missing reference image."""
 
@@ -85,6 +99,38 @@ class Stored:
     settings: MtxSettings | None = None
     planar: bool = False
     """Whether the matrices were given in 2D."""
+
+    def grids_or(self, images: Images) -> tuple[Grid | None, Grid | None]:
+        """The moving and the reference grid, from the images where they are given."""
+        moving, reference = images.moving, images.reference
+        return moving.grid if moving else self.moving, reference.grid if reference else self.reference
+
+
+def only_matrix(stored: Stored, name: str, format: str) -> TransMatrix:
+    if len(stored.matrices) > 1:
+        raise FormatError(
+            f"{name}: the {format} format holds one matrix, not a series of {len(stored.matrices)}. "
+            "Choose afni, itk, fsl, mipav or ras."
+        )
+    return stored.matrices[0]
+
+
+def in_plane(matrices: list[TransMatrix], stored: Stored, images: Images) -> list[TransMatrix]:
+    """The 3x3 forms, if the images (or else the given matrices) are 2D and there are no z terms."""
+    known = [grid for grid in stored.grids_or(images) if grid]
+    if all(grid.ndim == 2 for grid in known) if known else stored.planar:
+        with contextlib.suppress(MatrixError):
+            return [matrix.to_2d() for matrix in matrices]
+    return matrices
+
+
+def grid_from(shape: ArrayLike, affine: ArrayLike, line: Line) -> Grid:
+    """The grid that a transform file records; `line` is where its shape stands."""
+    sizes = np.asarray(shape)
+    if not ((sizes >= 1) & (sizes <= LONGEST_AXIS) & (sizes == np.round(sizes))).all():
+        raise line.error(f"{line.text[:60]!r} is not the shape of an image. Correct the line.")
+    x, y, z = (*map(int, sizes), 1)[:3]
+    return Grid((x, y, z), matrix_from(affine, f"{line.place}: the grid").to_3d(), len(sizes))
 
 
 def matrix_from(rows: ArrayLike, place: object) -> TransMatrix:

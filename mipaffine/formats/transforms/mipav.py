@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mipaffine.errors import MatrixError, warn
-from mipaffine.formats.transforms import bare, mtx
-from mipaffine.formats.transforms.common import Images, Source, Stored
+from mipaffine.errors import warn
+from mipaffine.formats.transforms import bare, mni, mtx
+from mipaffine.formats.transforms.common import Images, Source, Stored, in_plane
 from mipaffine.formats.transforms.mtx import MtxEntry, MtxSettings
 from mipaffine.geometry.frames import mipav_anchor, mipav_frame, mipav_reverses_y
 from mipaffine.geometry.grid import Grid
@@ -49,24 +48,21 @@ def render(stored: Stored, images: Images, name: str) -> str:
         dx, dy, dz = (float(str(np.float32(step))) for step in reference.grid.spacing)
         settings = settings or MtxSettings(spacing=(dx, dy, dz), shape=reference.grid.shape)
         settings = replace(settings, spacing=(dx, dy, dz), shape=reference.grid.shape)
-    entries = []
-    for world in stored.matrices:
-        matrix = into @ world @ back
-        if moving.grid.ndim == 2:
-            with contextlib.suppress(MatrixError):
-                matrix = matrix.to_2d()
-        entries.append(MtxEntry(matrix, settings))
-    return mtx.render(entries)
+    matrices = in_plane(list(into @ stored.matrices @ back), stored, images)
+    return mtx.render(MtxEntry(matrix, settings) for matrix in matrices)
 
 
 def _entries(source: Source) -> list[MtxEntry]:
+    """MIPAV also writes its own numbers, unconverted, as bare 4x4 files and as .xfm."""
+    if mni.recognises(source):
+        return [MtxEntry(mni.parse(source))]
     if mtx.recognises(source) or not bare.recognises(source):
         return mtx.parse(source)
     return [MtxEntry(matrix) for matrix in bare.parse(source)]
 
 
 def _sides(images: Images, needed_by: str) -> tuple[Image, Image]:
-    default = images.mipav_default
+    default = images.default
     return replace(images, moving=images.moving or default, reference=images.reference or default).both(needed_by)
 
 

@@ -66,7 +66,7 @@ def write_mtx(entries: Iterable[MtxEntry], path: PathLike, *, force: bool = Fals
 
 
 def recognises(source: Source) -> bool:
-    numeric = (line for line in source.lines()[:20] if line.is_numeric())
+    numeric = (line for line in source.head() if line.is_numeric())
     return _is_size(next(numeric, None))
 
 

@@ -1,0 +1,189 @@
+"""`mipaffine matrix`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mipaffine.cli import flags
+from mipaffine.cli.printing import print_facts
+
+if TYPE_CHECKING:
+    from mipaffine.transform_files import Resolved
+
+_FORMATS = "mipav fsl itk elastix afni lta mni mrtrix niftyreg ras".split()
+
+images = flags.together(
+    click.option("--moving", type=flags.FILE, metavar="IMG", help="The image that the whole transform starts from."),
+    click.option("--reference", type=flags.FILE, metavar="IMG", help="The image that the whole transform leads to."),
+)
+to = click.option(
+    "--to", type=flags.one_of(*_FORMATS), metavar="FORMAT", help=f"{', '.join(_FORMATS)}.  [default: by OUT's ending]"
+)
+result = flags.together(
+    click.option("-o", "--output", type=flags.FILE, metavar="OUT", help="Write the result instead of showing it."),
+    to,
+    flags.as_json,
+    flags.force,
+)
+
+
+@click.group(short_help="Show, convert, combine and compare transforms.")
+def matrix() -> None:
+    """Show, convert, combine and compare transforms.
+
+    \b
+    Example:
+      mipaffine matrix convert ants.mat --to itk -t fsl:flirt.mat --moving t2.nii.gz --reference t1.nii.gz
+    """
+
+
+@matrix.command(short_help="Print a transform and its parameters.")
+@flags.transform()
+@images
+@flags.as_json
+def show(as_json: bool, **options: Any) -> None:
+    """Print a transform in world RAS mm, with its translate, rotate, skew and zoom about the origin.
+
+    \b
+    Example:
+      mipaffine matrix show -t 0GenericAffine.mat
+    """
+    _deliver(_resolved(**options), None, None, as_json, False)
+
+
+@matrix.command(short_help="Write a transform in another format.")
+@click.argument("output", metavar="OUT", type=flags.FILE)
+@flags.transform()
+@images
+@to
+@flags.force
+def convert(output: Path, to: str | None, force: bool, **options: Any) -> None:
+    """Write a transform in another package's format. Repeat -t to compose; put inv: before a file to invert it.
+
+    \b
+    Example:
+      mipaffine matrix convert both.lta -t first.tfm -t inv:second.xfm --moving a.nii --reference c.nii
+    """
+    _resolved(**options).save(output, to, force=force)
+
+
+@matrix.command(short_help="Keep the nearest rigid part.")
+@flags.transform()
+@images
+@result
+def rigid(output: Path | None, to: str | None, as_json: bool, force: bool, **options: Any) -> None:
+    """The rigid motion nearest to a transform. Both move the centre of --moving (or else the origin) alike.
+
+    \b
+    Example:
+      mipaffine matrix rigid -t affine.tfm --moving head.nii.gz -o rigid.tfm
+    """
+    from mipaffine.geometry.algebra import nearest_rigid
+
+    given = _resolved(**options)
+    _deliver(given.replaced(nearest_rigid(m, given.center) for m in given.matrices), output, to, as_json, force)
+
+
+@matrix.command(short_help="Raise a transform to a power.", context_settings={"ignore_unknown_options": True})
+@click.argument("exponent", type=float)
+@flags.transform()
+@images
+@result
+def power(exponent: float, output: Path | None, to: str | None, as_json: bool, force: bool, **options: Any) -> None:
+    """A transform applied EXPONENT times. 0.5 takes the moving image to the halfway space, and -0.5 the reference.
+
+    \b
+    Example:
+      mipaffine matrix power 0.5 -t visit1_to_visit2.tfm -o halfway.tfm
+    """
+    from mipaffine.geometry.algebra import transform_power
+
+    given = _resolved(**options)
+    _deliver(given.replaced(transform_power(m, exponent) for m in given.matrices), output, to, as_json, force)
+
+
+@matrix.command(short_help="Average transforms.")
+@click.argument("files", metavar="[inv:][FORMAT:]FILE...", nargs=-1, required=True)
+@images
+@flags.mipav_flip
+@result
+def mean(
+    files: tuple[str, ...], output: Path | None, to: str | None, as_json: bool, force: bool, **options: Any
+) -> None:
+    """The log-Euclidean mean of all the matrices in the files.
+
+    \b
+    Example:
+      mipaffine matrix mean a.tfm b.tfm c.tfm -o mean.tfm
+    """
+    from mipaffine.geometry.algebra import mean_transform
+
+    given = [_resolved(file, **options) for file in files]
+    average = mean_transform(m for part in given for m in part.matrices)
+    _deliver(given[0].replaced([average]), output, to, as_json, force)
+
+
+@matrix.command(short_help="Measure how far two transforms differ.")
+@click.argument("files", metavar="FIRST SECOND", nargs=2)
+@images
+@click.option("--mask", type=flags.FILE, metavar="IMG", help="Measure over these nonzero voxels, in the moving space.")
+@flags.mipav_flip
+@flags.as_json
+def compare(files: tuple[str, str], mask: Path | None, as_json: bool, **options: Any) -> None:
+    """The RMS and the largest distance between where two transforms put the voxels of --moving or --mask.
+
+    \b
+    Example:
+      mipaffine matrix compare fsl:flirt.mat 0GenericAffine.mat --moving t2.nii.gz --reference t1.nii.gz
+    """
+    from mipaffine.comparison import compare_transforms
+
+    first, second = (_resolved(file, **options) for file in files)
+    gaps = [
+        compare_transforms(*pair, first.images.moving, mask=mask) for pair in first.matrices.paired(second.matrices)
+    ]
+    print_facts([{"rms_mm": gap.rms, "largest_mm": gap.largest} for gap in gaps], as_json)
+
+
+@matrix.command(short_help="Tabulate a series' head motion.")
+@flags.transform()
+@images
+@click.option("--radius", type=float, default=50.0, show_default=True, metavar="MM", help="Turns angles into arcs.")
+@click.option("-o", "--output", type=flags.FILE, metavar="OUT", help="Write the table instead of printing it.")
+@flags.force
+def motion(radius: float, output: Path | None, force: bool, **options: Any) -> None:
+    """Each volume's translation (mm), rotation (radians) and framewise displacement (mm), as TSV.
+
+    The parameters are about the centre of --moving, or else about the origin.
+
+    \b
+    Example:
+      mipaffine matrix motion -t fsl:bold_mcf.mat --moving bold.nii.gz --reference bold.nii.gz -o motion.tsv
+    """
+    from mipaffine.formats.atomic import write_text
+    from mipaffine.geometry.motion import motion_parameters
+
+    given = _resolved(**options)
+    table = motion_parameters(given.matrices, given.center, radius).to_tsv()
+    if output:
+        write_text(output, table, force=force)
+    else:
+        click.echo(table, nl=False)
+
+
+def _resolved(transform: Any, moving: Path | None, reference: Path | None, **options: Any) -> Resolved:
+    from mipaffine.transform_files import resolve
+
+    return resolve(transform, moving, reference, **options)
+
+
+def _deliver(resolved: Resolved, output: Path | None, to: str | None, as_json: bool, force: bool) -> None:
+    from mipaffine.description import describe_matrices
+
+    if output:
+        resolved.save(output, to, force=force)
+    if as_json or not output:
+        print_facts(describe_matrices(resolved), as_json)

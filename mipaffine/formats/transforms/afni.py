@@ -1,0 +1,49 @@
+"""AFNI's .aff12.1D: pulls in LPS, one line per volume, between grids with their obliquity dropped."""
+
+import re
+
+import numpy as np
+
+from mipaffine.errors import warn
+from mipaffine.formats.transforms import bare
+from mipaffine.formats.transforms.common import Images, Source, Stored, format_numbers, matrix_from
+from mipaffine.geometry.frames import afni_frame, lps_pull
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.series import TransformSeries
+
+
+def recognises(source: Source) -> bool:
+    """Three rows of four could be MRtrix's too, so they count only in a .1D file."""
+    if not bare.recognises(source):
+        return False
+    lines = bare.numeric_lines(source)
+    return len(lines[0].numbers()) == 12 or (len(lines) == 3 and source.path.suffix.lower() == ".1d")
+
+
+def read(source: Source, images: Images) -> Stored:
+    if re.search(r"#\s*3dAllineate parameters", source.text, re.I):
+        raise source.error("these are 3dAllineate's parameters, not its matrix. Use the file from -1Dmatrix_save.")
+    lines = bare.numeric_lines(source)
+    if lines and len(lines[0].numbers(12, 4)) == 12:
+        pulls = TransformSeries(matrix_from(np.reshape(line.numbers(12), (3, 4)), line.place) for line in lines)
+    else:
+        pulls = bare.parse(source, three_rows=True)
+    moving, reference = _frames(images, str(source.path))
+    return Stored(reference.inv() @ TransformSeries(map(lps_pull, pulls)) @ moving)
+
+
+def render(stored: Stored, images: Images, name: str) -> str:
+    moving, reference = _frames(images, name)
+    rows = (np.asarray(lps_pull(matrix))[:3].flat for matrix in reference @ stored.matrices @ moving.inv())
+    return "# matrices (DICOM-to-DICOM, row-by-row):\n" + "".join(format_numbers(row) + "\n" for row in rows)
+
+
+def _frames(images: Images, name: str) -> tuple[TransMatrix, TransMatrix]:
+    known = [image for image in (images.moving, images.reference) if image]
+    if len(known) == 2 or any(image.grid.obliquity for image in known):
+        moving, reference = images.both(f"{name}: an AFNI matrix for an oblique image")
+        return afni_frame(moving.grid), afni_frame(reference.grid)
+    if not known or not images.default:
+        hint = images.hints[images.moving is not None]
+        warn(f"{name}: AFNI's frame depends on an image that was not given; assuming that it is not oblique. {hint}")
+    return TransMatrix.identity(), TransMatrix.identity()

@@ -1,0 +1,103 @@
+"""FreeSurfer's .lta: a push between voxels (type 0) or in scanner RAS (type 1), with both grids."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from mipaffine.errors import warn
+from mipaffine.formats.text import Line
+from mipaffine.formats.transforms.common import (
+    Images,
+    Source,
+    Stored,
+    format_numbers,
+    format_rows,
+    grid_from,
+    only_matrix,
+    rows_matrix,
+)
+from mipaffine.geometry.factors import homogeneous
+from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.series import TransformSeries
+
+_VOXEL_TO_VOXEL, _RAS_TO_RAS = 0, 1
+_SECTIONS = ("src volume info", "dst volume info")
+_AXES = ("xras", "yras", "zras")
+
+
+class _Section(dict[str, Line]):
+    def __init__(self, source: Source, name: str) -> None:
+        self.source, self.name = source, name
+
+    def __missing__(self, key: str) -> Line:
+        raise self.source.error(f"the {self.name} has no {key!r}; the file may be cut off. Export it again.")
+
+
+def recognises(source: Source) -> bool:
+    return any(re.match(r"(type|nxforms)\s*=\s*[0-9]", line.text, re.I) for line in source.head())
+
+
+def read(source: Source, images: Images) -> Stored:
+    sections, rows = _parse(source)
+    kind, count = sections["header"]["type"], sections["header"]["nxforms"]
+    if kind.integer() not in (_VOXEL_TO_VOXEL, _RAS_TO_RAS):
+        raise kind.error(f"LTA type {kind.text} is not supported. Convert it to type 0 or 1 with lta_convert.")
+    if count.integer() != 1:
+        raise count.error(f"an LTA of {count.text} matrices is not supported. Save one to a file.")
+    if len(rows) != 5 or rows[0].numbers() != [1, 4, 4]:
+        raise source.error("expected '1 4 4' and four matrix rows; the file may be cut off. Export it again.")
+    matrix, moving, reference = rows_matrix(rows[1:]), None, None
+    if len(sections) > 1:
+        moving, reference = (_grid(sections.get(name, _Section(source, name))) for name in _SECTIONS)
+    if kind.integer() == _VOXEL_TO_VOXEL:
+        if moving is None or reference is None:
+            raise source.error("a voxel-to-voxel LTA needs valid src and dst volume info. Export it again with both.")
+        matrix = reference.affine @ matrix @ moving.affine.inv()
+    return Stored(TransformSeries([matrix]), moving, reference)
+
+
+def render(stored: Stored, images: Images, name: str) -> str:
+    text = "type      = 1 # LINEAR_RAS_TO_RAS\nnxforms   = 1\nmean      = 0.0 0.0 0.0\nsigma     = 1.0\n1 4 4\n"
+    text += format_rows(only_matrix(stored, name, "LTA"))
+    sides = zip(_SECTIONS, (images.moving, images.reference), stored.grids_or(images), images.hints, strict=True)
+    for section, image, grid, hint in sides:
+        if grid is None:
+            warn(f"{name}: the {section} is marked invalid for lack of its image; FreeSurfer may need it. {hint}")
+        # FreeSurfer reads the name as one word, into a short buffer.
+        filename = image.name if image and re.fullmatch(r"[!-\"$-~]{1,200}", image.name) else "unknown"
+        text += f"{section}\nvalid = {int(grid is not None)}\nfilename = {filename}\n"
+        text += _volume_info(grid or Grid((0, 0, 0), TransMatrix.identity()))
+    return text
+
+
+def _parse(source: Source) -> tuple[dict[str, _Section], list[Line]]:
+    section = _Section(source, "header")
+    sections, rows = {"header": section}, []
+    for line in source.lines():
+        key, equals, value = line.text.partition("=")
+        if line.words in _SECTIONS:
+            section = sections[line.words] = _Section(source, line.words)
+        elif equals:
+            section[key.strip().lower()] = replace(line, text=value.strip())
+        elif section.name == "header" and line.starts_with_number():
+            rows.append(line)
+    return sections, rows
+
+
+def _grid(section: _Section) -> Grid | None:
+    if not section["valid"].integer():
+        return None
+    shape = np.array(section["volume"].numbers(3))
+    with np.errstate(all="ignore"):
+        axes = np.transpose([section[name].numbers(3) for name in _AXES]) * section["voxelsize"].numbers(3)
+        return grid_from(shape, homogeneous(axes, section["cras"].numbers(3) - axes @ (shape / 2)), section["volume"])
+
+
+def _volume_info(grid: Grid) -> str:
+    directions = (np.asarray(grid.affine)[:3, :3] / grid.spacing).T
+    vectors = {"voxelsize": grid.spacing, **dict(zip(_AXES, directions, strict=True))}
+    vectors["cras"] = grid.affine.apply(np.array(grid.shape) / 2)
+    lines = (f"{key:6} = {format_numbers(values)}\n" for key, values in vectors.items())
+    return f"volume = {' '.join(map(str, grid.shape))}\n{''.join(lines)}"

@@ -1,0 +1,92 @@
+"""Least-squares matrices from paired points."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mipaffine._types import Floats
+from mipaffine.errors import MatrixError, OptionError, warn
+from mipaffine.geometry import factors
+from mipaffine.geometry.matrix import TransMatrix
+
+MODELS = ("rigid", "similarity", "affine")
+
+# Of the points' extent. Rounding a flat set's coordinates for a file leaves it about this thick.
+_FLAT_WITHIN = 1e-4
+_SHAPES = ("at one point", "on one line", "in one plane")
+
+
+class LandmarkFit(NamedTuple):
+    matrix: TransMatrix
+    residuals: Floats
+    """For each pair, the distance left between the moved point and its partner."""
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(np.mean(self.residuals**2)))
+
+
+def fit_landmarks(
+    moving: ArrayLike, reference: ArrayLike, model: str = "rigid", *, allow_mirror: bool = False
+) -> LandmarkFit:
+    """The "rigid", "similarity" or "affine" matrix that best pushes `moving` onto `reference`.
+
+    Both are (n, 3) or (n, 2), paired by order. The result mirrors only with `allow_mirror`.
+
+    >>> fit = fit_landmarks([[0, 0], [1, 0]], [[5, 5], [5, 7]], "similarity")
+    >>> fit.matrix.apply([2, 0]).round(9).tolist()
+    [5.0, 9.0]
+    """
+    if model not in MODELS:
+        raise OptionError(f"unknown model {model!r}. Choose from: {', '.join(MODELS)}.")
+    source, target = _points("moving", moving, model), _points("reference", reference, model)
+    if source.shape != target.shape:
+        raise MatrixError(
+            f"landmarks come in pairs, but the moving ones are {source.shape} and the reference's {target.shape}."
+        )
+    start, end = source - source.mean(axis=0), target - target.mean(axis=0)
+    if model == "affine":
+        linear = np.linalg.lstsq(start, end)[0].T
+    else:
+        linear = _similarity(start, end, model == "similarity", allow_mirror)
+    matrix = TransMatrix(factors.homogeneous(linear, target.mean(axis=0) - linear @ source.mean(axis=0)))
+    matrix.inv()
+    if matrix.det() < 0 and not allow_mirror:
+        raise MatrixError(
+            "the best affine fit is a mirror. Check that no left and right landmarks are swapped; "
+            "if a mirror is meant, use --allow-mirror."
+        )
+    return LandmarkFit(matrix, np.linalg.norm(matrix.apply(source) - target, axis=1))
+
+
+def _points(role: str, values: ArrayLike, model: str) -> Floats:
+    points = factors.as_floats(values, f"the {role} landmarks")
+    if points.ndim != 2 or points.shape[1] not in (2, 3) or not len(points) or not np.isfinite(points).all():
+        raise MatrixError(f"the {role} landmarks must be finite and of shape (n, 3) or (n, 2); got {points.shape}.")
+    extents = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    spanned = int((extents > max(_FLAT_WITHIN * extents[0], 1e-12 * np.abs(points).max())).sum())
+    needed = points.shape[1] - (model != "affine")
+    if spanned < needed:
+        raise MatrixError(
+            f"the {role} landmarks are degenerate: they lie {_SHAPES[spanned]}. "
+            f"The {model} model needs at least {needed + 1} that are not {_SHAPES[needed - 1]}."
+        )
+    return points
+
+
+def _similarity(start: Floats, end: Floats, scales: bool, allow_mirror: bool) -> Floats:
+    """Umeyama's solution."""
+    left, strengths, right = np.linalg.svd(end.T @ start)
+    if strengths[-2] <= _FLAT_WITHIN**2 * np.linalg.norm(start) * np.linalg.norm(end):
+        raise MatrixError("the landmarks are degenerate: the two sets have nothing in common. Check their order.")
+    signs = np.ones(len(strengths))
+    if np.linalg.det(left @ right) < 0:
+        is_flat = strengths[-1] <= _FLAT_WITHIN**2 * strengths[0]
+        if is_flat or not allow_mirror:
+            signs[-1] = -1
+        mirrored_misfit = np.sum(end**2) - strengths.sum() ** 2 / np.sum(start**2)
+        if not is_flat and not allow_mirror and strengths[-1] > max(mirrored_misfit, 0.01 * strengths[0]):
+            warn("a mirror would fit these landmarks much better. Check that no left and right ones are swapped.")
+    scale = strengths @ signs / np.sum(start**2) if scales else 1.0
+    return np.asarray(scale * (left * signs) @ right)

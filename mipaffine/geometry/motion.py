@@ -1,0 +1,46 @@
+"""Head motion from one matrix per volume."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mipaffine._types import Floats
+from mipaffine.errors import OptionError
+from mipaffine.geometry import factors
+from mipaffine.geometry.algebra import nearest_rigid
+from mipaffine.geometry.series import TransformSeries
+
+
+class Motion(NamedTuple):
+    translations: Floats
+    """(n, 3), in mm along R, A and S."""
+    rotations: Floats
+    """(n, 3), in radians about those axes, for `Rz Ry Rx`."""
+    framewise_displacement: Floats
+    """(n,), in mm; NaN for the first volume."""
+
+    def to_tsv(self) -> str:
+        """A table with the column names of BIDS confounds files."""
+        names = [*(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"), "framewise_displacement"]
+        rows = (
+            ["n/a" if np.isnan(value) else f"{round(value, 12) + 0.0:.9g}" for value in row]
+            for row in np.column_stack(self)
+        )
+        return "".join("\t".join(row) + "\n" for row in (names, *rows))
+
+
+def motion_parameters(matrices: Iterable[ArrayLike], center: ArrayLike = (0, 0, 0), radius: float = 50.0) -> Motion:
+    """The rigid part of each volume's push, about `center`, and Power's framewise displacement.
+
+    That displacement sums the six absolute changes, each angle as an arc on a sphere of `radius` mm.
+    """
+    if not 0 < radius < np.inf:
+        raise OptionError(f"the head's radius must be a positive number of mm; got {radius}.")
+    point = factors.parameter("center", center, 3)
+    parts = [nearest_rigid(matrix, point).about(-point).decompose() for matrix in TransformSeries(matrices).to_3d()]
+    translations = np.array([part.translate for part in parts])
+    rotations = np.radians([part.rotate for part in parts])
+    steps = np.abs(np.diff(np.hstack([translations, radius * np.unwrap(rotations, axis=0)]), axis=0))
+    return Motion(translations, rotations, np.append(np.nan, steps.sum(axis=1)))
