@@ -32,10 +32,14 @@ if TYPE_CHECKING:
     from mipaffine.geometry.matrix import TransformLabel, TransMatrix
     from mipaffine.geometry.motion import motion_parameters
     from mipaffine.geometry.series import TransformSeries
+    from mipaffine.masks import reslice_voi, trace_mask, voi_mask
     from mipaffine.resampling import resample, resample_file
     from mipaffine.transform_files import load_transform, load_transforms, save_transform
+    from mipaffine.voi.model import Curve, Voi
+    from mipaffine.voi_files import load_voi, load_vois, save_voi, transform_voi_file
 
 __all__ = [
+    "Curve",
     "FileAccessError",
     "FormatError",
     "MatrixError",
@@ -54,20 +58,28 @@ __all__ = [
     "TransMatrix",
     "TransformLabel",
     "TransformSeries",
+    "Voi",
     "compare_transforms",
     "fit_landmarks",
     "from_sitk",
     "load_transform",
     "load_transforms",
+    "load_voi",
+    "load_vois",
     "mean_transform",
     "motion_parameters",
     "nearest_rigid",
     "read_mtx",
     "resample",
     "resample_file",
+    "reslice_voi",
     "save_transform",
+    "save_voi",
     "to_sitk",
+    "trace_mask",
     "transform_power",
+    "transform_voi_file",
+    "voi_mask",
     "write_mtx",
 ]
 
@@ -81,8 +93,11 @@ _LAZY = {
     "geometry.matrix": ("TransMatrix", "TransformLabel"),
     "geometry.motion": ("motion_parameters",),
     "geometry.series": ("TransformSeries",),
+    "masks": ("reslice_voi", "trace_mask", "voi_mask"),
     "resampling": ("resample", "resample_file"),
     "transform_files": ("load_transform", "load_transforms", "save_transform"),
+    "voi.model": ("Curve", "Voi"),
+    "voi_files": ("load_voi", "load_vois", "save_voi", "transform_voi_file"),
 }
 
 if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept any name

@@ -20,7 +20,7 @@ from mipaffine.formats.transforms.mipav import frame_of
 from mipaffine.geometry.factors import parameter_ndim
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
-from mipaffine.options import TransformOptions, choice, given
+from mipaffine.options import TransformOptions, WorldPoint, choice, given
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -106,7 +106,10 @@ def build_chain(transform: TransformLike, options: TransformOptions, images: Ima
     planar = [part.planar for part in parts]
     parameters = {name: values for name in _PARAMETERS if (values := options.get(name)) is not None}
     if parameters:
-        product = _from_parameters(parameters, options.get("center"), space, start, images) @ product
+        center = options.get("center")
+        if isinstance(center, WorldPoint):
+            center = WorldPoint(product[0].apply(center.position))
+        product = _from_parameters(parameters, center, space, start, images) @ product
         planar.append(parameter_ndim(**parameters) == 2)  # type: ignore[arg-type]
     stored = replace(parts[-1], matrices=product, moving=parts[0].moving) if parts else Stored(product)
     return Chain(replace(stored, planar=set(planar) == {True}), space == "mipav" or any(from_mipav))
@@ -159,17 +162,23 @@ def _from_parameters(
     """`start` is the image in whose MIPAV frame the points are by now."""
     if center is None or isinstance(center, str):
         center = choice("center", center, ("image", "origin"))
-    matrix = TransMatrix.from_params(**parameters, center=None if isinstance(center, str) else center).to_3d()
+    numbers = None if isinstance(center, str | WorldPoint) else center
+    matrix = TransMatrix.from_params(**parameters, center=numbers).to_3d()
     only_translates = np.array_equal(np.asarray(matrix)[:3, :3], np.eye(3))
     about_image = isinstance(center, str) and center == "image" and not only_translates
-    if space == "world" and not about_image:
-        return matrix
-    if images.moving is None or start is None:
-        needs = "--space mipav" if space == "mipav" else "turning about the image's centre (or give --center)"
-        raise MissingImageError(f"{needs} needs the moving image. {images.hints[0]}")
-    if space == "world":
-        return matrix.about(images.moving.grid.center)
-    into = frame_of(start, images.mipav_flip)
-    if about_image:
-        matrix = matrix.about(into.apply(start.grid.center))
-    return frame_of(images.reference or start, images.mipav_flip).inv() @ matrix @ into
+
+    into = back = TransMatrix.identity()
+    if space == "mipav" or about_image:
+        if images.moving is None or start is None:
+            needs = "--space mipav" if space == "mipav" else "turning about the image's centre (or give --center)"
+            raise MissingImageError(f"{needs} needs the moving image. {images.hints[0]}")
+        if about_image:
+            center = WorldPoint((start if space == "mipav" else images.moving).grid.center)
+        if space == "mipav":
+            into, back = (
+                frame_of(start, images.mipav_flip),
+                frame_of(images.reference or start, images.mipav_flip).inv(),
+            )
+    if isinstance(center, WorldPoint):
+        matrix = matrix.about(into.apply(center.position))
+    return back @ matrix @ into

@@ -5,15 +5,39 @@ from typing import Any
 
 import numpy as np
 
+from mipaffine.errors import OptionError
 from mipaffine.formats.images import is_image, open_image
 from mipaffine.formats.transforms import bare, mtx, recognised_format
 from mipaffine.formats.transforms.common import Source
+from mipaffine.formats.vois import is_voi
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.transform_files import Resolved, load_transforms
+from mipaffine.voi.model import Voi
+from mipaffine.voi_files import load_vois
 
 
-def describe(path: Path) -> dict[str, Any]:
+def describe(path: Path, image: Path | None = None, points_space: str | None = None) -> dict[str, Any]:
+    """`image` and `points_space` serve a VOI file that needs them."""
+    if is_voi(path):
+        return _describe_vois(load_vois(path, image, points_space=points_space))
     return _describe_image(path) if is_image(path) else _describe_transform(Source.read(path))
+
+
+def _describe_vois(vois: list[Voi]) -> dict[str, Any]:
+    def volume(voi: Voi) -> float | None:
+        try:
+            return voi.volume
+        except OptionError:
+            return None
+
+    return {
+        "names": [voi.name for voi in vois],
+        "kinds": ["+".join(sorted({curve.kind for curve in voi.curves})) for voi in vois],
+        "curves": [len(voi.curves) for voi in vois],
+        "points": [sum(map(len, voi.curves)) for voi in vois],
+        "length_mm": [voi.length for voi in vois],
+        "volume_mm3": list(map(volume, vois)),
+    }
 
 
 def _describe_image(path: Path) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The jobs' keyword arguments. They carry the names of the command's flags; None means the default."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypedDict
 
 import numpy as np
@@ -11,12 +12,19 @@ from mipaffine.errors import OptionError
 from mipaffine.formats.images import ImageLike
 
 
+@dataclass(frozen=True)
+class WorldPoint:
+    """A centre that is a point of the moving image, and goes through a chain's files with it."""
+
+    position: Floats
+
+
 class TransformOptions(TypedDict, total=False):
     translate: ArrayLike | None
     rotate: ArrayLike | None
     skew: ArrayLike | None
     zoom: ArrayLike | None
-    center: str | ArrayLike | None
+    center: str | ArrayLike | WorldPoint | None
     space: str | None
     mipav_flip: bool | None
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +16,7 @@ from mipaffine.formats.transforms.common import Images
 from mipaffine.geometry.frames import mipav_anchor, mipav_reverses_y
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.series import TransformSeries
 from mipaffine.options import PlacementOptions, given, positive_numbers
 from mipaffine.sampling.mapping import Lookup
 
@@ -41,11 +42,7 @@ class Placement:
         return [Lookup(self._pull(matrix), *shared, self.chain.stored.planar) for matrix in self.chain.matrices]
 
     def _pull(self, matrix: TransMatrix) -> Floats:
-        pull = np.asarray((matrix @ self.source.affine).inv() @ self.target.affine)
-        # Two 2D images have no z to disagree about, unless the matrix itself moves along z.
-        if self.source.ndim == self.target.ndim == 2 and np.abs(pull[2, :2]).max() < 1e-9 and _is_2d(matrix):
-            pull[2, 3] = 0
-        return pull
+        return np.asarray((matrix @ self.source.affine).inv() @ self.target.affine)
 
     def _header_noise(self) -> Floats:
         reach = max(np.abs(grid.corners()).max() for grid in (self.source, self.target))
@@ -68,6 +65,10 @@ def place(image: Image, transform: TransformLike, options: PlacementOptions) -> 
                 raise OptionError(f"--fit chooses the output's extent, and so does --{name}. Keep one of them.")
     chain, reference = chain_for(image, transform, options)
     grid = reference.grid if reference else chain.stored.reference or image.grid
+
+    if image.grid.ndim == grid.ndim == 2:
+        matrices = TransformSeries(_onto_plane(matrix, image.grid, grid) for matrix in chain.matrices)
+        chain = replace(chain, stored=replace(chain.stored, matrices=matrices))
 
     spacing = _per_axis("spacing", options.get("spacing"), grid, grid.spacing[2])
     shape = _per_axis("shape", options.get("shape"), grid, 1)
@@ -99,9 +100,13 @@ def _per_axis(name: str, values: ArrayLike | None, grid: Grid, across_slice: flo
     return numbers
 
 
-def _is_2d(matrix: TransMatrix) -> bool:
+def _onto_plane(matrix: TransMatrix, source: Grid, target: Grid) -> TransMatrix:
+    """Two parallel 2D images have no depth to disagree about, unless the matrix itself moves along z."""
     try:
         matrix.to_2d()
     except MatrixError:
-        return False
-    return True
+        return matrix
+    depths = target.affine.inv().apply(source.moved(matrix).corners())[:, 2]
+    if np.ptp(depths) > 1e-6:
+        return matrix
+    return TransMatrix.from_params(target.affine.apply_vectors([0, 0, -depths[0]])) @ matrix

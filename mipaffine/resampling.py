@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from mipaffine._memory import require_memory
 from mipaffine._types import Array, PathLike
-from mipaffine.chain import TransformLike, steps_of
+from mipaffine.chain import Chain, TransformLike, steps_of
+from mipaffine.companions import Companions
 from mipaffine.errors import OptionError, TooLargeError, warn
 from mipaffine.formats.images import ImageLike, check_output, nifti_header, open_image, save_image
 from mipaffine.formats.images.image import Image
@@ -52,7 +54,7 @@ def resample(image: ImageLike, transform: TransformLike = None, **options: Unpac
     [-1.0, 0.0, 0.5, 1.5]
     """
     check_keywords(options, ResampleOptions, "resample")
-    return to_object(resampled(open_image(image), transform, options))
+    return to_object(plan_resampling(open_image(image), transform, options).result)
 
 
 def resample_file(
@@ -60,19 +62,38 @@ def resample_file(
     output: PathLike,
     transform: TransformLike = None,
     *,
+    voi: PathLike | Sequence[PathLike] = (),
+    reslice: bool = False,
+    points_space: str | None = None,
     force: bool = False,
     **options: Unpack[ResampleOptions],
-) -> None:
-    """As `resample`, but write the result to `output`: whole or not at all, and over a file only with `force`."""
+) -> list[Path]:
+    """As `resample`, but write the result to `output`: whole or not at all, and over a file only with `force`.
+
+    Each `voi` file moves with the image, to `<output's stem>_<its name>` beside `output`. Returns those paths.
+    """
     check_keywords(options, ResampleOptions, "resample_file")
     source = open_image(image)
     check_output(output, force=force)
-    result = resampled(source, transform, options)
-    save_image(result, output, force=force, threads=thread_count(options.get("threads")))
+    companions = Companions.read(voi, source, points_space, options)
+    plan = plan_resampling(source, transform, companions.centred(options))
+    writers = companions.writers(Path(output), plan.chain, plan.result, plan.reference, reslice=reslice, force=force)
+    save_image(plan.result, output, force=force, threads=thread_count(options.get("threads")))
+    for write in writers.values():
+        write()
+    return list(writers)
 
 
-def resampled(image: Image, transform: TransformLike, options: ResampleOptions) -> Image:
-    """The result, checked and planned. Its voxels are computed as they are read."""
+@dataclass(frozen=True)
+class Plan:
+    result: Image
+    """Its voxels are computed as they are read."""
+    chain: Chain
+    reference: Image | None
+
+
+def plan_resampling(image: Image, transform: TransformLike, options: ResampleOptions) -> Plan:
+    """Check everything that can be checked without reading voxels."""
     _refuse_ambiguous_list(image, transform)
     if options.get("header_only"):
         return _with_moved_header(image, transform, options)
@@ -86,7 +107,7 @@ def resampled(image: Image, transform: TransformLike, options: ResampleOptions) 
     sampler = _sampler(placement, options)
     storage = choose_storage(image, sampler.kernel, options.get("dtype"), given(options.get("fill"), 0))
     reference = placement.reference
-    return replace(
+    result = replace(
         image,
         grid=placement.target,
         dtype=storage.dtype,
@@ -94,6 +115,7 @@ def resampled(image: Image, transform: TransformLike, options: ResampleOptions) 
         header=nifti_header.resampled_header(image.header, reference.header if reference else None),
         volumes=Job(image, placement, sampler, storage).volumes,
     )
+    return Plan(result, placement.chain, reference)
 
 
 @dataclass(frozen=True)
@@ -153,7 +175,7 @@ def _sampler(placement: Placement, options: ResampleOptions) -> Sampler:
     )
 
 
-def _with_moved_header(image: Image, transform: TransformLike, options: ResampleOptions) -> Image:
+def _with_moved_header(image: Image, transform: TransformLike, options: ResampleOptions) -> Plan:
     for name in _NEEDS_NEW_VOXELS:
         if options.get(name) is not None and options.get(name) is not False:
             raise OptionError(f"--header-only leaves the voxels as they are, so it cannot do --{name}. Keep one.")
@@ -167,7 +189,9 @@ def _with_moved_header(image: Image, transform: TransformLike, options: Resample
     def copies() -> Iterator[Array]:
         return (volume.copy(order="K") for volume in image.volumes())
 
-    return replace(image, grid=image.grid.moved(chain.matrices[0]), header=header, volumes=copies)
+    return Plan(
+        replace(image, grid=image.grid.moved(chain.matrices[0]), header=header, volumes=copies), chain, reference
+    )
 
 
 def _refuse_ambiguous_list(image: Image, transform: TransformLike) -> None:

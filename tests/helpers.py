@@ -1,8 +1,11 @@
 import json
+import shutil
+import subprocess
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pytest
 import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
@@ -77,3 +80,45 @@ def assert_same_push(actual, expected, millimetres):
     corners = np.array([[x, y, z, 1] for x in (-100, 100) for y in (-100, 100) for z in (-100, 100)]).T
     assert np.squeeze(actual).shape == np.squeeze(expected).shape
     assert np.linalg.norm((np.squeeze(actual) - np.squeeze(expected)) @ corners, axis=-2).max() <= millimetres
+
+
+def write_dicom(folder, data, affine):
+    folder.mkdir()
+    lps, writer = LPS @ affine, sitk.ImageFileWriter()
+    writer.KeepOriginalImageUIDOn()
+    spacing = np.linalg.norm(lps[:3, :2], axis=0)
+    for k in range(data.shape[2]):
+        plane = sitk.GetImageFromArray(data[:, :, k].T)
+        plane.SetSpacing(spacing.tolist())
+        for tag, value in {
+            "0008|0060": "CT",
+            "0020|0052": "2.25.3",
+            "0020|0013": str(k + 1),
+            "0020|000d": "2.25.1",
+            "0020|000e": "2.25.2",
+            "0020|0032": "\\".join(f"{x:.6f}" for x in (lps @ [0, 0, k, 1])[:3]),
+            "0020|0037": "\\".join(f"{x:.8f}" for x in (lps[:3, :2] / spacing).T.flat),
+        }.items():
+            plane.SetMetaData(tag, value)
+        writer.SetFileName(str(folder / f"{(k * 7919) % 1009}.dcm"))
+        writer.Execute(plane)
+    return folder
+
+
+def vertices(voi):
+    return np.concatenate([np.asarray(curve) for curve in voi.curves])
+
+
+def dice(first, second):
+    return 2 * np.sum((first > 0) & (second > 0)) / (np.sum(first > 0) + np.sum(second > 0))
+
+
+def ellipsoid(affine, shape=(56, 56, 56), radii=(15, 13, 11)):
+    offsets = np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) / 2 + 0.3
+    return nifti((np.linalg.norm(offsets / radii, axis=-1) < 1).astype(np.uint8), affine)
+
+
+def tool(name, *arguments):
+    if not shutil.which(name):
+        pytest.skip(f"{name} is not installed")
+    subprocess.run([name, *arguments], check=True, capture_output=True)

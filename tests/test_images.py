@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from helpers import IMAGES, LPS, ROOT, nifti, noise, oblique_affine, saved, voxels
+from helpers import IMAGES, ROOT, nifti, noise, oblique_affine, saved, voxels, write_dicom
 
 import mipaffine as ma
 
@@ -229,27 +229,6 @@ def test_mgz_both_ways(tmp_path):
         ma.resample_file(nifti(noise((3, 3, 3), np.float64)), tmp_path / "wide.mgz")
 
 
-def write_dicom(folder, data, affine):
-    folder.mkdir()
-    lps, writer = LPS @ affine, sitk.ImageFileWriter()
-    writer.KeepOriginalImageUIDOn()
-    spacing = np.linalg.norm(lps[:3, :2], axis=0)
-    for k in range(data.shape[2]):
-        plane = sitk.GetImageFromArray(data[:, :, k].T)
-        plane.SetSpacing(spacing.tolist())
-        for tag, value in {
-            "0008|0060": "CT",
-            "0020|000d": "2.25.1",
-            "0020|000e": "2.25.2",
-            "0020|0032": "\\".join(f"{x:.6f}" for x in (lps @ [0, 0, k, 1])[:3]),
-            "0020|0037": "\\".join(f"{x:.8f}" for x in (lps[:3, :2] / spacing).T.flat),
-        }.items():
-            plane.SetMetaData(tag, value)
-        writer.SetFileName(str(folder / f"{(k * 3) % 7}.dcm"))
-        writer.Execute(plane)
-    return folder
-
-
 @pytest.mark.parametrize("gantry_tilt", [0, 0.6])
 def test_dicom_series(tmp_path, gantry_tilt):
     data, affine = noise((6, 5, 7), np.int16), oblique_affine((0.9, 1.3, 2.5))
@@ -258,7 +237,7 @@ def test_dicom_series(tmp_path, gantry_tilt):
     result = ma.resample(folder)
     np.testing.assert_allclose(result.affine, affine, atol=1e-5)
     np.testing.assert_array_equal(voxels(result), data)
-    (folder / "2.dcm").unlink()
+    (folder / f"{3 * 7919 % 1009}.dcm").unlink()
     with pytest.raises(ma.FormatError, match="missing"):
         ma.resample(folder)
 

@@ -1,8 +1,6 @@
 """Every writer's output, read by something independent, on oblique and mirrored grids."""
 
 import itertools
-import shutil
-import subprocess
 from pathlib import Path
 
 import nibabel as nib
@@ -12,7 +10,7 @@ import pytest
 import SimpleITK as sitk
 from fsl.data.image import Image as FslImage
 from fsl.transform import flirt
-from helpers import FORMAT_CASES, FORMATS, LPS, assert_close, assert_same_push, interior, voxels
+from helpers import FORMAT_CASES, FORMATS, LPS, assert_close, assert_same_push, interior, tool, voxels
 
 import mipaffine as ma
 
@@ -25,12 +23,6 @@ PAIRS = list(itertools.pairwise(["oblique_neuro", "oblique_radio", "permuted", "
 def pair(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return [str(FORMATS / f"images/{name}.nii.gz") for name in request.param]
-
-
-def tool(name, *arguments):
-    if not shutil.which(name):
-        pytest.skip(f"{name} is not installed")
-    subprocess.run([name, *arguments], check=True, capture_output=True)
 
 
 def assert_resampled_alike(path, moving, reference):

@@ -87,3 +87,7 @@ grid = together(
     click.option("--fit", is_flag=True, help="Use the tight box around the result."),
     click.option("--pad/--no-pad", default=None, help="Grow the grid to hold the result, as MIPAV does."),
 )
+reslice = click.option("--reslice", is_flag=True, help="Draw the moved contours anew in the output's slices.")
+points_space = click.option(
+    "--points-space", type=one_of("ras", "lps", "voxel"), help="The space of points in a file that declares none."
+)

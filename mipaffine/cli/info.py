@@ -10,9 +10,11 @@ from mipaffine.cli.printing import print_facts
 
 @click.command(short_help="Describe a file.")
 @click.argument("file", type=flags.FILE)
+@click.option("--image", type=flags.FILE, metavar="IMG", help="The image that a VOI was drawn on.")
+@flags.points_space
 @flags.as_json
-def info(file: Path, as_json: bool) -> None:
-    """Describe an image or a transform file, and check that it is whole.
+def info(file: Path, image: Path | None, points_space: str | None, as_json: bool) -> None:
+    """Describe an image, a transform or a VOI file, and check that it is whole.
 
     \b
     Example:
@@ -20,4 +22,4 @@ def info(file: Path, as_json: bool) -> None:
     """
     from mipaffine.description import describe
 
-    print_facts([describe(file)], as_json)
+    print_facts([describe(file, image, points_space)], as_json)

@@ -10,6 +10,7 @@ import click
 from mipaffine.cli.info import info
 from mipaffine.cli.matrix import matrix
 from mipaffine.cli.resample import resample
+from mipaffine.cli.voi import voi
 from mipaffine.errors import MipaffineError, MipaffineWarning
 
 
@@ -47,6 +48,7 @@ def cli() -> None:
 
 cli.add_command(resample)
 cli.add_command(matrix)
+cli.add_command(voi)
 cli.add_command(info)
 
 

@@ -148,6 +148,45 @@ def compare(files: tuple[str, str], mask: Path | None, as_json: bool, **options:
     print_facts([{"rms_mm": gap.rms, "largest_mm": gap.largest} for gap in gaps], as_json)
 
 
+@matrix.command(short_help="Fit a transform to paired landmarks.")
+@click.argument("files", metavar="MOVING_POINTS REFERENCE_POINTS", type=flags.FILE, nargs=2)
+@click.option("--model", type=flags.one_of("rigid", "similarity", "affine"), default="rigid", show_default=True)
+@click.option("--allow-mirror", is_flag=True, help="Let the result mirror.")
+@flags.points_space
+@images
+@flags.mipav_flip
+@result
+def fit(
+    files: tuple[Path, Path],
+    model: str,
+    allow_mirror: bool,
+    points_space: str | None,
+    output: Path | None,
+    to: str | None,
+    as_json: bool,
+    force: bool,
+    **options: Any,
+) -> None:
+    """The least-squares transform from one file's points to the other's, paired by order, and its residuals.
+
+    \b
+    Example:
+      mipaffine matrix fit moving.fcsv reference.fcsv --model similarity -o fit.tfm
+    """
+    from mipaffine.description import describe_matrices
+    from mipaffine.geometry.landmarks import fit_landmarks
+    from mipaffine.voi_files import load_landmarks
+
+    given = _resolved(None, **options)
+    found = fit_landmarks(*load_landmarks(files, given.images, points_space), model, allow_mirror=allow_mirror)
+    given = given.replaced([found.matrix.to_3d()])
+    if output:
+        given.save(output, to, force=force)
+    print_facts(
+        [describe_matrices(given)[0] | {"residuals_mm": found.residuals.tolist(), "rms_mm": found.rms}], as_json
+    )
+
+
 @matrix.command(short_help="Tabulate a series' head motion.")
 @flags.transform()
 @images

@@ -41,4 +41,9 @@ def _cell(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, float):
         return f"{round(value, 12) + 0.0:.6g}"
-    return "".join(character if character.isprintable() else "?" for character in str(value))
+    return printable(str(value))
+
+
+def printable(text: str) -> str:
+    """A file's text, without what would steer a terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)

@@ -26,7 +26,7 @@ _KERNELS = [
 @click.command(short_help="Move an image and sample it on a grid.")
 @click.argument("image", metavar="IN", type=flags.FILE)
 @click.argument("output", metavar="OUT", type=flags.FILE)
-@flags.transform()
+@flags.transform("voi")
 @flags.grid
 @click.option("--interp", type=flags.one_of(*_KERNELS), metavar="K", help=f"{', '.join(_KERNELS)}.  [default: linear]")
 @click.option("--fill", metavar="V|min|nan", help="The value outside the input.  [default: 0]")
@@ -37,6 +37,9 @@ _KERNELS = [
 @click.option("--header-only", is_flag=True, help="Move the affine and leave the voxels.")
 @click.option("--engine", type=flags.one_of("auto", "native", "scipy"), help="[default: auto]")
 @click.option("--threads", type=click.IntRange(min=1), metavar="N", help="[default: the usable cores]")
+@click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Move this VOI too, to <OUT's stem>_FILE.")
+@flags.reslice
+@flags.points_space
 @flags.force
 def resample(image: Path, output: Path, transform: tuple[str, ...], **options: Any) -> None:
     """Move the image IN by a chain of transforms and write it to OUT, interpolating once.
@@ -50,4 +53,5 @@ def resample(image: Path, output: Path, transform: tuple[str, ...], **options: A
     """
     from mipaffine.resampling import resample_file
 
-    resample_file(image, output, transform, **options)
+    for moved_voi in resample_file(image, output, transform, **options):
+        click.echo(moved_voi)

@@ -126,6 +126,12 @@ class Line:
             )
         return numbers
 
+    def finite_numbers(self, *counts: int) -> list[float]:
+        numbers = self.numbers(*counts)
+        if not all(map(math.isfinite, numbers)):
+            raise self.error(f"{self.text.strip()[:60]!r} is not finite. Correct or remove the point.")
+        return numbers
+
     def integer(self) -> int:
         (number,) = self.numbers(1)
         if not number.is_integer():

@@ -57,3 +57,12 @@ def snapped_axes(grid: Grid) -> Floats:
 def afni_frame(grid: Grid) -> TransMatrix:
     """World RAS to AFNI's RAS, which ignores obliquity: the axes are snapped about voxel (0, 0, 0)."""
     return TransMatrix(homogeneous(snapped_axes(grid), grid.affine.apply([0, 0, 0]))) @ grid.affine.inv()
+
+
+def mipav_scanner_frame(grid: Grid) -> TransMatrix:
+    """World RAS to MIPAV's "scanner" LPS, which is true LPS only for an axis-aligned image around the origin."""
+    axes = snapped_axes(grid)
+    origin = -np.sign(axes.sum(axis=1)) * np.abs(grid.affine.apply([0, 0, 0]))
+    if grid.axis_codes[2] == "A":
+        origin[1] -= 2 * (grid.shape[2] - 1) * grid.spacing[2]
+    return RAS_TO_LPS @ TransMatrix(homogeneous(axes, origin)) @ grid.affine.inv()

@@ -5,6 +5,7 @@ the slices evenly over a gap, and cut every slice to the first one's type, all w
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -36,7 +37,7 @@ def read(folder: Path, header_only: bool) -> Image:
     slices = [itk.read(path, header_only) for path in series_files(folder)]
     first, last = slices[0], slices[-1]
     if len(slices) == 1:
-        return first
+        return replace(first, name=str(folder), format="DICOM")
     affine = np.asarray(first.grid.affine)
     affine[:3, 2] = (last.grid.center - first.grid.center) / (len(slices) - 1)
     uneven = FormatError(

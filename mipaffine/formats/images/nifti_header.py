@@ -77,6 +77,15 @@ def resampled_header(header: Nifti1Header, reference: Nifti1Header | None) -> Ni
     return result
 
 
+def label_header(header: Nifti1Header) -> Nifti1Header:
+    """For a label image in the same space."""
+    result = type(header)()
+    for field in ("sform_code", "qform_code", "xyzt_units"):
+        result[field] = header[field]
+    result.set_intent("label")
+    return result
+
+
 def header_for(image: Image) -> Nifti1Header:
     """The complete single-file header of `image`: NIfTI-2 if it was, or if an axis is too long for NIfTI-1."""
     second = isinstance(image.header, Nifti2Header) or max(image.shape) > _LONGEST_NIFTI1_AXIS

@@ -1,0 +1,98 @@
+"""`mipaffine voi`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mipaffine.cli import flags
+
+to_space = click.option(
+    "--to-space", type=flags.one_of("ras", "lps", "voxel"), help="The space of a table or a Slicer file written."
+)
+
+
+@click.group(short_help="Move, fill and trace contours and points.")
+def voi() -> None:
+    """Move, fill and trace contours and points.
+
+    A file's ending gives its format: .xml and .voi (MIPAV), .fcsv and .mrk.json (3D Slicer), .csv, .tsv, and
+    .dcm (RTSTRUCT). A name with no ending is a folder of MIPAV XML.
+
+    \b
+    Example:
+      mipaffine voi mask tumour.xml tumour.nii.gz --image head.nii.gz
+    """
+
+
+@voi.command(short_help="Move VOIs as resample moves their image.")
+@click.argument("path", metavar="IN", type=flags.FILE)
+@click.argument("output", metavar="OUT", type=flags.FILE)
+@click.option("--image", type=flags.FILE, metavar="IMG", help="The image that the VOIs were drawn on.")
+@flags.transform("voi")
+@flags.grid
+@flags.reslice
+@flags.points_space
+@to_space
+@flags.force
+def transform(path: Path, output: Path, transform: tuple[str, ...], **options: Any) -> None:
+    """Move the VOIs of IN to where `resample` puts their image, given the same flags. With no transform, convert.
+
+    \b
+    Example:
+      mipaffine voi transform tumour.xml turned.xml --image head.nii.gz --rotate 0,0,15
+    """
+    from mipaffine.voi_files import transform_voi_file
+
+    transform_voi_file(path, output, transform, **options)
+
+
+@voi.command(short_help="Fill VOIs into a label image.")
+@click.argument("paths", metavar="IN...", type=flags.FILE, nargs=-1, required=True)
+@click.argument("output", metavar="OUT", type=flags.FILE)
+@click.option("--image", type=flags.FILE, metavar="IMG", required=True, help="The image that the VOIs lie on.")
+@flags.points_space
+@flags.mipav_flip
+@flags.force
+def mask(paths: tuple[Path, ...], output: Path, image: Path, force: bool, **options: Any) -> None:
+    """Fill VOIs at voxel centres, by the even-odd rule, and print each one's label.
+
+    \b
+    Example:
+      mipaffine voi mask structures.dcm labels.nii.gz --image ct_folder
+    """
+    from mipaffine.cli.printing import printable
+    from mipaffine.formats.images import open_image, save_image
+    from mipaffine.masks import label_values, mask_image
+    from mipaffine.voi_files import load_vois
+
+    header = open_image(image, header_only=True)
+    vois = [voi for path in paths for voi in load_vois(path, header, **options)]
+    save_image(mask_image(vois, header), output, force=force)
+    for value, voi in zip(label_values(vois), vois, strict=True):
+        click.echo(f"{value}\t{printable(voi.name)}")
+
+
+@voi.command(short_help="Outline a mask's labels.")
+@click.argument("mask", type=flags.FILE)
+@click.argument("output", metavar="OUT", type=flags.FILE)
+@click.option("--image", type=flags.FILE, metavar="IMG", help="The DICOM series for an RTSTRUCT.  [default: MASK]")
+@to_space
+@flags.mipav_flip
+@flags.force
+def trace(mask: Path, output: Path, image: Path | None, **options: Any) -> None:
+    """Outline each label of MASK along its voxels' edges, so that `voi mask` gives the same voxels back.
+
+    \b
+    Example:
+      mipaffine voi trace labels.nii.gz labels.mrk.json
+    """
+    from mipaffine.errors import warn
+    from mipaffine.masks import trace_mask
+    from mipaffine.voi.model import Voi
+    from mipaffine.voi_files import save_voi
+
+    vois = trace_mask(mask)
+    if not vois:
+        warn(f"{mask}: the mask is empty, so there are no contours.")
+    save_voi(vois or Voi([]), output, image or mask, **options)

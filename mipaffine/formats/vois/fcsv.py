@@ -1,0 +1,71 @@
+"""3D Slicer's .fcsv: a list of points under `#` lines that declare the space and the columns."""
+
+import io
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from mipaffine.errors import warn
+from mipaffine.formats import tables
+from mipaffine.formats.vois.common import Context, joined, kept_for, located
+from mipaffine.voi.model import Curve, Voi
+
+SLICER_DEFAULTS = {"ow": "0", "ox": "0", "oy": "0", "oz": "1", "vis": "1", "sel": "1", "lock": "0"}
+
+_COLUMNS = ["id", "x", "y", "z", *SLICER_DEFAULTS, "label", "desc", "associatedNodeID"]
+_SETTING = re.compile(r'[\s"]*#\s*([\w ]+?)\s*=\s*(.*?)[\s"]*')
+
+
+def read(context: Context) -> list[Voi]:
+    lines = context.read_text().split("\n")
+    marked = [i for i, line in enumerate(lines[:100]) if _SETTING.fullmatch(line[:1000])]
+    settings = {
+        tables.key_of(m[1]).replace("_", ""): m[2] for i in marked if (m := _SETTING.fullmatch(lines[i][:1000]))
+    }
+    space = context.declared_space([settings["coordinatesystem"]] if "coordinatesystem" in settings else [])
+    start = max(marked, default=-1) + 1
+    first_row = next((line for line in lines[start:] if line.strip(" \t,;")), "")
+    delimiter = max(",;\t", key=lambda mark: (first_row.count(mark) >= 3, mark != ","))
+
+    names = [name.strip() for name in re.split(r"[,;\t]", settings.get("columns", "")) if name.strip()] or _COLUMNS
+    names = [{column.lower(): column for column in _COLUMNS}.get(name.lower(), name) for name in names]
+    if not {"x", "y", "z"} <= set(names):
+        raise context.error("the '# columns =' line names no x, y and z. Export the file again.")
+    body = io.StringIO("\n".join(lines[start:]))
+    # Slicer 5 ends each row with two cells on the point's status, which its header does not name.
+    table = tables.read_rows(body, str(context.path), start, delimiter, names, [], extra_cells=2)
+    columns = {
+        n: tables.from_text(cells) for n, cells in zip(names, table.columns, strict=True) if n not in ("x", "y", "z")
+    }
+    points = np.column_stack([table.numbers(names.index(axis)) for axis in "xyz"])
+    with located(context.path):
+        curves = [Curve(context.to_world(space).apply(points), "point", columns)] if len(points) else []
+    return [Voi(curves, context.path.stem, _kept={"slicer": {"space": space}})]
+
+
+def render(vois: Sequence[Voi], context: Context) -> str:
+    if len(vois) > 1 or any(curve.kind != "point" for voi in vois for curve in voi.curves):
+        warn(
+            f"{context.path}: an .fcsv is one list of points, so only the vertices are kept. A .mrk.json keeps curves."
+        )
+    space = slicer_space(vois, context)
+    points, columns = joined(vois)
+    if "desc" not in columns and "description" in columns:
+        columns["desc"] = columns.pop("description")
+    if "label" not in columns:
+        columns["label"] = [f"{voi.name or 'F'}-{i + 1}" for voi in vois for i in range(sum(map(len, voi.curves)))]
+    columns.setdefault("id", list(map(str, range(1, len(points) + 1))))
+    cells: dict[str, Sequence[str]] = {name: [SLICER_DEFAULTS.get(name, "")] * len(points) for name in _COLUMNS}
+    cells |= {name: tables.as_text(column) for name, column in columns.items()}
+    cells |= zip("xyz", map(tables.number_cells, context.to_world(space).inv().apply(points).T), strict=True)
+    names = ",".join(re.sub(r"[,;\s]+", " ", name) for name in tables.as_text(list(cells)))
+    header = f"# Markups fiducial file version = 4.11\n# CoordinateSystem = {space.upper()}\n# columns = {names}\n"
+    return header + tables.render_rows(list(cells.values()), ",")
+
+
+def slicer_space(vois: Sequence[Voi], context: Context) -> str:
+    """The one asked for, or else the one that the points came in; Slicer's own default is LPS."""
+    if context.space == "voxel":
+        raise context.error("Slicer does not read voxel indices. Write RAS or LPS, or a .csv.")
+    return context.space or ("ras" if kept_for(vois, "slicer").get("space") == "ras" else "lps")

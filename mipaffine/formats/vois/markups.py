@@ -1,0 +1,141 @@
+"""3D Slicer's .mrk.json. Each markup is one curve; neighbours of the same name form one VOI."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from mipaffine.errors import FormatError, warn
+from mipaffine.formats.vois.common import Context, color_from, located
+from mipaffine.formats.vois.fcsv import SLICER_DEFAULTS, slicer_space
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.voi.model import Curve, Voi
+
+_SCHEMA = (
+    "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/Schema/"
+    "markups-schema-v1.0.3.json#"
+)
+_TYPES = {"point": "Fiducial", "line": "Line", "protractor": "Angle", "polyline": "Curve", "contour": "ClosedCurve"}
+_KINDS = {name.lower(): kind for kind, name in _TYPES.items()}
+_MILLIMETRES = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1e3}
+_SWITCHES = {"selected": "sel", "locked": "lock", "visibility": "vis"}
+# These describe the points where they were.
+_NOT_KEPT = {"type", "name", "coordinateSystem", "coordinateUnits", "controlPoints", "measurements"}
+
+
+def read(context: Context) -> list[Voi]:
+    try:
+        document = json.loads(context.read_text())
+    except json.JSONDecodeError as error:
+        raise FormatError(
+            f"{context.path}, line {error.lineno}: the JSON is malformed or cut off ({error.msg}). Export it again."
+        ) from None
+    except FormatError:
+        raise
+    except (RecursionError, ValueError):
+        raise context.error("the JSON is nested too deeply, or holds an overlong number. Check the path.") from None
+    markups = _get(document, "markups", list, context.path)
+    parts = [_markup(markup, context, f"{context.path}, markup {i + 1}") for i, markup in enumerate(markups)]
+
+    vois: list[Voi] = []
+    for _, group in groupby(enumerate(parts), key=lambda item: item[1].name or item[0]):
+        members = list(group)
+        index, first = members[0]
+        curves = [curve for _, part in members for curve in part.curves]
+        stem = context.path.name[: context.path.name.lower().rfind(".mrk.json")] or context.path.stem
+        vois.append(replace(first, curves=curves, name=first.name or stem + f"_{index + 1}" * (len(parts) > 1)))
+    return vois
+
+
+def render(vois: Sequence[Voi], context: Context) -> str:
+    space = slicer_space(vois, context)
+    to_file, markups, previous = context.to_world(space).inv(), [], None
+    for index, voi in enumerate(vois):
+        name = voi.name if voi.name and voi.name != previous else f"{voi.name or 'VOI'}_{index + 1}"
+        shared = {"name": (previous := name), "coordinateSystem": space.upper(), "coordinateUnits": "mm"}
+        shared |= voi._kept.get("slicer", {}).get("properties", {})
+        style: dict[str, Any] = dict(voi._kept.get("slicer", {}).get("properties", {}).get("display", {}))
+        if voi.color and voi.color != _color(style, context.path):
+            style["color"] = style["selectedColor"] = [value / 255 for value in voi.color]
+        parts = [(curve.kind, _control_points(curve, to_file)) for curve in _with_points_together(voi.curves)]
+        for kind, points in parts or [("point", [])]:
+            markup = {"type": _TYPES[kind], **shared, "controlPoints": points}
+            markups.append(markup | ({"display": style} if style else {}))
+    return json.dumps({"@schema": _SCHEMA, "markups": markups}, ensure_ascii=False).replace('{"id"', '\n{"id"') + "\n"
+
+
+def _get(parent: Any, key: str, kind: Any, place: object, default: Any = None) -> Any:
+    value = None
+    if isinstance(parent, dict):
+        value = (
+            parent[key] if key in parent else next((v for k, v in parent.items() if k.lower() == key.lower()), default)
+        )
+    if not isinstance(value, kind):
+        raise FormatError(
+            f"{place}: {key!r} is missing or of the wrong type for Slicer's markups. Export the file again."
+        )
+    return value
+
+
+def _numbers(values: Any, what: str, place: object) -> list[float]:
+    if len(values) != 3 or not all(type(value) in (int, float) and abs(value) < 1e300 for value in values):
+        raise FormatError(f"{place}: {what} must be three finite numbers; got {values!r:.80}. Correct the file.")
+    return list(values)
+
+
+def _color(display: Any, place: object) -> tuple[int, int, int] | None:
+    """Slicer draws control points, which start out selected, in `selectedColor`."""
+    shares = _get(display, "selectedColor", list, place, _get(display, "color", list, place, []))
+    return color_from([255 * share for share in _numbers(shares, "a colour", place)], place) if shares else None
+
+
+def _markup(markup: Any, context: Context, place: str) -> Voi:
+    kind = _KINDS.get((name := _get(markup, "type", str, place)).lower())
+    if kind is None:
+        raise FormatError(f"{place}: a {name[:40]} is not supported. Export only {', '.join(_TYPES.values())} markups.")
+    declared = str(_get(markup, "coordinateSystem", str | int, place, ""))
+    space = context.declared_space([declared] if declared else [])
+    units = _get(markup, "coordinateUnits", str | list, place, "mm")
+    scale = _MILLIMETRES.get(str(units[0] if isinstance(units, list) and units else units).lower())
+    if scale is None:
+        raise FormatError(f"{place}: unknown coordinateUnits {units!r:.60}. Export the file in mm.")
+
+    positions, rows = [], []
+    for index, point in enumerate(_get(markup, "controlPoints", list, place, [])):
+        spot = f"{place}, control point {index + 1}"
+        if _get(point, "positionStatus", str, spot, "defined").lower() in ("undefined", "missing"):
+            warn(f"{spot} ({point.get('label', '')!r}) has not been placed, and is left out.")
+            continue
+        positions.append(_numbers(_get(point, "position", list, spot), "the position", spot))
+        row = {key: value for key, value in point.items() if isinstance(value, str) and key != "positionStatus"}
+        rows.append(row | {short: str(int(bool(point[key]))) for key, short in _SWITCHES.items() if key in point})
+    columns = {key: [row.get(key, "") for row in rows] for key in {key: None for row in rows for key in row}}
+    with located(place):
+        curves = [Curve(context.to_world(space).apply(np.multiply(positions, scale)), kind, columns)] if rows else []
+    dropped = set(map(str.lower, _NOT_KEPT))
+    kept = {"space": space, "properties": {key: value for key, value in markup.items() if key.lower() not in dropped}}
+    color = _color(_get(markup, "display", dict, place, {}), place)
+    return Voi(curves, _get(markup, "name", str, place, ""), color, _kept={"slicer": kept})
+
+
+def _with_points_together(curves: Sequence[Curve]) -> list[Curve]:
+    """MIPAV's single points become one list of fiducials."""
+    if len(curves) > 1 and all(curve.kind == "point" and not curve.columns for curve in curves):
+        return [Curve(np.concatenate([curve.points for curve in curves]), "point")]
+    return list(curves)
+
+
+def _control_points(curve: Curve, to_file: TransMatrix) -> list[dict[str, Any]]:
+    positions = np.round(to_file.apply(curve.points), 9) + 0.0
+    names = {name: {"desc": "description"}.get(name, name) for name in curve.columns if name not in SLICER_DEFAULTS}
+    switches = {key: curve.columns[short] for key, short in _SWITCHES.items() if short in curve.columns}
+    return [
+        {"id": str(index + 1)}
+        | {key: curve.columns[name][index] for name, key in names.items()}
+        | {key: cells[index] != "0" for key, cells in switches.items() if cells[index]}
+        | {"position": position, "positionStatus": "defined"}
+        for index, position in enumerate(positions.tolist())
+    ]

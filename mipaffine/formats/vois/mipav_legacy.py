@@ -1,0 +1,69 @@
+"""MIPAV's older .voi text files: counts and voxel indices, one value a line."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from mipaffine.formats.text import Line, split_lines
+from mipaffine.formats.vois import mipav
+from mipaffine.formats.vois.common import Context, color_from, in_slices, located, report_dropped_columns
+from mipaffine.voi.model import KINDS, Curve, Voi
+from mipaffine.voi.slices import EXACTLY, slice_numbers
+
+_CURVES, _POINTS = "MIPAV VOI FILE", "MIPAV PTS FILE"
+
+
+def read(context: Context) -> list[Voi]:
+    lines = split_lines(context.read_text(), context.path, "#")
+    start = next((i for i, line in enumerate(lines[:6]) if line.words.upper() in (_CURVES, _POINTS)), None)
+    if start is None:
+        raise context.error(f"a MIPAV .voi starts with {_CURVES!r}, and this does not. Check the path.")
+    rest = iter(lines[start + 1 :])
+
+    def take() -> Line:
+        if (line := next(rest, None)) is None:
+            raise lines[-1].error("the file ends before its counts are met: it is cut off, or a count is wrong.")
+        return line
+
+    def count() -> range:
+        if (number := (line := take()).integer()) < 0:
+            raise line.error(f"a count cannot be {number}. Correct the line.")
+        return range(number)
+
+    kind, to_world = mipav.kind_from(take()), mipav.voxels_to_world(context)
+    color_lines = [take() for _ in "rgba"]
+    *rgb, alpha = (line.integer() for line in color_lines)
+    kept = {"alpha": color_from([alpha] * 3, color_lines[3].place)[0], "file_name": context.path.stem}
+    curves = []
+    for _ in count():
+        slice_line = take()
+        for _ in count():
+            points = [[*take().finite_numbers(2), slice_line.integer()] for _ in count()]
+            with located(slice_line.place):
+                curves.append(Curve(to_world.apply(points) if points else [], kind))
+    if last := next(rest, None):  # the oldest files have no ID
+        kept["id"] = last.integer()
+    if extra := next(rest, None):
+        raise extra.error("more lines follow than the counts announce. Correct the counts.")
+    return [Voi(curves, context.path.stem, color_from(rgb, color_lines[0].place), _kept={"mipav": kept})]
+
+
+def render(vois: Sequence[Voi], context: Context) -> str:
+    voi, curve_type = mipav.only_voi(vois, context)
+    report_dropped_columns(vois, context)
+    image = context.require_image("a .voi holds voxel indices")
+    pieces = mipav.pieces(in_slices(voi, context, image, EXACTLY))
+    numbers = slice_numbers(pieces, image.grid, EXACTLY)
+    if numbers is None:
+        raise context.error(f"a .voi holds curves in slices, and VOI {voi.name!r} lies between them. Write .xml.")
+    by_slice, to_voxels = defaultdict(list), mipav.voxels_to_world(context).inv()
+    for number, points in zip(numbers, pieces, strict=True):
+        by_slice[number].append(to_voxels.apply(points)[:, :2])
+
+    color = zip((*(voi.color or mipav.DEFAULT_COLOR), mipav.alpha(voi)), ("red", "green", "blue", "alpha"), strict=True)
+    lines = [_POINTS if KINDS[curve_type] == "point" else _CURVES, f"{curve_type}\t\t# curve type"]
+    lines += [*(f"{value}\t\t# {name}" for value, name in color), f"{len(by_slice)}\t\t# slices"]
+    for number, curves in sorted(by_slice.items()):
+        lines += [f"{number}\t\t# slice number", f"{len(curves)}\t\t# curves in the slice"]
+        for points in curves:
+            lines += [f"{len(points)}\t\t# points in the curve", *mipav.coordinates(points, " ")]
+    return "\r\n".join([*lines, f"{mipav.unique_id(voi)}\t\t# unique ID", ""])

@@ -1,0 +1,151 @@
+"""Points in CSV or TSV. The space is declared by a comment, a column or the columns' names."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from mipaffine._types import Floats
+from mipaffine.errors import warn
+from mipaffine.formats import tables
+from mipaffine.formats.tables import Table, key_of
+from mipaffine.formats.vois.common import Context, joined, kept_for, located
+from mipaffine.voi.model import KINDS, Curve, Voi
+
+_AXES = {
+    **{tuple(f"{axis}{unit}" for axis in "xyz"): None for unit in ("", "_mm")},
+    **{tuple(f"{axis}{unit}" for axis in space): space for space in ("ras", "lps") for unit in ("", "_mm")},
+    ("i", "j", "k"): "voxel",
+    **{
+        tuple(pattern.format(axis, space) for axis in "xyz"): space
+        for pattern in ("{}_{}", "{1}_{0}")
+        for space in ("ras", "lps", "voxel")
+    },
+}
+_SPACE_KEYS = ("space", "coordinate_system", "coordinatesystem", "coordinates")
+_DECLARATION = re.compile(r"\b(?:space|coordinates?(?:[ _]?system)?)\s*[:=]\s*([\w-]+)|^\W*(RAS|LPS|voxel)\W*$", re.I)
+_STRUCTURE = ("voi", "curve", "kind")
+_ANTS_COLUMNS = ["x", "y", "z", "t"]
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """How a table was laid out, so that the moved one looks the same."""
+
+    names: list[str]
+    axes: list[str]
+    space: str
+    space_column: str | None = None
+    comment: bool = False
+    delimiter: str = ","
+
+
+def read(context: Context) -> list[Voi]:
+    table = tables.read_table(
+        context.read_text(), context.path, _axes_among, "x, y and z (or r, a, s; l, p, s; i, j, k)"
+    )
+    keys = list(map(key_of, table.names))
+    axes = _axes_among(keys)
+    assert axes
+    space_column = next((keys.index(key) for key in _SPACE_KEYS if key in keys), None)
+    comments = [match[1] or match[2] for line in table.above if (match := _DECLARATION.search(line.text))]
+    spellings = [
+        *comments,
+        *filter(None, [_AXES[axes]]),
+        *(() if space_column is None else set(table.columns[space_column])),
+    ]
+    is_ants = keys[:4] == _ANTS_COLUMNS and not spellings
+    if is_ants and not context.space:
+        warn(f"{context.path}: reading x,y,z,t as ANTs does, in LPS mm. If they are not, give --points-space.")
+        spellings = ["lps"]
+    space = context.declared_space(spellings or ["ras"] * (space_column is not None and not context.space))
+
+    indices = [keys.index(axis) for axis in axes]
+    layout = _Layout(
+        names=[
+            name for name, key in zip(table.names, keys, strict=True) if not (_has_curves(table) and key in _STRUCTURE)
+        ],
+        axes=[table.names[index] for index in indices],
+        space=space,
+        space_column=None if space_column is None else table.names[space_column],
+        comment=bool(comments) or (not spellings and not (is_ants and space == "lps")),
+        delimiter=table.delimiter,
+    )
+    if "t" in keys:
+        table.numbers(keys.index("t"))
+    columns = {
+        _column_name(name): tables.from_text(cells)
+        for name, cells in zip(table.names, table.columns, strict=True)
+        if name in layout.names and name not in (*layout.axes, layout.space_column)
+    }
+    with located(context.path):
+        points = context.to_world(space).apply(np.column_stack([table.numbers(index) for index in indices]))
+    found = _curves(table, points, columns, context.path.stem)
+    return [Voi(curves, name, _kept={"table": {"layout": layout}}) for name, curves in found.items()]
+
+
+def render(vois: Sequence[Voi], context: Context) -> str:
+    points, columns = joined(vois)
+    layout = kept_for(vois, "table").get("layout")
+    if not isinstance(layout, _Layout) or context.space not in (None, layout.space):
+        layout = _new_layout(context.space or "ras")
+        if "t" in layout.names:
+            columns.setdefault("t", ["0"] * len(points))
+    cells: dict[str, Sequence[str]] = {
+        name: tables.as_text(columns.pop(_column_name(name), [""] * len(points))) for name in layout.names
+    }
+    cells |= {name: tables.as_text(column) for name, column in columns.items()}
+    in_space = context.to_world(layout.space).inv().apply(points)
+    cells |= zip(layout.axes, map(tables.number_cells, in_space.T), strict=True)
+    if layout.space_column:
+        cells[layout.space_column] = [layout.space.upper()] * len(points)
+    if len(vois) > 1 or any(curve.kind != "point" for voi in vois for curve in voi.curves):
+        curves = [(voi.name, str(n + 1), c.kind, len(c)) for voi in vois for n, c in enumerate(voi.curves)]
+        for index, name in enumerate(_STRUCTURE):
+            cells[name] = tables.as_text([str(curve[index]) for curve in curves for _ in range(curve[3])])
+
+    is_tsv = context.path.suffix.lower() == ".tsv"
+    delimiter = "\t" if is_tsv else layout.delimiter.replace("\t", ",")
+    header = tables.render_rows([[name] for name in tables.as_text(list(cells))], delimiter)
+    comment = f"# space: {layout.space.upper()}\n" * layout.comment
+    return comment + header + tables.render_rows(list(cells.values()), delimiter)
+
+
+def _new_layout(space: str) -> _Layout:
+    if space == "lps":
+        return _Layout(_ANTS_COLUMNS, _ANTS_COLUMNS[:3], space)
+    return _Layout(["x", "y", "z", "space"], ["x", "y", "z"], space, "space")
+
+
+def _axes_among(keys: list[str]) -> tuple[str, ...] | None:
+    return next((axes for axes in _AXES if set(axes) <= set(keys)), None)
+
+
+def _column_name(name: str) -> str:
+    return key_of(name) if key_of(name) in ("label", "t") else tables.from_text([name])[0]
+
+
+def _has_curves(table: Table) -> bool:
+    return set(_STRUCTURE) <= set(map(key_of, table.names))
+
+
+def _curves(table: Table, points: Floats, columns: dict[str, Sequence[str]], stem: str) -> dict[str, list[Curve]]:
+    """Rows that share `voi`, `curve` and `kind` form a curve. Without those columns, all are separate points."""
+    groups = [((stem, "", "point"), len(points))] if len(points) else []
+    if _has_curves(table):
+        keys = list(map(key_of, table.names))
+        rows = zip(*(tables.from_text(table.columns[keys.index(key)]) for key in _STRUCTURE), strict=True)
+        groups = [(group, len(list(members))) for group, members in groupby(rows)]
+    found: dict[str, list[Curve]] = {}
+    start = 0
+    for (name, _, kind), count in groups:
+        if kind.strip().lower() not in KINDS:
+            raise table.error(start, f"unknown kind of curve {kind[:40]!r}. Choose from: {', '.join(KINDS)}.")
+        part = slice(start, start + count)
+        with located(f"{table.source}, line {table.line_numbers[start]}"):
+            curve = Curve(points[part], kind.strip().lower(), {key: cells[part] for key, cells in columns.items()})
+        found.setdefault(name, []).append(curve)
+        start += count
+    return found or {stem: []}

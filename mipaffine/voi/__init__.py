@@ -1,0 +1,1 @@
+"""Curves and points in world RAS mm, and the way between contours and masks."""

@@ -1,0 +1,146 @@
+"""`Voi` and `Curve`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from mipaffine._types import Array, Floats
+from mipaffine.errors import OptionError
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.voi import stack
+
+KINDS = ("contour", "polyline", "line", "point", "protractor")
+"""In the order of MIPAV's curve types."""
+FARTHEST = 1e12
+
+_VERTEX_COUNTS = {"line": 2, "protractor": 3}
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Curve:
+    """Vertices in world RAS mm; `np.asarray(curve)` has shape (n, 3).
+
+    `kind` is "contour" (closed), "polyline", "line", "protractor" or "point" (any number of separate points).
+    `columns` holds text for each vertex, such as "label".
+    """
+
+    points: Floats
+    kind: str
+    columns: Mapping[str, Sequence[str]]
+
+    def __init__(self, points: ArrayLike, kind: str = "contour", columns: Mapping[str, Sequence[str]] | None = None):
+        try:
+            array = np.array(points, dtype=np.float64)
+        except (TypeError, ValueError, OverflowError):
+            array = np.empty(0)
+        if array.ndim != 2 or array.shape[1] != 3 or not len(array):
+            raise OptionError("a curve's points must be numbers of shape (n, 3), with at least one point.")
+        if not np.abs(array).max() < FARTHEST:
+            raise OptionError(f"a curve's points must be finite, and within {FARTHEST:g} mm of the origin.")
+        if kind not in KINDS:
+            raise OptionError(f"unknown kind of curve {kind!r}. Choose from: {', '.join(KINDS)}.")
+        if len(array) != _VERTEX_COUNTS.get(kind, len(array)):
+            raise OptionError(f"a {kind} has {_VERTEX_COUNTS[kind]} points, not {len(array)}.")
+        if any(len(column) != len(array) for column in (columns or {}).values()):
+            raise OptionError(f"each column needs one entry for each of the {len(array)} points.")
+        array.flags.writeable = False
+        for name, value in (("points", array), ("kind", kind), ("columns", dict(columns or {}))):
+            object.__setattr__(self, name, value)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.array(self.points, dtype=dtype, copy=copy is not False)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def length(self) -> float:
+        """In mm, with a contour's closing side. Separate points have none."""
+        return float(np.linalg.norm(np.diff(self.path(), axis=0), axis=1).sum()) if self.kind != "point" else 0.0
+
+    def path(self) -> Floats:
+        """The points, with a contour's first one repeated at the end."""
+        return np.vstack([self.points, self.points[:1]]) if self.kind == "contour" else self.points
+
+
+@dataclass(frozen=True, eq=False)
+class Voi:
+    """Named curves. In each plane its contours fill by the even-odd rule, so a contour inside another is a hole.
+
+    >>> square = Curve([[0, 0, 0], [4, 0, 0], [4, 4, 0], [0, 4, 0]])
+    >>> voi = Voi([square], "box", slice_step=(0, 0, 2))
+    >>> voi.area, voi.transform(TransMatrix.from_params(zoom=(1, 1, 3))).volume
+    (16.0, 96.0)
+    """
+
+    curves: Sequence[Curve]
+    name: str = ""
+    color: tuple[int, int, int] | None = None
+    """Red, green and blue, from 0 to 255."""
+    slice_step: tuple[float, ...] | None = field(default=None, kw_only=True)
+    """From one slice to the next, in RAS mm. If unknown, the smallest gap between contours stands in."""
+    _kept: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
+    """What a file held besides, by format, to be written again in that format."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "curves", tuple(c if isinstance(c, Curve) else Curve(c) for c in self.curves))
+
+    def transform(self, matrix: ArrayLike) -> Voi:
+        """The VOI moved by the same push that `resample` takes for its image."""
+        push = TransMatrix(matrix).to_3d()
+        curves = [Curve(push.apply(curve.points), curve.kind, curve.columns) for curve in self.curves]
+        step = self.slice_step
+        if step is None and len(found := self._stacks()) == 1 and found[0].step is not None:
+            step = tuple(found[0].step)  # under a skew, it could not be told from the moved contours
+        return replace(self, curves=curves, slice_step=step and tuple(push.apply_vectors(step).tolist()))
+
+    @property
+    def length(self) -> float:
+        """The sum of the curves' lengths, in mm."""
+        return sum(curve.length for curve in self.curves)
+
+    @property
+    def area(self) -> float:
+        """What the contours enclose, summed over their planes, in mm²."""
+        return float(sum(part.measures()[0].sum() for part in stack.stacks_of(self.contours(), self.slice_step)))
+
+    @property
+    def volume(self) -> float:
+        """The solid that the contours bound, each plane standing for one slice, in mm³."""
+        parts = stack.stacks_of(self.contours(), self.slice_step)
+        if any(part.step is None for part in parts):
+            raise OptionError(f"VOI {self.name!r} lies in one plane of unknown thickness. Load it with its image.")
+        return float(sum(part.measures()[0] @ part.thicknesses() for part in parts))
+
+    @property
+    def centroid(self) -> Floats:
+        """Of what the contours enclose; without any, of the lines; without those, of the points."""
+        if not self.curves:
+            raise OptionError(f"VOI {self.name!r} is empty, so it has no centroid.")
+        centres, weights = [], []
+        for part in self._stacks():
+            areas, plane_centres = part.measures()
+            centres.append(plane_centres)
+            weights.append(areas * part.thicknesses())
+        if not sum(map(np.sum, weights)):
+            paths = [curve.path() for curve in self.curves if curve.kind != "point"]
+            centres = [(path[1:] + path[:-1]) / 2 for path in paths]
+            weights = [np.linalg.norm(np.diff(path, axis=0), axis=1) for path in paths]
+        if not sum(map(np.sum, weights)):
+            return np.asarray(np.concatenate([curve.points for curve in self.curves]).mean(axis=0))
+        return np.asarray(np.average(np.concatenate(centres), axis=0, weights=np.concatenate(weights)))
+
+    def contours(self) -> list[Floats]:
+        return [curve.points for curve in self.curves if curve.kind == "contour"]
+
+    def _stacks(self) -> list[stack.Stack]:
+        """None for contours that are not flat, which still move and have a middle."""
+        try:
+            return stack.stacks_of(self.contours(), self.slice_step)
+        except OptionError:
+            return []

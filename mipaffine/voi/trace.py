@@ -1,0 +1,52 @@
+"""Voxels to contours that follow the voxels' edges, so that filling them gives the same voxels."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import contourpy
+import numpy as np
+
+from mipaffine._types import Array, Floats
+from mipaffine.geometry.grid import Grid
+from mipaffine.voi.fill import Box, filled
+from mipaffine.voi.model import Curve, Voi
+
+
+def traced(inside: Array, box: Box, grid: Grid) -> list[Curve]:
+    """Outlines, holes included, in each slice of a boolean array that covers `box` of the grid."""
+    corner = np.array([axis.start for axis in box])
+    return [
+        Curve(grid.affine.apply(np.column_stack([ring, np.full(len(ring), k)]) + corner))
+        for k in np.flatnonzero(inside.any(axis=(0, 1)))
+        for ring in _outlines(inside[:, :, k])
+    ]
+
+
+def slice_step(grid: Grid) -> tuple[float, ...]:
+    return tuple(np.asarray(grid.affine)[:3, 2].tolist())
+
+
+def resliced(voi: Voi, grid: Grid) -> Voi:
+    """The VOI with its contours drawn anew in the grid's slices. Its other curves stay as they are."""
+    parts = filled(voi, grid)
+    if len(parts) > 1:
+        whole = np.zeros(grid.shape, bool, order="F")
+        for box, inside in parts:
+            whole[box] |= inside
+        parts = [(tuple(slice(0, n) for n in grid.shape), whole)]
+    contours = [curve for box, inside in parts for curve in traced(inside, box, grid)]
+    others = [curve for curve in voi.curves if curve.kind != "contour"]
+    return replace(voi, curves=contours + others, slice_step=slice_step(grid))
+
+
+def _outlines(plane: Array) -> Iterator[Floats]:
+    columns, rows = np.flatnonzero(plane.any(axis=1)), np.flatnonzero(plane.any(axis=0))
+    padded = np.zeros((rows[-1] - rows[0] + 3, columns[-1] - columns[0] + 3))
+    padded[1:-1, 1:-1] = plane[columns[0] : columns[-1] + 1, rows[0] : rows[-1] + 1].T
+    for line in contourpy.contour_generator(z=padded, line_type="Separate").lines(0.5):
+        # Marching squares joins the middles of voxel edges. Where two that follow each other are at right
+        # angles, each gives one coordinate of the corner between them: the one that is a half.
+        middles = np.asarray(line, dtype=np.float64)
+        is_half = middles % 1 > 0.25
+        turns = is_half[:-1, 0] != is_half[1:, 0]
+        yield np.where(is_half[:-1], middles[:-1], middles[1:])[turns] + (columns[0] - 1, rows[0] - 1)
