@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from mipaffine.geometry.matrix import TransformLabel, TransMatrix
     from mipaffine.geometry.motion import motion_parameters
     from mipaffine.geometry.series import TransformSeries
+    from mipaffine.geometry.spacetime import SpaceTimeAffine
     from mipaffine.masks import reslice_voi, trace_mask, voi_mask
     from mipaffine.resampling import resample, resample_file
     from mipaffine.transform_files import load_transform, load_transforms, save_transform
@@ -54,6 +55,7 @@ __all__ = [
     "OutputExistsError",
     "ProjectiveMatrixError",
     "SingularMatrixError",
+    "SpaceTimeAffine",
     "TooLargeError",
     "TransMatrix",
     "TransformLabel",
@@ -93,6 +95,7 @@ _LAZY = {
     "geometry.matrix": ("TransMatrix", "TransformLabel"),
     "geometry.motion": ("motion_parameters",),
     "geometry.series": ("TransformSeries",),
+    "geometry.spacetime": ("SpaceTimeAffine",),
     "masks": ("reslice_voi", "trace_mask", "voi_mask"),
     "resampling": ("resample", "resample_file"),
     "transform_files": ("load_transform", "load_transforms", "save_transform"),

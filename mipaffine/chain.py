@@ -12,20 +12,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mipaffine._types import PathLike
-from mipaffine.errors import MissingImageError, OptionError
+from mipaffine.errors import MissingImageError, OptionError, blaming
 from mipaffine.formats.transforms import FORMATS, TransformFile, known_format, open_transform
 from mipaffine.formats.transforms.common import Images, Stored
 from mipaffine.formats.transforms.itk_classes import from_sitk
 from mipaffine.formats.transforms.mipav import frame_of
+from mipaffine.formats.transforms.proj import stored_from
 from mipaffine.geometry.factors import parameter_ndim
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.spacetime import SpaceTimeAffine, TimeMap
 from mipaffine.options import TransformOptions, WorldPoint, choice, given
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
 
-Step: TypeAlias = TransMatrix | TransformSeries | ArrayLike | PathLike
+Step: TypeAlias = TransMatrix | TransformSeries | SpaceTimeAffine | ArrayLike | PathLike
 TransformLike: TypeAlias = Step | Sequence[Step] | None
 """A matrix, a series, a SimpleITK transform, a file as `[inv:][FORMAT:]FILE`, or a list of these to apply in order."""
 
@@ -65,7 +67,10 @@ class FileStep:
         stored = self.file.read(images.swapped())
         # A .mtx's grid and pad describe its forward result only.
         settings = stored.settings and replace(stored.settings, pad=False)
-        return Stored(stored.matrices.inv(), stored.reference, stored.moving, settings, stored.planar)
+        with blaming(self.file.path):
+            return Stored(
+                stored.matrices.inv(), stored.reference, stored.moving, settings, stored.planar, stored.time.inv()
+            )
 
 
 def file_step(name: PathLike, format: str | None = None) -> FileStep:
@@ -86,7 +91,7 @@ def file_step(name: PathLike, format: str | None = None) -> FileStep:
 
 
 def build_chain(transform: TransformLike, options: TransformOptions, images: Images) -> Chain:
-    """Steps act in the order given, and the parameters last. `images` are the two ends of the whole chain."""
+    """Steps act in the order given, then the parameters, then `proj`. `images` are the chain's two ends."""
     images = replace(images, mipav_flip=given(options.get("mipav_flip"), True))
     steps = [_opened(step) for step in steps_of(transform)]
     from_mipav = [isinstance(step, FileStep) and step.file.format == "mipav" for step in steps]
@@ -98,9 +103,9 @@ def build_chain(transform: TransformLike, options: TransformOptions, images: Ima
         index = from_mipav.index(True)  # the chain ends on another grid after all
         _read(steps[index], replace(images, default=None), index == 0, False)
 
-    product = TransformSeries([TransMatrix.identity()])
+    product, time = TransformSeries([TransMatrix.identity()]), TimeMap()
     for part in parts:
-        product = part.matrices @ product
+        product, time = part.matrices @ product, part.time.after(time)
     space = choice("space", options.get("space"), SPACES)
     start = (images.reference or images.moving) if steps else images.moving
     planar = [part.planar for part in parts]
@@ -111,8 +116,12 @@ def build_chain(transform: TransformLike, options: TransformOptions, images: Ima
             center = WorldPoint(product[0].apply(center.position))
         product = _from_parameters(parameters, center, space, start, images) @ product
         planar.append(parameter_ndim(**parameters) == 2)  # type: ignore[arg-type]
+    if (text := options.get("proj")) is not None:
+        last = stored_from(SpaceTimeAffine.from_proj(text))
+        product, time = last.matrices @ product, last.time.after(time)
+        planar.append(False)
     stored = replace(parts[-1], matrices=product, moving=parts[0].moving) if parts else Stored(product)
-    return Chain(replace(stored, planar=set(planar) == {True}), space == "mipav" or any(from_mipav))
+    return Chain(replace(stored, planar=set(planar) == {True}, time=time), space == "mipav" or any(from_mipav))
 
 
 def steps_of(transform: Any) -> list[Any]:
@@ -135,6 +144,8 @@ def _is_row(item: Any) -> bool:
 def _opened(step: Any) -> FileStep | Stored:
     if isinstance(step, str | os.PathLike):
         return file_step(step)
+    if isinstance(step, SpaceTimeAffine):
+        return stored_from(step)
     if hasattr(step, "TransformPoint"):
         return Stored(TransformSeries([from_sitk(step)]), planar=step.GetDimension() == 2)
     is_stack = isinstance(step, TransformSeries) or (isinstance(step, np.ndarray) and step.ndim == 3)
@@ -164,6 +175,7 @@ def _from_parameters(
         center = choice("center", center, ("image", "origin"))
     numbers = None if isinstance(center, str | WorldPoint) else center
     matrix = TransMatrix.from_params(**parameters, center=numbers).to_3d()
+    matrix.inv()
     only_translates = np.array_equal(np.asarray(matrix)[:3, :3], np.eye(3))
     about_image = isinstance(center, str) and center == "image" and not only_translates
 

@@ -53,5 +53,5 @@ class Companions:
                 )
             image = (reference or self.image) if path.suffix.lower() == ".dcm" else written
             context = context_for(target, image, None, self.mipav_flip)
-            writers[target] = writer_for(move(vois, chain.matrices), context, reslice=reslice, force=force)
+            writers[target] = writer_for(move(vois, chain), context, reslice=reslice, force=force)
         return writers

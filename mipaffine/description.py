@@ -11,7 +11,8 @@ from mipaffine.formats.transforms import bare, mtx, recognised_format
 from mipaffine.formats.transforms.common import Source
 from mipaffine.formats.vois import is_voi
 from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.transform_files import Resolved, load_transforms
+from mipaffine.geometry.spacetime import TimeMap
+from mipaffine.transform_files import Resolved, resolve
 from mipaffine.voi.model import Voi
 from mipaffine.voi_files import load_vois
 
@@ -84,8 +85,13 @@ def _describe_transform(source: Source) -> dict[str, Any]:
         entries = mtx.parse(source)
         facts = {"format": name, "matrices": len(entries), "first_in_mipav_frame": _rows(entries[0].matrix)}
         return facts | (vars(entries[0].settings) if entries[0].settings else {})
-    matrices = load_transforms(source.path)
-    return {"format": name, "matrices": len(matrices), "first_in_world_ras": _rows(matrices[0])}
+    stored = resolve(source.path, None, None).stored
+    facts = {"format": name, "matrices": len(stored.matrices), "first_in_world_ras": _rows(stored.matrices[0])}
+    return facts | _time_terms(stored.time)
+
+
+def _time_terms(time: TimeMap) -> dict[str, Any]:
+    return {} if time.is_identity else {"tscale": time.scale, "toff": time.offset}
 
 
 def describe_matrices(resolved: Resolved) -> list[dict[str, Any]]:
@@ -97,6 +103,7 @@ def describe_matrices(resolved: Resolved) -> list[dict[str, Any]]:
     return [
         {"ras": _rows(matrix), **matrix.decompose(), "determinant": matrix.det()}
         | {"rigid": matrix.is_rigid(), "mirrors": matrix.det() < 0, "direction": direction}
+        | _time_terms(resolved.stored.time)
         for matrix in resolved.matrices
     ]
 

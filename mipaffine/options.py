@@ -1,6 +1,6 @@
 """The jobs' keyword arguments. They carry the names of the command's flags; None means the default."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -26,6 +26,7 @@ class TransformOptions(TypedDict, total=False):
     zoom: ArrayLike | None
     center: str | ArrayLike | WorldPoint | None
     space: str | None
+    proj: str | None
     mipav_flip: bool | None
 
 
@@ -45,6 +46,9 @@ class ResampleOptions(PlacementOptions, total=False):
     antialias: bool | None
     dtype: DTypeLike | None
     header_only: bool | None
+    tr: float | None
+    time_interp: str | None
+    progress: Callable[[int, int], object] | None
     engine: str | None
     threads: int | None
 

@@ -53,9 +53,7 @@ class Placement:
 def chain_for(image: Image | None, transform: TransformLike, options: PlacementOptions) -> tuple[Chain, Image | None]:
     """The chain from `image` to the `like` image, and that image."""
     reference = open_header(options.get("like"))
-    chain = build_chain(transform, options, Images(image, reference, hints=_HINTS))
-    chain.matrices.inv()
-    return chain, reference
+    return build_chain(transform, options, Images(image, reference, hints=_HINTS)), reference
 
 
 def place(image: Image, transform: TransformLike, options: PlacementOptions) -> Placement:

@@ -26,12 +26,14 @@ from mipaffine.sampling.kernels import kernel_named
 from mipaffine.sampling.mapping import BORDERS
 from mipaffine.sampling.sampler import Sampler, empty_target
 from mipaffine.storage import Storage, choose_storage
+from mipaffine.streams import read_ahead, reporting
+from mipaffine.timeline import NewStep, retimed, with_new_step
 
 if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Image
 
 _SMALLER_GRID = "Check the spacing (mm), the shape and the zoom, or choose a coarser grid."
-_NEEDS_NEW_VOXELS = ("spacing", "shape", "fit", "pad", "antialias", "dtype")
+_NEEDS_NEW_VOXELS = ("spacing", "shape", "fit", "pad", "antialias", "dtype", "tr")
 
 
 def resample(image: ImageLike, transform: TransformLike = None, **options: Unpack[ResampleOptions]) -> Nifti1Image:
@@ -42,11 +44,12 @@ def resample(image: ImageLike, transform: TransformLike = None, **options: Unpac
     of these to apply in order. The keywords are the flags of `mipaffine resample`:
 
     - parameters, applied after `transform`: `translate`, `rotate`, `skew`, `zoom`, `center` ("image",
-      "origin" or a point), `space` ("world" or "mipav"), `mipav_flip`;
+      "origin" or a point), `space` ("world" or "mipav"), `mipav_flip`, and then `proj`;
     - the grid, by default the input's: `like`, `spacing`, `shape`, `fit`, `pad`;
     - values: `interp` ("linear"), `fill` (0, "min" or "nan"), `border` ("voxel" or "mipav"), `clip` (True),
       `antialias`, `dtype`, `header_only`;
-    - speed: `engine` ("auto", "native" or "scipy"), `threads`.
+    - time: `tr` (seconds), `time_interp` ("nearest", "linear" or "cubic"; by default after `interp`);
+    - running: `engine` ("auto", "native" or "scipy"), `threads`, and `progress(done, total)`, called after each volume.
 
     >>> import nibabel, numpy as np
     >>> ramp = nibabel.Nifti1Image(np.arange(4.0).reshape(4, 1, 1), np.eye(4))
@@ -95,8 +98,17 @@ class Plan:
 def plan_resampling(image: Image, transform: TransformLike, options: ResampleOptions) -> Plan:
     """Check everything that can be checked without reading voxels."""
     _refuse_ambiguous_list(image, transform)
-    if options.get("header_only"):
-        return _with_moved_header(image, transform, options)
+    plan = (_with_moved_header if options.get("header_only") else _with_new_voxels)(image, transform, options)
+    plan.chain.matrices.inv()
+    if (progress := options.get("progress")) is None:
+        return plan
+    result = plan.result
+    return replace(
+        plan, result=replace(result, volumes=lambda: reporting(result.volumes(), result.volume_count, progress))
+    )
+
+
+def _with_new_voxels(image: Image, transform: TransformLike, options: ResampleOptions) -> Plan:
     placement = place(image, transform, options)
     count = len(placement.chain.matrices)
     if count not in (1, image.volume_count):
@@ -105,17 +117,20 @@ def plan_resampling(image: Image, transform: TransformLike, options: ResampleOpt
             f"volume{'s' * (image.volume_count > 1)}. Give one matrix, or one for each volume."
         )
     sampler = _sampler(placement, options)
+    step = NewStep.asked_for(options, sampler.kernel, sampler.clip)
     storage = choose_storage(image, sampler.kernel, options.get("dtype"), given(options.get("fill"), 0))
+    working = step.working_type(storage.dtype) if step else storage.dtype
     reference = placement.reference
     result = replace(
         image,
         grid=placement.target,
-        dtype=storage.dtype,
+        dtype=working,
         scaling=storage.scaling,
         header=nifti_header.resampled_header(image.header, reference.header if reference else None),
-        volumes=Job(image, placement, sampler, storage).volumes,
+        volumes=Job(image, placement, sampler, Storage(working, storage.scaling, storage.fill.astype(working))).volumes,
     )
-    return Plan(result, placement.chain, reference)
+    result = retimed(result, placement.chain.stored.time)
+    return Plan(with_new_step(result, step, storage.dtype) if step else result, placement.chain, reference)
 
 
 @dataclass(frozen=True)
@@ -129,8 +144,9 @@ class Job:
         self._check_memory()
         lookups = self.placement.lookups()
         inside = 0
+        volumes = self.image.volumes()
         try:
-            for index, volume in enumerate(self.image.volumes()):
+            for index, volume in enumerate(read_ahead(volumes) if self.image.volume_count > 1 else volumes):
                 if self.storage.scaling != self.image.scaling:
                     volume = self.image.scaling.apply(volume)
                 target = empty_target(volume, self.placement.target.shape, self.storage.dtype)
@@ -189,9 +205,8 @@ def _with_moved_header(image: Image, transform: TransformLike, options: Resample
     def copies() -> Iterator[Array]:
         return (volume.copy(order="K") for volume in image.volumes())
 
-    return Plan(
-        replace(image, grid=image.grid.moved(chain.matrices[0]), header=header, volumes=copies), chain, reference
-    )
+    result = replace(image, grid=image.grid.moved(chain.matrices[0]), header=header, volumes=copies)
+    return Plan(retimed(result, chain.stored.time), chain, reference)
 
 
 def _refuse_ambiguous_list(image: Image, transform: TransformLike) -> None:

@@ -11,12 +11,13 @@ import numpy as np
 
 from mipaffine._types import Floats, PathLike
 from mipaffine.chain import TransformLike, build_chain, file_step
-from mipaffine.errors import FormatError, warn
+from mipaffine.errors import FormatError, OptionError, warn
 from mipaffine.formats.images import ImageLike, open_header
 from mipaffine.formats.transforms import write_transform
 from mipaffine.formats.transforms.common import Images, Stored
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.spacetime import SpaceTimeAffine, with_time
 from mipaffine.options import TransformOptions, given
 
 
@@ -27,16 +28,17 @@ def load_transform(
     reference: ImageLike | None = None,
     *,
     mipav_flip: bool = True,
-) -> TransMatrix:
+) -> TransMatrix | SpaceTimeAffine:
     """A file's one matrix, as a 4x4 push from `moving` to `reference` in world RAS mm.
 
     The format is recognised by content, except for a bare matrix. Formats whose frame depends on the
     images need them; only their headers are read. Set `mipav_flip` to False if MIPAV's FlipNIFTIRead is off.
+    Only a PROJ file with time terms gives a `SpaceTimeAffine`.
     """
-    matrices = load_transforms(path, format, moving, reference, mipav_flip=mipav_flip)
-    if len(matrices) > 1:
-        raise FormatError(f"{path}: this is a series of {len(matrices)} matrices. Read it with load_transforms.")
-    return matrices[0]
+    stored = file_step(path, format).read(images_for(moving, reference, mipav_flip))
+    if len(stored.matrices) > 1:
+        raise FormatError(f"{path}: this is a series of {len(stored.matrices)} matrices. Read it with load_transforms.")
+    return stored.matrices[0] if stored.time.is_identity else with_time(stored.matrices[0], stored.time)
 
 
 def load_transforms(
@@ -48,7 +50,12 @@ def load_transforms(
     mipav_flip: bool = True,
 ) -> TransformSeries:
     """As `load_transform`, for a file that holds one matrix per volume."""
-    return file_step(path, format).read(images_for(moving, reference, mipav_flip)).matrices
+    stored = file_step(path, format).read(images_for(moving, reference, mipav_flip))
+    if not stored.time.is_identity:
+        raise FormatError(
+            f"{path}: a series of matrices would lose this file's time terms. Read it with load_transform."
+        )
+    return stored.matrices
 
 
 def save_transform(
@@ -86,6 +93,8 @@ class Resolved:
         return self.images.moving.grid.center if self.images.moving else np.zeros(3)
 
     def replaced(self, matrices: Iterable[TransMatrix]) -> Resolved:
+        if not self.stored.time.is_identity:
+            raise OptionError("this works in space alone, so the time terms would be lost. Take them out first.")
         return replace(self, stored=replace(self.stored, matrices=TransformSeries(matrices)))
 
     def save(self, path: PathLike, format: str | None, *, force: bool) -> None:

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from mipaffine._types import Floats, PathLike
-from mipaffine.chain import TransformLike
+from mipaffine.chain import Chain, TransformLike
 from mipaffine.errors import FormatError, MissingImageError, OptionError, warn
 from mipaffine.formats.images import ImageLike, open_header
 from mipaffine.formats.transforms.common import Images
 from mipaffine.formats.vois import prepare_vois, read_vois
 from mipaffine.formats.vois.common import POINT_SPACES, Context, joined
-from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.spacetime import with_time
 from mipaffine.options import PlacementOptions, WorldPoint, check_keywords, choice, given
 from mipaffine.placement import chain_for, place
 from mipaffine.voi.model import Voi
@@ -83,8 +83,8 @@ def transform_voi_file(
     options["like"] = open_header(options.get("like"))
     moved, targets = [], []
     for group in [[voi] for voi in vois] if turns_about_voi(options) and vois else [vois]:
-        matrices, target = _destination(source, transform, options | {"center": center_for(options, group)})
-        moved += move(group, matrices)
+        chain, target = _destination(source, transform, options | {"center": center_for(options, group)})
+        moved += move(group, chain)
         targets.append(target)
     if target and any(other and other.grid != target.grid for other in targets):
         raise OptionError(
@@ -136,10 +136,11 @@ def center_for(options: PlacementOptions, vois: Sequence[Voi]) -> Any:
     return WorldPoint(vois[0].centroid) if vois[0].curves else "origin"
 
 
-def move(vois: Sequence[Voi], matrices: TransformSeries) -> list[Voi]:
+def move(vois: Sequence[Voi], chain: Chain) -> list[Voi]:
+    matrices = chain.matrices
     if len(matrices) > 1:
         raise OptionError(f"a VOI moves by one matrix, not by a series of {len(matrices)}. Give a single transform.")
-    return [voi.transform(matrices[0]) for voi in vois]
+    return [voi.transform(with_time(matrices[0], chain.stored.time)) for voi in vois]
 
 
 def writer_for(vois: Sequence[Voi], context: Context, *, reslice: bool, force: bool) -> Callable[[], None]:
@@ -153,7 +154,7 @@ def writer_for(vois: Sequence[Voi], context: Context, *, reslice: bool, force: b
 
 def _destination(
     image: Image | None, transform: TransformLike, options: PlacementOptions
-) -> tuple[TransformSeries, Image | None]:
+) -> tuple[Chain, Image | None]:
     """The push, and the image as far as writing a VOI needs it: its name, its format and its new grid."""
     if image is None:
         if (
@@ -162,10 +163,9 @@ def _destination(
             or options.get("pad")
         ):
             raise MissingImageError("a new grid starts from the VOI's image. Give it with --image.")
-        chain, reference = chain_for(None, transform, options)
-        return chain.matrices, reference
+        return chain_for(None, transform, options)
     placement = place(image, transform, options)
     target = placement.reference or image
     if target.grid != placement.target:
         target = replace(target, grid=placement.target, format="NIfTI-1")
-    return placement.chain.matrices, target
+    return placement.chain, target

@@ -76,6 +76,7 @@ def transform(*centers: str) -> Callable[[Command], Command]:
             help="The point that rotate, skew and zoom leave in place.  [default: image]",
         ),
         click.option("--space", type=one_of("world", "mipav"), help="Where the parameters act.  [default: world]"),
+        click.option("--proj", metavar="STRING", help="PROJ's affine, in mm and seconds. It acts last."),
         mipav_flip,
     )
 

@@ -13,7 +13,7 @@ from mipaffine.cli.printing import print_facts
 if TYPE_CHECKING:
     from mipaffine.transform_files import Resolved
 
-_FORMATS = "mipav fsl itk elastix afni lta mni mrtrix niftyreg ras".split()
+_FORMATS = "mipav fsl itk elastix afni lta mni mrtrix niftyreg proj ras".split()
 
 images = flags.together(
     click.option("--moving", type=flags.FILE, metavar="IMG", help="The image that the whole transform starts from."),

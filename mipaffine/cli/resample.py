@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from mipaffine.cli import flags
+from mipaffine.cli.progress import progress_bar
 
 _KERNELS = [
     "nearest",
@@ -35,6 +36,8 @@ _KERNELS = [
 @click.option("--antialias", is_flag=True, help="Smooth first where the output is coarser; not for nearest or label.")
 @click.option("--dtype", metavar="T", help="The output's type, such as float32.  [default: the input's]")
 @click.option("--header-only", is_flag=True, help="Move the affine and leave the voxels.")
+@click.option("--tr", type=float, metavar="SECONDS", help="Resample along time onto this step.")
+@click.option("--time-interp", type=flags.one_of("nearest", "linear", "cubic"), help="[default: the one most like K]")
 @click.option("--engine", type=flags.one_of("auto", "native", "scipy"), help="[default: auto]")
 @click.option("--threads", type=click.IntRange(min=1), metavar="N", help="[default: the usable cores]")
 @click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Move this VOI too, to <OUT's stem>_FILE.")
@@ -53,5 +56,7 @@ def resample(image: Path, output: Path, transform: tuple[str, ...], **options: A
     """
     from mipaffine.resampling import resample_file
 
-    for moved_voi in resample_file(image, output, transform, **options):
-        click.echo(moved_voi)
+    with progress_bar("volume") as progress:
+        moved_vois = resample_file(image, output, transform, progress=progress, **options)
+    for path in moved_vois:
+        click.echo(path)

@@ -17,6 +17,8 @@ def as_floats(values: object, what: str) -> Floats:
         if np.iscomplexobj(values):  # type: ignore[arg-type]
             raise TypeError
         return np.array(values, dtype=np.float64)
+    except MatrixError:
+        raise
     except (TypeError, ValueError, OverflowError):
         raise MatrixError(f"{what} must be a regular array of real numbers; got {values!r:.80}.") from None
 

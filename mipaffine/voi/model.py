@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mipaffine._types import Array, Floats
 from mipaffine.errors import OptionError
-from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.spacetime import SpaceTimeAffine, TimeMap, time_of
 from mipaffine.voi import stack
 
 KINDS = ("contour", "polyline", "line", "point", "protractor")
@@ -72,6 +72,7 @@ class Curve:
 class Voi:
     """Named curves. In each plane its contours fill by the even-odd rule, so a contour inside another is a hole.
 
+    >>> from mipaffine import TransMatrix
     >>> square = Curve([[0, 0, 0], [4, 0, 0], [4, 4, 0], [0, 4, 0]])
     >>> voi = Voi([square], "box", slice_step=(0, 0, 2))
     >>> voi.area, voi.transform(TransMatrix.from_params(zoom=(1, 1, 3))).volume
@@ -91,9 +92,10 @@ class Voi:
         object.__setattr__(self, "curves", tuple(c if isinstance(c, Curve) else Curve(c) for c in self.curves))
 
     def transform(self, matrix: ArrayLike) -> Voi:
-        """The VOI moved by the same push that `resample` takes for its image."""
-        push = TransMatrix(matrix).to_3d()
-        curves = [Curve(push.apply(curve.points), curve.kind, curve.columns) for curve in self.curves]
+        """The VOI moved by the same push that `resample` takes for its image. Time terms move a `t` column."""
+        whole = matrix if isinstance(matrix, SpaceTimeAffine) else SpaceTimeAffine(matrix)
+        push = whole.matrix
+        curves = [Curve(push.apply(c.points), c.kind, _retimed(c.columns, time_of(whole))) for c in self.curves]
         step = self.slice_step
         if step is None and len(found := self._stacks()) == 1 and found[0].step is not None:
             step = tuple(found[0].step)  # under a skew, it could not be told from the moved contours
@@ -144,3 +146,13 @@ class Voi:
             return stack.stacks_of(self.contours(), self.slice_step)
         except OptionError:
             return []
+
+
+def _retimed(columns: Mapping[str, Sequence[str]], time: TimeMap) -> Mapping[str, Sequence[str]]:
+    if time.is_identity or "t" not in columns:
+        return columns
+    try:
+        times = np.array(columns["t"], dtype=np.float64)
+    except ValueError:
+        raise OptionError("the column 't' must hold seconds for the time terms to move it.") from None
+    return {**columns, "t": list(map(repr, (np.round(time.offset + time.scale * times, 9) + 0.0).tolist()))}

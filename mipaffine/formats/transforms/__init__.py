@@ -7,7 +7,7 @@ from pathlib import Path
 from mipaffine.errors import FormatError, OptionError, accessing, blaming, warn
 from mipaffine.formats.atomic import atomic_output
 from mipaffine.formats.images import looks_like_image
-from mipaffine.formats.transforms import afni, bare, elastix, folders, fsl, itk, lta, mipav, mni, mtx, pulls
+from mipaffine.formats.transforms import afni, bare, elastix, folders, fsl, itk, lta, mipav, mni, mtx, proj, pulls
 from mipaffine.formats.transforms.common import Images, Source, Stored
 from mipaffine.geometry.series import TransformSeries
 
@@ -28,6 +28,7 @@ FORMATS = {
     "elastix": Format(elastix.read, elastix.render, elastix.recognises),
     "lta": Format(lta.read, lta.render, lta.recognises, (".lta",)),
     "mni": Format(mni.read, mni.render, mni.recognises, (".xfm",)),
+    "proj": Format(proj.read, proj.render, proj.recognises, (".proj",)),
     "mipav": Format(mipav.read, mipav.render, mtx.recognises, (".mtx",)),
     "mrtrix": Format(pulls.read_mrtrix, pulls.render_mrtrix, pulls.recognises_mrtrix),
     "afni": Format(afni.read, afni.render, afni.recognises, (".1d",)),
@@ -77,9 +78,16 @@ def open_transform(path: Path, format: str | None) -> TransformFile:
 
 
 def write_transform(stored: Stored, path: Path, format: str | None, images: Images, *, force: bool) -> None:
+    name = _output_format(path, format)
+    if name != "proj" and not stored.time.is_identity:
+        raise FormatError(
+            f"{path}: the {name} format has no time terms, so toff and tscale would be lost. "
+            "Write --to proj, or take them out."
+        )
     with blaming(path):
-        stored.matrices.inv()
-        content = FORMATS[_output_format(path, format)].render(stored, images, str(path))
+        if name != "proj":
+            stored.matrices.inv()
+        content = FORMATS[name].render(stored, images, str(path))
     if isinstance(content, list):
         return folders.write(path, content, force=force)
     with atomic_output(path, force=force) as staged:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,6 +18,7 @@ from mipaffine.formats.text import Line
 from mipaffine.geometry.grid import LONGEST_AXIS, Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.spacetime import TimeMap
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -99,6 +100,7 @@ class Stored:
     settings: MtxSettings | None = None
     planar: bool = False
     """Whether the matrices were given in 2D."""
+    time: TimeMap = field(default_factory=TimeMap)
 
     def grids_or(self, images: Images) -> tuple[Grid | None, Grid | None]:
         """The moving and the reference grid, from the images where they are given."""

@@ -26,6 +26,7 @@ _AXES = {
 }
 _SPACE_KEYS = ("space", "coordinate_system", "coordinatesystem", "coordinates")
 _DECLARATION = re.compile(r"\b(?:space|coordinates?(?:[ _]?system)?)\s*[:=]\s*([\w-]+)|^\W*(RAS|LPS|voxel)\W*$", re.I)
+_PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
 _STRUCTURE = ("voi", "curve", "kind")
 _ANTS_COLUMNS = ["x", "y", "z", "t"]
 
@@ -40,6 +41,7 @@ class _Layout:
     space_column: str | None = None
     comment: bool = False
     delimiter: str = ","
+    decimal_comma: bool = False
 
 
 def read(context: Context) -> list[Voi]:
@@ -72,14 +74,17 @@ def read(context: Context) -> list[Voi]:
         space_column=None if space_column is None else table.names[space_column],
         comment=bool(comments) or (not spellings and not (is_ants and space == "lps")),
         delimiter=table.delimiter,
+        decimal_comma=any("," in "".join(table.columns[index]) for index in indices),
     )
-    if "t" in keys:
-        table.numbers(keys.index("t"))
     columns = {
         _column_name(name): tables.from_text(cells)
         for name, cells in zip(table.names, table.columns, strict=True)
         if name in layout.names and name not in (*layout.axes, layout.space_column)
     }
+    if "t" in keys:
+        times = table.numbers(keys.index("t"))
+        if not _PLAIN_NUMBERS.fullmatch("".join(columns["t"])):
+            columns["t"] = tables.number_cells(times)
     with located(context.path):
         points = context.to_world(space).apply(np.column_stack([table.numbers(index) for index in indices]))
     found = _curves(table, points, columns, context.path.stem)
@@ -99,6 +104,9 @@ def render(vois: Sequence[Voi], context: Context) -> str:
     cells |= {name: tables.as_text(column) for name, column in columns.items()}
     in_space = context.to_world(layout.space).inv().apply(points)
     cells |= zip(layout.axes, map(tables.number_cells, in_space.T), strict=True)
+    for name in cells if layout.decimal_comma else ():
+        if name in layout.axes or key_of(name) == "t":
+            cells[name] = [cell.replace(".", ",") for cell in cells[name]]
     if layout.space_column:
         cells[layout.space_column] = [layout.space.upper()] * len(points)
     if len(vois) > 1 or any(curve.kind != "point" for voi in vois for curve in voi.curves):

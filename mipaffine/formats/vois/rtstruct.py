@@ -110,7 +110,7 @@ def render(vois: Sequence[Voi], context: Context) -> bytes:
     pydicom = import_extra("pydicom", "dicom")
     if context.image is None or context.image.format != "DICOM":
         raise MissingImageError(
-            f"{context.path}: an RTSTRUCT refers to the slices of a DICOM series. Give its folder with --like or --image."
+            f"{context.path}: an RTSTRUCT refers to a DICOM series. Give its folder with --like or --image."
         )
     report_dropped_columns(vois, context)
     vois, slices = [in_slices(voi, context, context.image, ROUGHLY) for voi in vois], _slices(context)
