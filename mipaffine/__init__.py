@@ -108,6 +108,8 @@ if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept a
     def __getattr__(name: str) -> object:
         if name == "__version__":
             return importlib.import_module("importlib.metadata").version(__name__)
+        if name == "ndimage":
+            return importlib.import_module(f"{__name__}.ndimage")
         for module, names in _LAZY.items():
             if name in names:
                 value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)

@@ -16,6 +16,7 @@ from mipaffine.geometry.matrix import TransMatrix
 
 # In voxels: float32 headers must not add or drop a row.
 _SIZE_TOLERANCE = 1e-3
+_CLEARLY_NEAREST = 0.9  # a cosine; closer calls are left to nibabel
 _LEAST_OBLIQUITY = 0.001
 LONGEST_AXIS = 2**31 - 1
 
@@ -30,7 +31,7 @@ class Grid:
 
     @property
     def spacing(self) -> Floats:
-        return np.asarray(np.linalg.norm(np.asarray(self.affine)[:3, :3], axis=0))
+        return np.asarray(np.hypot.reduce(np.asarray(self.affine)[:3, :3], axis=0))
 
     @property
     def center(self) -> Floats:
@@ -39,9 +40,14 @@ class Grid:
     @property
     def axis_codes(self) -> str:
         """Where each voxel axis points most nearly, such as 'RAS'."""
+        directions = np.asarray(self.affine)[:3, :3] / self.spacing
+        nearest = np.abs(directions).argmax(axis=0)
+        cosines = directions[nearest, range(3)]
+        if (np.abs(cosines) > _CLEARLY_NEAREST).all() and len(set(nearest)) == 3:
+            return "".join("RLAPSI"[index] for index in 2 * nearest + (cosines < 0))
         from nibabel.orientations import aff2axcodes
 
-        return "".join(aff2axcodes(np.asarray(self.affine) @ np.diag([*1 / self.spacing, 1])))
+        return "".join(aff2axcodes(homogeneous(directions)))
 
     @property
     def obliquity(self) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from enum import StrEnum
 from typing import Any, NoReturn
 
@@ -267,6 +269,8 @@ class TransMatrix:
 
     def _require_invertible(self) -> None:
         linear = self._array[:-1, :-1]
+        if _is_far_from_singular(linear.T.tolist()):
+            return
         # Columns are normalised first, so that a tiny zoom is not taken for a collapse.
         sizes = np.abs(linear).max(axis=0)
         if not sizes.all() or np.linalg.svd(linear / sizes, compute_uv=False)[-1] < _SMALLEST_SINGULAR_VALUE:
@@ -276,17 +280,27 @@ class TransMatrix:
             )
 
 
+def _is_far_from_singular(columns: list[list[float]]) -> bool:
+    """A quick look that spares most matrices an SVD."""
+    if len(columns) != 3:
+        return False
+    (a, b, c), (d, e, f), (g, h, i) = columns
+    volume = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return 1e-100 < 1e-6 * math.prod(math.hypot(*column) for column in columns) < abs(volume) < 1e100
+
+
 def _frozen_affine(values: ArrayLike) -> Floats:
     array = factors.as_floats(values, "a matrix")
     if array.shape not in ((3, 3), (4, 4)):
         raise MatrixError(f"a matrix must be 3x3 (2D) or 4x4 (3D); got shape {array.shape}.")
-    if not np.isfinite(array).all():
+    rows = array.tolist()  # on so few numbers, plain Python is several times faster than NumPy
+    if not all(map(math.isfinite, itertools.chain(*rows))):
         raise NonFiniteMatrixError("the matrix holds NaN or infinity. Check the step that made it.")
-    last_row = np.eye(len(array))[-1]
-    if np.abs(array[-1] - last_row).max() > _LAST_ROW_TOLERANCE:
+    last_row = [0.0] * (len(rows) - 1) + [1.0]
+    if rows[-1] != last_row and np.abs(array[-1] - last_row).max() > _LAST_ROW_TOLERANCE:
         raise ProjectiveMatrixError(
             f"the matrix is projective, not affine: its last row is {array[-1].tolist()} and must be "
-            f"{last_row.tolist()}. If the translation is in that row, transpose the matrix."
+            f"{last_row}. If the translation is in that row, transpose the matrix."
         )
     array[-1] = last_row
     # Bytes cannot be made writable again; adding 0.0 removes negative zeros, so equal matrices hash alike.

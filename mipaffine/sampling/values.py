@@ -9,7 +9,7 @@ from mipaffine._types import Array, DType
 from mipaffine.errors import warn
 
 # Halves go away from zero, as in SciPy. The excess keeps round-off from deciding a tie.
-_ROUNDING_HALF = 0.5 + 2.0**-24
+_ROUNDING_HALF = 0.5 + 2.0**-26
 
 
 class ValueRange(NamedTuple):

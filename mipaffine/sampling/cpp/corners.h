@@ -7,11 +7,9 @@ namespace {
 
 template <class Bits> void copy_nearest(const Job& job, const Run& run) {
     Positions<float, 1, 1> at(job, run);
-    for_edge_samples(run, [&](int i) {
-        Index x, y, z;
-        at.fold<0>(job, run, i, &x), at.fold<1>(job, run, i, &y), at.fold<2>(job, run, i, &z);
-        at.offset[i] = x + y + z;
-    });
+    for (const auto* edge = at.edges; edge < at.edges + at.edge_count; ++edge) {
+        at.offset[edge->i] = edge->x[0] + edge->y[0] + edge->z[0];
+    }
     const Bits* __restrict source = static_cast<const Bits*>(job.source.data);
     Bits* __restrict target = static_cast<Bits*>(run.target);
 #pragma GCC unroll 4
@@ -19,29 +17,34 @@ template <class Bits> void copy_nearest(const Job& job, const Run& run) {
 }
 
 // Gathering first, a pair of x neighbours at a time, leaves the arithmetic to vectorise across samples.
+template <int Size, class At, int Rows>
+SHARED void gather_pairs(const Job& job, const Run& run, const At& at, char (*__restrict pairs)[2 * max_run * Size]) {
+    const char* source = static_cast<const char*>(job.source.data);
+    const Index stride_y = job.source.stride[1] * Size, stride_z = job.source.stride[2] * Size;
+#pragma GCC unroll 2
+    for (Index i = run.safe_first, end = run.safe_last; i < end; ++i) {
+        const char* cell = source + at.offset[i] * Size;
+        for (int row = 0; row < Rows; ++row) {
+            std::memcpy(pairs[row] + 2 * i * Size, cell + row % 2 * stride_y + row / 2 * stride_z, 2 * Size);
+        }
+    }
+    for (const auto* edge = at.edges; edge < at.edges + at.edge_count; ++edge) {
+        for (int corner = 0; corner < 2 * Rows; ++corner) {
+            const Index voxel = edge->x[corner % 2] + edge->y[corner / 2 % 2] + edge->z[corner / 4];
+            std::memcpy(pairs[corner / 2] + (2 * edge->i + corner % 2) * Size, source + voxel * Size, Size);
+        }
+    }
+    for (int row = 0; row < Rows; ++row) {
+        for (int i = run.count; i % 8; ++i) std::memset(pairs[row] + 2 * i * Size, 0, 2 * Size);
+    }
+}
+
 template <class In, class Real, int TapsZ> struct Corners : Positions<Real, 2, TapsZ> {
+    using At = Positions<Real, 2, TapsZ>;
     alignas(32) In pairs[2 * TapsZ][2 * max_run];  // row y + 2 z of the cell
 
-    INLINE Corners(const Job& job, const Run& run) : Positions<Real, 2, TapsZ>(job, run) {
-        const In* source = static_cast<const In*>(job.source.data);
-        const Index stride_y = job.source.stride[1], stride_z = job.source.stride[2];
-#pragma GCC unroll 2
-        for (Index i = run.safe_first, end = run.safe_last; i < end; ++i) {
-            const In* cell = source + this->offset[i];
-            for (int row = 0; row < 2 * TapsZ; ++row) {
-                std::memcpy(pairs[row] + 2 * i, cell + row % 2 * stride_y + row / 2 * stride_z, 2 * sizeof(In));
-            }
-        }
-        for_edge_samples(run, [&](int i) {
-            Index x[2], y[2], z[TapsZ];
-            this->template fold<0>(job, run, i, x);
-            this->template fold<1>(job, run, i, y);
-            this->template fold<2>(job, run, i, z);
-            for (int row = 0; row < 2 * TapsZ; ++row) {
-                for (int t = 0; t < 2; ++t) pairs[row][2 * i + t] = source[x[t] + y[row % 2] + z[row / 2]];
-            }
-        });
-        for (auto& row : pairs) std::memset(row + 2 * run.count, 0, 2 * sizeof(In) * (-run.count & 7));
+    INLINE Corners(const Job& job, const Run& run) : At(job, run) {
+        gather_pairs<sizeof(In), At, 2 * TapsZ>(job, run, *this, reinterpret_cast<char(*)[sizeof pairs[0]]>(pairs));
     }
 };
 
@@ -63,25 +66,32 @@ template <class In, class Real, int TapsZ> void blend_linear(const Job& job, con
 }
 
 // Scores within `margin` tie. The nearest voxel's label wins a tie that it is in; otherwise the lowest does.
-template <class Bits> Bits elect(const Bits (&labels)[8], const double (&t)[3], double margin) {
-    double weights[8];
-    for (int c = 0; c < 8; ++c) {
-        weights[c] = (c & 1 ? t[0] : 1 - t[0]) * (c & 2 ? t[1] : 1 - t[1]) * (c & 4 ? t[2] : 1 - t[2]);
-    }
+template <class Bits> INLINE Bits elect(const Bits (&labels)[8], const double (&t)[3], double margin) {
+    const double along_x[4] = {0, 1 - t[0], t[0], 1};  // by which of a row's two corners hold the label
+    const double rows[4] = {(1 - t[1]) * (1 - t[2]), t[1] * (1 - t[2]), (1 - t[1]) * t[2], t[1] * t[2]};
+    unsigned counted = 0;
     const auto score = [&](Bits label) {
-        double sum = 0;
-        for (int c = 0; c < 8; ++c) sum += weights[c] * double(labels[c] == label);
-        return sum;
+        unsigned holders = 0;
+        for (int c = 0; c < 8; ++c) holders |= unsigned(labels[c] == label) << c;
+        counted |= holders;
+        const auto row = [&](int r) { return rows[r] * along_x[holders >> 2 * r & 3]; };
+        return (row(0) + row(1)) + (row(2) + row(3));
     };
     const double half = 0.5 - margin;
     const Bits nearest = labels[(t[0] >= half) + 2 * (t[1] >= half) + 4 * (t[2] >= half)];
     const double nearest_score = score(nearest);
     if (nearest_score >= 0.5) return nearest;
+
+    Bits rivals[8];
     double scores[8], best = 0;
-    for (int c = 0; c < 8; ++c) best = greater(best, scores[c] = score(labels[c]));
+    int count = 0;
+    for (; counted != 255; ++count) {
+        rivals[count] = labels[__builtin_ctz(~counted)];
+        best = greater(best, scores[count] = score(rivals[count]));
+    }
     if (nearest_score >= best - margin) return nearest;
     Bits winner = Bits(~Bits(0));
-    for (int c = 0; c < 8; ++c) winner = scores[c] >= best - margin ? lesser(winner, labels[c]) : winner;
+    for (int r = 0; r < count; ++r) winner = scores[r] >= best - margin ? lesser(winner, rivals[r]) : winner;
     return winner;
 }
 
@@ -95,8 +105,11 @@ template <class Bits> void vote(const Job& job, const Run& run) {
         for (const auto& row : cell.pairs) difference |= (row[2 * i] ^ first) | (row[2 * i + 1] ^ first);
         differences[i] = difference;
     }
-    for (int i = 0, end = run.count; i < end; ++i) {
-        if (!differences[i]) continue;
+    // Listing the mixed cells first spares a badly predicted branch for each sample.
+    int mixed[max_run + 1], mixed_count = 0;
+    for (int i = 0, end = run.count; i < end; ++i) mixed[mixed_count] = i, mixed_count += differences[i] != 0;
+    for (int m = 0; m < mixed_count; ++m) {
+        const int i = mixed[m];
         Bits labels[8];
         for (int c = 0; c < 8; ++c) labels[c] = cell.pairs[c / 2][2 * i + c % 2];
         target[i] = elect(labels, {cell.fraction[0][i], cell.fraction[1][i], cell.fraction[2][i]}, job.tie_margin);

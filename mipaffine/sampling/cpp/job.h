@@ -7,7 +7,17 @@ using Index = std::int64_t;
 
 enum class Type { u8, i8, u16, i16, u32, i32, u64, i64, f32, f64 };
 enum class Kernel {
-    nearest, label, linear, bspline2, bspline3, bspline4, bspline5, lagrange3, lagrange5, lagrange7, sinc
+    nearest,
+    label,
+    linear,
+    bspline2,
+    bspline3,
+    bspline4,
+    bspline5,
+    lagrange3,
+    lagrange5,
+    lagrange7,
+    sinc
 };
 
 // Axis 0 is contiguous. Strides count elements.
@@ -25,13 +35,13 @@ struct Job {
     double pull[3][4];  // target voxel to source voxel
     double low[3];      // a sample is inside from low to high, both included
     double high[3];
-    bool mirror;  // taps beyond the edge mirror; otherwise they repeat the edge voxel
-    bool planar;  // source coordinates on axis 2 are whole, so that axis needs one tap
-    bool single;  // compute in float32
+    bool mirror;   // taps beyond the edge mirror; otherwise they repeat the edge voxel
+    bool planar;   // source coordinates on axis 2 are whole, so that axis needs one tap
+    bool single;   // compute in float32
     double least;  // results are limited to [least, most]; whole numbers for an integer target
     double most;
     double tie_margin;  // label scores this close count as equal
-    const void* fill;  // one element of the target's type
+    const void* fill;   // one element of the target's type
     int threads;
 };
 

@@ -3,37 +3,31 @@
 #include "prefilter.h"
 #include "range.h"
 #include "taps.h"
-#include "weights.h"
 
 namespace {
 
-struct Linear {
-    static constexpr int taps = 2;
-};
-
-template <class Kind, class In, class Real, int TapsZ> Index blend_on_taps(const Job& job) {
-    constexpr int taps = Kind::taps;
-    if constexpr (taps == 2) {
+template <int Taps, class In, class Real, int TapsZ> Index blend_on_taps(const Job& job) {
+    if constexpr (Taps == 2) {
         return traverse(job, {{2, 2}, {2, 2}, {TapsZ, TapsZ}}, blend_linear<In, Real, TapsZ>);
     } else {
-        const Reach reach[3] = {{taps, loaded_for<Real, taps>}, {taps, taps}, {TapsZ, TapsZ}};
-        return traverse(job, reach, blend_taps<Kind, In, Real, TapsZ>);
+        const Reach reach[3] = {{Taps, loaded_for<Real, Taps>}, {Taps, Taps}, {TapsZ, TapsZ}};
+        return traverse(job, reach, blend_taps<In, Real, Taps, TapsZ>);
     }
 }
 
-template <class Kind, class In, class Real> Index blend_as(const Job& job) {
-    return job.planar ? blend_on_taps<Kind, In, Real, 1>(job) : blend_on_taps<Kind, In, Real, Kind::taps>(job);
+template <int Taps, class In, class Real> Index blend_as(const Job& job) {
+    return job.planar ? blend_on_taps<Taps, In, Real, 1>(job) : blend_on_taps<Taps, In, Real, Taps>(job);
 }
 
-template <class Kind> Index blend_voxels(const Job& job) {
+template <int Taps> Index blend_voxels(const Job& job) {
     return with_type(job.source.type, [&](auto zero) -> Index {
         using In = decltype(zero);
         constexpr bool exact_in_single = sizeof(In) <= 2 || (sizeof(In) == 4 && is_float<In>);
         if constexpr (exact_in_single) {
-            if (job.single) return blend_as<Kind, In, float>(job);
+            if (job.single) return blend_as<Taps, In, float>(job);
         }
         if constexpr (sizeof(In) <= 4 || is_float<In>) {
-            if (!job.single) return blend_as<Kind, In, double>(job);
+            if (!job.single) return blend_as<Taps, In, double>(job);
         }
         unsupported("source type");
     });
@@ -41,7 +35,7 @@ template <class Kind> Index blend_voxels(const Job& job) {
 
 template <int Degree> Index blend_coefficients(const Job& job) {
     if (job.source.type != (job.single ? Type::f32 : Type::f64)) unsupported("coefficient type");
-    return job.single ? blend_as<BSpline<Degree>, float, float>(job) : blend_as<BSpline<Degree>, double, double>(job);
+    return job.single ? blend_as<Degree + 1, float, float>(job) : blend_as<Degree + 1, double, double>(job);
 }
 
 Index pick_values(const Job& job) {
@@ -61,15 +55,15 @@ Index sample(const Job& job) {
     switch (job.kernel) {
         case Kernel::nearest:
         case Kernel::label: return pick_values(job);
-        case Kernel::linear: return blend_voxels<Linear>(job);
+        case Kernel::linear: return blend_voxels<2>(job);
         case Kernel::bspline2: return blend_coefficients<2>(job);
         case Kernel::bspline3: return blend_coefficients<3>(job);
         case Kernel::bspline4: return blend_coefficients<4>(job);
         case Kernel::bspline5: return blend_coefficients<5>(job);
-        case Kernel::lagrange3: return blend_voxels<Lagrange<3>>(job);
-        case Kernel::lagrange5: return blend_voxels<Lagrange<5>>(job);
-        case Kernel::lagrange7: return blend_voxels<Lagrange<7>>(job);
-        case Kernel::sinc: return blend_voxels<Sinc>(job);
+        case Kernel::lagrange3: return blend_voxels<4>(job);
+        case Kernel::lagrange5: return blend_voxels<6>(job);
+        case Kernel::lagrange7:
+        case Kernel::sinc: return blend_voxels<8>(job);
     }
     unsupported("kernel");
 }

@@ -64,8 +64,8 @@ template <class Array> Volume volume_of(const Array& array) {
 Index sample(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
              const std::array<std::array<double, 4>, 3>& pull, const Triple& low, const Triple& high, bool mirror,
              bool planar, bool single, double least, double most, double tie_margin, int threads) {
-    Job job{volume_of(source), volume_of(target), kernel, {},   {},         {},          mirror,
-            planar,            single,            least,  most, tie_margin, fill.data(), threads};
+    Job job{volume_of(source), volume_of(target), kernel, {}, {}, {}, mirror, planar, single, least, most,
+            tie_margin,        fill.data(),       threads};
     if (volume_of(fill).type != job.target.type) unsupported("fill type");
     for (int axis = 0; axis < 3; ++axis) {
         if (!std::isfinite(low[axis]) || !std::isfinite(high[axis])) unsupported("unbounded border");
@@ -77,8 +77,8 @@ Index sample(const std::string& instructions, Source source, Target target, Sour
     return loops.sample(job);
 }
 
-void prefilter(const std::string& instructions, Source source, Target target, int degree, bool planar,
-               bool half_sample, int threads) {
+void prefilter(const std::string& instructions, Source source, Target target, int degree, bool planar, bool half_sample,
+               int threads) {
     const Prefilter job{volume_of(source), volume_of(target), degree, planar, half_sample, threads};
     for (int axis = 0; axis < 3; ++axis) {
         if (job.source.shape[axis] != job.target.shape[axis]) unsupported("coefficient shape");
@@ -117,9 +117,9 @@ NB_MODULE(_mipaffine_native, module) {
         .value("lagrange7", Kernel::lagrange7)
         .value("sinc", Kernel::sinc);
     module.def("instruction_sets", instruction_sets, "Those that this processor runs, fastest first.");
-    module.def("sample", sample, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(),
-               "fill"_a.noconvert(), "kernel"_a, "pull"_a, "low"_a, "high"_a, "mirror"_a, "planar"_a,
-               "single"_a = false, "least"_a = 0.0, "most"_a = 0.0, "tie_margin"_a = 0.0, "threads"_a);
+    module.def("sample", sample, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "fill"_a.noconvert(),
+               "kernel"_a, "pull"_a, "low"_a, "high"_a, "mirror"_a, "planar"_a, "single"_a = false, "least"_a = 0.0,
+               "most"_a = 0.0, "tie_margin"_a = 0.0, "threads"_a);
     module.def("prefilter", prefilter, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "degree"_a,
                "planar"_a, "half_sample"_a, "threads"_a);
     module.def("value_range", value_range, "instructions"_a, "source"_a.noconvert(), "threads"_a);

@@ -19,7 +19,8 @@ Poles poles_of(int degree) {
         case 3: return {1, {root(3) - 2}};
         case 4: return {2, {root(664 - root(438976)) + root(304) - 19, root(664 + root(438976)) - root(304) - 19}};
         case 5:
-            return {2, {root(67.5 - root(4436.25)) + root(26.25) - 6.5, root(67.5 + root(4436.25)) - root(26.25) - 6.5}};
+            return {2,
+                    {root(67.5 - root(4436.25)) + root(26.25) - 6.5, root(67.5 + root(4436.25)) - root(26.25) - 6.5}};
         default: unsupported("spline degree");
     }
 }

@@ -47,7 +47,8 @@ template <class T> Range range_as(const Volume& volume, int threads) {
         const auto line = [&](Index row) { return row_of<T>(volume, row % shape[1], row / shape[1]); };
         Extremes<T> extremes(*line(first));
         if (contiguous) extremes.add_line(line(first), (last - first) * shape[0]);
-        else for (Index row = first; row < last; ++row) extremes.add_line(line(row), shape[0]);
+        else
+            for (Index row = first; row < last; ++row) extremes.add_line(line(row), shape[0]);
         ranges[part] = extremes.range();
     });
     for (Index part = 1; part < parts; ++part) ranges[0] = Extremes<T>::joined(ranges[0], ranges[part]);

@@ -1,12 +1,12 @@
 // Limits, rounds and writes a run of results in the target's type.
 #pragma once
 
-#include "traversal.h"
+#include "positions.h"
 
 namespace {
 
 // Halves go away from zero, as in SciPy. The excess keeps round-off from deciding a tie.
-constexpr double rounding_half = 0.5 + 0x1p-24;
+constexpr double rounding_half = 0.5 + 0x1p-26;
 
 template <class Out, class Real> INLINE Out converted(Real value, Real least, Real most) {
     if constexpr (is_float<Out>) {
@@ -27,9 +27,9 @@ template <class Out, class Real> INLINE void store_as(const Job& job, const Run&
     for (int i = 0, end = run.count; i < end; ++i) target[i] = converted<Out>(values[i], least, most);
 }
 
-void store(const Job& job, const Run& run, const float* values) { store_as<float>(job, run, values); }
+SHARED void store(const Job& job, const Run& run, const float* values) { store_as<float>(job, run, values); }
 
-void store(const Job& job, const Run& run, const double* values) {
+SHARED void store(const Job& job, const Run& run, const double* values) {
     with_type(job.target.type, [&](auto zero) { store_as<decltype(zero)>(job, run, values); });
 }
 

@@ -13,6 +13,8 @@
 #include "job.h"
 
 #define INLINE inline __attribute__((always_inline))
+// For what many loops share: one copy builds faster and stays in the instruction cache.
+#define SHARED __attribute__((noinline))
 
 namespace {
 
@@ -46,6 +48,15 @@ INLINE Index to_index(double whole) {
     return Index(bits - 0x4338000000000000);
 }
 
+// For whole numbers, where fusing the two steps cannot change the result.
+INLINE double whole_multiply_add(double a, double b, double c) {
+#if defined(__FMA__) || defined(__aarch64__)
+    return __builtin_fma(a, b, c);
+#else
+    return a * b + c;
+#endif
+}
+
 INLINE Index mirrored(Index i, Index n) {
     if (i < 0) i = -i;
     if (i < n) return i;
@@ -71,12 +82,17 @@ template <class Visit> INLINE auto with_type(Type type, Visit visit) {
     }
 }
 
+INLINE int size_of(Type type) {
+    return with_type(type, [](auto zero) { return int(sizeof zero); });
+}
+
 // Starting a thread costs about as much as this many simple operations.
 constexpr Index work_per_thread = 1 << 16;
 
 template <class Task> void parallel_for(Index count, int threads, Index work, Task task) {
     const int useful = int(lesser<Index>(threads, 1 + work / work_per_thread));
-    run_tasks(count, useful, [](void* context, Index i) { (*static_cast<Task*>(context))(i); }, &task);
+    run_tasks(
+        count, useful, [](void* context, Index i) { (*static_cast<Task*>(context))(i); }, &task);
 }
 
 // Spline coefficients decay into a zero background, and subnormal floats are very slow on x86.

@@ -3,15 +3,17 @@
 
 #include "simd.h"
 #include "store.h"
+#include "weights.h"
 
 namespace {
 
-template <class Real, int Taps> constexpr int lanes_for = Taps <= 4 && sizeof(Real) == 4 ? 4 : vector_bytes / sizeof(Real);
 template <class Real, int Taps>
-constexpr int loaded_for = (Taps + lanes_for<Real, Taps> - 1) / lanes_for<Real, Taps> * lanes_for<Real, Taps>;
+constexpr int lanes_for = Taps <= 4 && sizeof(Real) == 4 ? 4 : vector_bytes / sizeof(Real);
+template <class Real, int Taps>
+constexpr int loaded_for = (Taps + lanes_for<Real, Taps> - 1) / lanes_for<Real, Taps>* lanes_for<Real, Taps>;
 
 template <class Kind, class Real>
-__attribute__((noinline)) void weigh(const Real* __restrict fraction, Real (*__restrict weights)[max_run], int count) {
+INLINE void weigh_as(const Real* __restrict fraction, Real (*__restrict weights)[max_run], int count) {
     for (int i = 0, end = rounded_up(count); i < end; ++i) {
         Real w[Kind::taps];
         Kind::weights(fraction[i], w);
@@ -19,74 +21,99 @@ __attribute__((noinline)) void weigh(const Real* __restrict fraction, Real (*__r
     }
 }
 
-// Sums one sample's rows over y and z. Its x taps stay apart, one to a lane.
-template <class Real, int Taps, int TapsZ, class RowAt>
-INLINE void sum_rows(RowAt row_at, const Real (*along_y)[max_run], const Real (*along_z)[max_run], int i, Real* sums) {
-    constexpr int lanes = lanes_for<Real, Taps>;
-    for (int x = 0; x < Taps; x += lanes) {
-        Vector<Real, lanes> total{};
-#pragma GCC unroll 8
-        for (int z = 0; z < TapsZ; ++z) {
-            auto plane = load<Real, lanes>(row_at(0, z) + x) * along_y[0][i];
-#pragma GCC unroll 8
-            for (int y = 1; y < Taps; ++y) plane = multiply_add(load<Real, lanes>(row_at(y, z) + x), along_y[y][i], plane);
-            total = TapsZ == 1 ? plane : multiply_add(plane, along_z[z][i], total);
-        }
-        std::memcpy(sums + x, &total, sizeof total);
+template <class Real> SHARED void weigh(Kernel kernel, const Real* fraction, Real (*weights)[max_run], int count) {
+    switch (kernel) {
+        case Kernel::bspline2: return weigh_as<BSpline<2>>(fraction, weights, count);
+        case Kernel::bspline3: return weigh_as<BSpline<3>>(fraction, weights, count);
+        case Kernel::bspline4: return weigh_as<BSpline<4>>(fraction, weights, count);
+        case Kernel::bspline5: return weigh_as<BSpline<5>>(fraction, weights, count);
+        case Kernel::lagrange3: return weigh_as<Lagrange<3>>(fraction, weights, count);
+        case Kernel::lagrange5: return weigh_as<Lagrange<5>>(fraction, weights, count);
+        case Kernel::lagrange7: return weigh_as<Lagrange<7>>(fraction, weights, count);
+        default: return weigh_as<Sinc>(fraction, weights, count);
     }
 }
 
-template <class Kind, class In, class Real, int TapsZ> void blend_taps(const Job& job, const Run& run) {
-    constexpr int taps = Kind::taps, loaded = loaded_for<Real, taps>;
+// A run's weights, and each sample's sums over y and z, in which its x taps stay apart, one to a lane.
+template <class Real, int Taps> struct Sums {
+    static constexpr int lanes = lanes_for<Real, Taps>, loaded = loaded_for<Real, Taps>;
+    alignas(32) Real weights[3][Taps][max_run], of[max_run][loaded];
+
+    template <int TapsZ, class RowAt> INLINE void sum_rows(RowAt row_at, int i, Real* sums) const {
+        Vector<Real, lanes> total[loaded / lanes] = {};
+        Real along_y[Taps];
+        for (int y = 0; y < Taps; ++y) along_y[y] = weights[1][y][i];
+#pragma GCC unroll 4
+        for (int z = 0; z < TapsZ; ++z) {
+            for (int x = 0; x < loaded; x += lanes) {
+                auto plane = load<Real, lanes>(row_at(0, z) + x) * along_y[0];
+#pragma GCC unroll 8
+                for (int y = 1; y < Taps; ++y)
+                    plane = multiply_add(load<Real, lanes>(row_at(y, z) + x), along_y[y], plane);
+                total[x / lanes] = TapsZ == 1 ? plane : multiply_add(plane, weights[2][z][i], total[x / lanes]);
+            }
+        }
+        std::memcpy(sums, total, sizeof total);
+    }
+
+    SHARED void finish(const Job& job, const Run& run) {
+        alignas(32) Real values[max_run];
+        for (int i = run.count; i % 8; ++i) std::memset(of[i], 0, sizeof of[i]);
+        for (int i = 0, end = rounded_up(run.count); i < end; ++i) {
+            Real value = of[i][0] * weights[0][0][i];
+            for (int t = 1; t < Taps; ++t) value += of[i][t] * weights[0][t][i];
+            values[i] = value;
+        }
+        store(job, run, values);
+    }
+};
+
+// For a source whose rows are shorter than a vector.
+template <class Real> SHARED Real voxel_at(const Volume& source, Index offset) {
+    return with_type(source.type,
+                     [&](auto zero) { return Real(static_cast<const decltype(zero)*>(source.data)[offset]); });
+}
+
+template <class Real, int Taps>
+SHARED void sum_short_rows(const Job& job, const EdgeSample<Taps>& edge, const Sums<Real, Taps>& sums, Real* window) {
+    for (Index x = 0; x < job.source.shape[0]; ++x) {
+        window[x] = 0;
+        for (int row = 0, rows = job.planar ? Taps : Taps * Taps; row < rows; ++row) {
+            const int y = row % Taps, z = row / Taps;
+            const Real weight = sums.weights[1][y][edge.i] * (job.planar ? 1 : sums.weights[2][z][edge.i]);
+            window[x] += weight * voxel_at<Real>(job.source, x + edge.y[y] + edge.z[z]);
+        }
+    }
+}
+
+template <class In, class Real, int Taps, int TapsZ> void blend_taps(const Job& job, const Run& run) {
+    constexpr int loaded = loaded_for<Real, Taps>;
     const In* source = static_cast<const In*>(job.source.data);
     const Index stride_y = job.source.stride[1], stride_z = job.source.stride[2];
-    Positions<Real, taps, TapsZ> at(job, run);
-    alignas(32) Real weights[3][taps][max_run], sums[max_run][loaded], values[max_run];
-
-    Index folded[max_run][3][taps];
-    for_edge_samples(run, [&](int i) {
-        at.template fold<0>(job, run, i, folded[i][0]);
-        at.template fold<1>(job, run, i, folded[i][1]);
-        at.template fold<2>(job, run, i, folded[i][2]);
-    });
-    for (int axis = 0; axis < (TapsZ == 1 ? 2 : 3); ++axis) weigh<Kind>(at.fraction[axis], weights[axis], run.count);
+    const Positions<Real, Taps, TapsZ> at(job, run);
+    Sums<Real, Taps> sums;
+    for (int axis = 0; axis < (TapsZ == 1 ? 2 : 3); ++axis)
+        weigh(job.kernel, at.fraction[axis], sums.weights[axis], run.count);
 
     for (int i = run.safe_first, end = run.safe_last; i < end; ++i) {
         const In* first = source + at.offset[i];
-        const auto row_at = [=](int y, int z) { return first + z * stride_z + y * stride_y; };
-        sum_rows<Real, taps, TapsZ>(row_at, weights[1], weights[2], i, sums[i]);
+        sums.template sum_rows<TapsZ>([=](int y, int z) { return first + z * stride_z + y * stride_y; }, i, sums.of[i]);
     }
-    for_edge_samples(run, [&](int i) {
-        const Index *xs = folded[i][0], *ys = folded[i][1], *zs = folded[i][2];
-        // However they fold, the x taps lie within `taps` voxels: sum those, then deal the lanes out.
-        Index start = xs[0];
-        for (int t = 1; t < taps; ++t) start = lesser(start, xs[t]);
-        start = lesser(start, job.source.shape[0] - loaded);
+    for (const auto* edge = at.edges; edge < at.edges + at.edge_count; ++edge) {
+        // However they fold, the x taps lie within one vector's worth of voxels: sum those, then deal the lanes out.
+        Index start = job.source.shape[0] - loaded;
+        for (int t = 0; t < Taps; ++t) start = lesser(start, edge->x[t]);
         Real window[loaded];
         if (start >= 0) {
-            const auto row_at = [=](int y, int z) { return source + start + ys[y] + zs[z]; };
-            sum_rows<Real, taps, TapsZ>(row_at, weights[1], weights[2], i, window);
-        } else {  // the source's rows are shorter than a vector
+            sums.template sum_rows<TapsZ>([=](int y, int z) { return source + start + edge->y[y] + edge->z[z]; },
+                                          edge->i, window);
+        } else {
             start = 0;
-            for (Index x = 0; x < job.source.shape[0]; ++x) {
-                window[x] = 0;
-                for (int row = 0; row < taps * TapsZ; ++row) {
-                    const int y = row % taps, z = row / taps;
-                    const Real weight = weights[1][y][i] * (TapsZ == 1 ? 1 : weights[2][z][i]);
-                    window[x] += weight * Real(source[x + ys[y] + zs[z]]);
-                }
-            }
+            sum_short_rows(job, *edge, sums, window);
         }
-        for (int t = 0; t < loaded; ++t) sums[i][t] = t < taps ? window[xs[t] - start] : 0;
-    });
-
-    std::memset(sums + run.count, 0, sizeof sums[0] * (-run.count & 7));
-    for (int i = 0, end = rounded_up(run.count); i < end; ++i) {
-        Real value = sums[i][0] * weights[0][0][i];
-        for (int t = 1; t < taps; ++t) value += sums[i][t] * weights[0][t][i];
-        values[i] = value;
+        for (int t = 0; t < loaded; ++t) sums.of[edge->i][t] = t < Taps ? window[edge->x[t] - start] : 0;
     }
-    store(job, run, values);
+    sums.finish(job, run);
 }
 
 }  // namespace

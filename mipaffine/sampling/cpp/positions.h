@@ -1,0 +1,100 @@
+// Locates a run's samples in the source. Nothing here depends on the voxels' type.
+#pragma once
+
+#include "traversal.h"
+
+namespace {
+
+// Loops over a run go on to a whole number of vectors; what they compute past its end is never used.
+INLINE int rounded_up(int count) { return (count + 7) & ~7; }
+
+// Within one voxel past the far edge the taps do the mirroring, as in SciPy.
+INLINE double mirrored_coordinate(double x, Index n) {
+    if (n == 1) return 0;
+    const double period = double(2 * n - 2), distance = __builtin_fabs(x);
+    const double phase = distance < period ? distance : __builtin_fmod(distance, period);
+    return phase >= double(n) || (x < 0 && phase > double(n - 1)) ? period - phase : phase;
+}
+
+// A sample with a tap beyond an edge: every tap's offset along each axis, folded into the source.
+template <int Taps> struct EdgeSample {
+    Index x[Taps], y[Taps], z[Taps];
+    int i;
+};
+
+template <class Real, int Taps, int TapsZ> struct Positions {
+    alignas(32) Index offset[max_run];  // of each safe sample's first tap
+    alignas(32) Real fraction[3][max_run];
+    EdgeSample<Taps> edges[max_run];
+    int edge_count = 0;
+
+    SHARED Positions(const Job& job, const Run& run) {
+        locate(job, run);
+        prefetch(run);
+        for (int i = 0; i < run.count; ++i) {
+            if (i == run.safe_first) i = run.safe_last;
+            if (i == run.count) break;
+            EdgeSample<Taps>& edge = edges[edge_count++];
+            edge.i = i;
+            fold<0, Taps>(job, run, i, edge.x), fold<1, Taps>(job, run, i, edge.y), fold<2, TapsZ>(job, run, i, edge.z);
+        }
+    }
+
+   private:
+    template <int Count> static INLINE double shifted(double x) { return Count % 2 ? x + 0.5 : x; }
+
+    INLINE void locate(const Job& job, const Run& run) {
+        const double x0 = run.origin[0], y0 = run.origin[1], z0 = run.origin[2];
+        const double dx = job.pull[0][0], dy = job.pull[1][0], dz = job.pull[2][0];
+        const double stride_y = double(job.source.stride[1]), stride_z = double(job.source.stride[2]);
+        constexpr bool flat = TapsZ == 1 && Taps > 1;
+        const double to_first_tap = Reach{Taps, 0}.before() * (1 + stride_y + (flat ? 0 : stride_z));
+        const double first = double(run.first);
+        for (int i = 0, end = rounded_up(run.count); i < end; ++i) {
+            const double at = first + counting.of[i];
+            const double x = shifted<Taps>(coordinate(x0, dx, at)), cell_x = round_down(x);
+            const double y = shifted<Taps>(coordinate(y0, dy, at)), cell_y = round_down(y);
+            const double z = shifted<TapsZ>(coordinate(z0, dz, at)), cell_z = round_down(z);
+            offset[i] = to_index(
+                whole_multiply_add(cell_z, stride_z, whole_multiply_add(cell_y, stride_y, cell_x - to_first_tap)));
+            if constexpr (Taps > 1) fraction[0][i] = Real(x - cell_x), fraction[1][i] = Real(y - cell_y);
+            if constexpr (Taps > 1 && !flat) fraction[2][i] = Real(z - cell_z);
+        }
+    }
+
+    // Oblique rows defeat the processor's own prefetching. A line serves many samples, so a few ask for all.
+    INLINE void prefetch(const Run& run) const {
+        for (int i = run.safe_first + run.phase % 3; i < run.safe_last; i += 3) {
+            __builtin_prefetch(reinterpret_cast<const void*>(run.ahead + std::uintptr_t(offset[i] * run.item_size)), 0,
+                               2);
+        }
+    }
+
+    template <int Axis, int Count> INLINE void fold(const Job& job, const Run& run, int i, Index* taps) {
+        const Index n = job.source.shape[Axis], stride = job.source.stride[Axis];
+        double x = coordinate(run.origin[Axis], job.pull[Axis][0], double(run.first + i));
+        x = shifted<Count>(job.mirror ? mirrored_coordinate(x, n) : clamped(x, double(-Count), double(n + Count)));
+        const double cell = round_down(x);
+        fraction[Axis][i] = Real(x - cell);
+        const Index first = Index(cell) - Reach{Count, 0}.before();
+        if (first >= 0 && first + Count <= n) {
+            for (int t = 0; t < Count; ++t) taps[t] = (first + t) * stride;
+        } else {
+#pragma GCC unroll 1
+            for (int t = 0; t < Count; ++t)
+                taps[t] = (job.mirror ? mirrored(first + t, n) : clamped<Index>(first + t, 0, n - 1)) * stride;
+        }
+    }
+
+    // Loading a double is cheaper than converting the loop's counter.
+    struct Counting {
+        alignas(32) double of[max_run];
+    };
+    static constexpr Counting counting = [] {
+        Counting numbers{};
+        for (int i = 0; i < max_run; ++i) numbers.of[i] = i;
+        return numbers;
+    }();
+};
+
+}  // namespace
