@@ -1,7 +1,9 @@
 import argparse
+import compileall
 import tempfile
 from pathlib import Path
 
+import mipaffine
 from benchmarks import command, kernels, series, vois
 from benchmarks.harness import print_machine
 
@@ -23,6 +25,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - suites.keys():
         parser.error(f"unknown suite {unknown.pop()}")
+    compileall.compile_dir(Path(mipaffine.__file__).parent, quiet=1)  # as an install does
     print_machine()
     for name in arguments.suites or suites:
         with tempfile.TemporaryDirectory() as folder:

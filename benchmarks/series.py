@@ -13,8 +13,10 @@ SHAPE = (96, 96, 60)
 
 _PEERS = {
     "nitransforms": """
-import sys, nitransforms.linear, nitransforms.resampling
-transform = nitransforms.linear.load(sys.argv[2], fmt="itk", reference=sys.argv[1])
+import sys, nibabel, numpy as np, nitransforms.linear, nitransforms.resampling
+image = nibabel.load(sys.argv[1])
+pulls = [np.load(sys.argv[2] + ".npy")] * image.shape[3]
+transform = nitransforms.linear.LinearTransformsMapping(pulls, reference=image)
 nitransforms.resampling.apply(transform, sys.argv[1], order=1).to_filename(sys.argv[3])
 """,
     "nilearn": """

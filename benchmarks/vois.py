@@ -18,9 +18,9 @@ def points_job(folder: Path, count: int) -> tuple[Entrants, Callable[[], None]]:
     source, matrix = folder / "in.fcsv", folder / "a.tfm"
     points = np.random.default_rng(0).uniform(-100, 100, (count, 3)).round(4)
     ma.save_voi(ma.Voi([ma.Curve(points, "point")]), source, to_space="ras")
-    push = ma.TransMatrix.from_params((1, 2, 3), (10, 15, 20))
+    push = ma.TransMatrix.from_params(translate=(1, 2, 3))
     ma.save_transform(push.inv(), matrix)  # plastimatch moves points by the file's own direction
-    # It takes no affine for points, but a tiny vector field holds one exactly.
+    # It takes no affine for points, only a vector field read at the nearest voxel, so the job is a shift.
     field = sitk.TransformToDisplacementField(
         sitk.ReadTransform(matrix), sitk.sitkVectorFloat32, (4,) * 3, (-150,) * 3, (100,) * 3
     )

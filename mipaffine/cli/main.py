@@ -1,5 +1,6 @@
 """The entry point: one message and an exit status for every failure, one line for every warning."""
 
+import gc
 import signal
 import sys
 import warnings
@@ -10,6 +11,7 @@ import click
 from mipaffine.cli.info import info
 from mipaffine.cli.matrix import matrix
 from mipaffine.cli.resample import resample
+from mipaffine.cli.startup import prepare_process
 from mipaffine.cli.voi import voi
 from mipaffine.errors import MipaffineError, MipaffineWarning
 
@@ -55,4 +57,8 @@ cli.add_command(info)
 def main() -> None:
     # Unwinding, unlike dying, removes a half-written output.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    cli(prog_name="mipaffine")
+    prepare_process()
+    try:
+        cli(prog_name="mipaffine")
+    finally:
+        gc.freeze()  # spares the exit a last collection

@@ -7,6 +7,7 @@ import click
 
 from mipaffine.cli import flags
 from mipaffine.cli.progress import progress_bar
+from mipaffine.cli.startup import load_nibabel
 
 _KERNELS = [
     "nearest",
@@ -54,6 +55,7 @@ def resample(image: Path, output: Path, transform: tuple[str, ...], **options: A
       mipaffine resample head.nii.gz turned.nii.gz --rotate 0,0,15 --interp cubic
       mipaffine resample moving.nii.gz aligned.nii.gz -t moving_To_fixed.mtx --like fixed.nii.gz
     """
+    load_nibabel()
     from mipaffine.resampling import resample_file
 
     with progress_bar("volume") as progress:

@@ -10,7 +10,7 @@ from mipaffine.sampling import antialias
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.kernels import LABEL, NEAREST, Kernel
 from mipaffine.sampling.mapping import Lookup, Mapping, make_mapping
-from mipaffine.sampling.values import UNLIMITED, as_bits, converted, type_limits
+from mipaffine.sampling.values import UNLIMITED, as_bits, converted, type_limits, without_negative_zero
 
 
 def channels(array: Array) -> list[Array]:
@@ -52,8 +52,7 @@ class Sampler:
         if on_voxels or self.kernel is NEAREST:
             return self._copy(source, target, fill, mapping.with_ties_settled(), NEAREST)
         if self.kernel is LABEL:
-            # Adding zero makes 0.0 and -0.0 one label.
-            return self._copy(source + 0 if source.dtype.kind == "f" else source, target, fill, mapping, LABEL)
+            return self._copy(without_negative_zero(source), target, fill, mapping, LABEL)
         return self._interpolate(source, target, fill, mapping, sigmas)
 
     def _copy(self, source: Array, target: Array, fill: Array, mapping: Mapping, kernel: Kernel) -> int:

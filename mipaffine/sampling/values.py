@@ -61,5 +61,11 @@ def as_bits(values: Array) -> Array:
     return values.view(f"u{values.dtype.itemsize}")
 
 
+def without_negative_zero(values: Array) -> Array:
+    """So that equal labels have equal bits. Copies only if there is one: its bits are the least integer."""
+    bits = values.view(f"i{values.itemsize}")
+    return values + 0 if values.dtype.kind == "f" and bits.min() == np.iinfo(bits.dtype).min else values
+
+
 def _rounded(values: Array) -> Array:
     return np.asarray(np.trunc(values + np.copysign(_ROUNDING_HALF, values)))
