@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from mipaffine.cli import flags
+from mipaffine.cli.startup import load_nibabel
 
 to_space = click.option(
     "--to-space", type=flags.one_of("ras", "lps", "voxel"), help="The space of a table or a Slicer file written."
@@ -42,6 +43,8 @@ def transform(path: Path, output: Path, transform: tuple[str, ...], **options: A
     Example:
       mipaffine voi transform tumour.xml turned.xml --image head.nii.gz --rotate 0,0,15
     """
+    if options["image"]:
+        load_nibabel()
     from mipaffine.voi_files import transform_voi_file
 
     transform_voi_file(path, output, transform, **options)

@@ -3,19 +3,19 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mipaffine._types import Floats
 from mipaffine.errors import FormatError
+from mipaffine.formats import packed
 from mipaffine.formats.text import Line, parse_number
 
 _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE_HEADER = 100
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_FORMULA_AMONG_CELLS = re.compile(r"\0'*[=+\-@\t\r]")
 _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -27,7 +27,7 @@ class Table:
     delimiter: str
     names: list[str]
     columns: list[Sequence[str]]
-    line_numbers: list[int]
+    line_numbers: Sequence[int]
 
     def error(self, row: int, problem: str) -> FormatError:
         return FormatError(f"{self.source}, line {self.line_numbers[row]}: {problem}")
@@ -36,7 +36,7 @@ class Table:
         """A column of finite numbers. Where the file uses no decimal points, a comma is one."""
         cells = self.columns[column]
         try:
-            numbers = np.fromiter(map(float, cells), np.float64, len(cells))
+            numbers = packed.floats(cells)
         except ValueError:
             mixes_marks = any("." in cell for cell in cells)
             numbers = np.array([self._number(row, cell, mixes_marks) for row, cell in enumerate(cells)])
@@ -60,27 +60,25 @@ def key_of(name: str) -> str:
 
 def read_table(text: str, source: object, is_header: Callable[[list[str]], object], expected: str) -> Table:
     """`is_header` gets a row's keys and says whether it names the columns; `expected` describes such a row."""
-    stream = io.StringIO(text)
     above: list[Line] = []
-    for number in range(1, _MOST_LINES_ABOVE_HEADER):
-        line = stream.readline(2**16).strip("\n")
+    for number, line, end in first_lines(text):
         for delimiter in _DELIMITERS:
             names = [name.strip() for name in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
             if is_header(list(map(key_of, names))):
-                return read_rows(stream, str(source), number, delimiter, names, above)
+                return read_rows(text[end:], str(source), number, delimiter, names, above)
         if line.strip(' \t,;"'):
             above.append(Line(str(source), number, line.strip()))
     raise FormatError(f"{source}: no header row names {expected}. Add one, with commas, semicolons or tabs.")
 
 
+def first_lines(text: str) -> Iterator[tuple[int, str, int]]:
+    """The lines among which a header may stand: each one's number, its start, and where the next begins."""
+    for number, match in zip(range(1, _MOST_LINES_ABOVE_HEADER), re.finditer(r"(.*)\n?", text), strict=False):
+        yield number, match[1][: 2**16], match.end()
+
+
 def read_rows(
-    stream: Iterable[str],
-    source: str,
-    lines_read: int,
-    delimiter: str,
-    names: list[str],
-    above: list[Line],
-    extra_cells: int = 0,
+    body: str, source: str, lines_read: int, delimiter: str, names: list[str], above: list[Line], extra_cells: int = 0
 ) -> Table:
     """Rows may end in `extra_cells` that have no name, which are dropped."""
     while names and not names[-1]:
@@ -90,7 +88,11 @@ def read_rows(
         repeated = next(key for key in keys if keys.count(key) > 1)
         raise FormatError(f"{source}, line {lines_read}: the column {repeated!r} appears twice. Keep one.")
 
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=True)
+    if len(names) > 1 and (columns := packed.split(body, delimiter, range(len(names), len(names) + extra_cells + 1))):
+        rows = range(lines_read + 1, lines_read + 1 + len(columns[0]))
+        return Table(source, above, delimiter, names, columns[: len(names)], rows)
+
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True)
     cells: list[str] = []
     width, numbers = len(names), []
     try:
@@ -115,7 +117,7 @@ def _is_filler(row: list[str], width: int) -> bool:
 
 def as_text(cells: Sequence[str]) -> Sequence[str]:
     """With an apostrophe before each cell that a spreadsheet would take for a formula."""
-    if not _FORMULA_AMONG_CELLS.search("\0" + "\0".join(cells)):
+    if not packed.starts_with_any(cells, "'=+-@\t\r"):
         return cells
     return [
         "'" * (bool(_FORMULA.match(cell)) and parse_number(cell.replace(",", ".")) is None) + cell for cell in cells
@@ -124,23 +126,26 @@ def as_text(cells: Sequence[str]) -> Sequence[str]:
 
 def from_text(cells: Sequence[str]) -> Sequence[str]:
     """The reverse of `as_text`."""
-    if "'" not in "".join(cells):
+    if not packed.starts_with_any(cells, "'"):
         return cells
     return [cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell for cell in cells]
 
 
-def number_cells(numbers: Floats) -> list[str]:
+def number_cells(numbers: Floats) -> Sequence[str]:
     """To nine decimals, which hides round-off and keeps the file short."""
-    return list(map(repr, (np.round(numbers, 9) + 0.0).tolist()))
+    return packed.decimals(numbers) or list(map(repr, (np.round(numbers, 9) + 0.0).tolist()))
 
 
 def render_rows(columns: Sequence[Sequence[str]], delimiter: str) -> str:
-    special = re.compile(f'[{delimiter}"\\n\\r]')
+    special = delimiter + '"\n\r'
     quoted = [
-        ['"' + cell.replace('"', '""') + '"' if special.search(cell) else cell for cell in column]
-        if special.search("".join(column))
+        ['"' + cell.replace('"', '""') + '"' if packed.holds_any(cell, special) else cell for cell in column]
+        if packed.holds_any(column, special)
         else column
         for column in columns
     ]
+    as_bytes = [column for column in quoted if isinstance(column, packed.PackedCells)]
+    if len(as_bytes) == len(columns):
+        return packed.render(as_bytes, delimiter)
     text = "\n".join(map(delimiter.join, zip(*quoted, strict=True)))
     return text + "\n" * bool(text)

@@ -26,14 +26,14 @@ _BLANK_ROW = re.compile(r'[\s,;"]*')
 def read_bytes(path: Path, limit: int) -> bytes:
     """The whole file, refused if it is longer than `limit` bytes."""
     with accessing(path), path.open("rb") as file:
-        data = bytearray()
-        while len(data) <= limit and (block := file.read(2**20)):
+        data = file.read(min(path.stat().st_size, limit) + 1)
+        while len(data) <= limit and (block := file.read(len(data))):  # a pipe has no size
             data += block
     if len(data) > limit:
         raise FormatError(
             f"{path}: larger than the limit of {limit // 2**20} MiB for such a file. Check that it is the right one."
         )
-    return bytes(data)
+    return data
 
 
 def decode(data: bytes) -> str:
@@ -44,7 +44,8 @@ def decode(data: bytes) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
     # Joined files leave marks in the middle; DOS editors end with Ctrl-Z.
-    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _unmarked_encoding(data: bytes) -> str:

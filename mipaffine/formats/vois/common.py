@@ -109,14 +109,16 @@ def report_dropped_columns(vois: Sequence[Voi], context: Context, kept: Sequence
         warn(f"{context.path}: this format has no place for the points' {', '.join(names)}. A .csv keeps them.")
 
 
-def joined(vois: Sequence[Voi]) -> tuple[Floats, dict[str, list[str]]]:
+def joined(vois: Sequence[Voi]) -> tuple[Floats, dict[str, Sequence[str]]]:
     """All vertices in order, and every column at full length."""
     curves = [curve for voi in vois for curve in voi.curves]
+    if len(curves) == 1:
+        return curves[0].points, dict(curves[0].columns)
     columns: dict[str, list[str]] = {name: [] for curve in curves for name in curve.columns}
     for curve in curves:
         for name, cells in columns.items():
             cells += curve.columns.get(name) or [""] * len(curve)
-    return np.concatenate([np.empty((0, 3)), *(curve.points for curve in curves)]), columns
+    return np.concatenate([np.empty((0, 3)), *(curve.points for curve in curves)]), dict(columns)
 
 
 def kept_for(vois: Sequence[Voi], format: str) -> Mapping[str, object]:

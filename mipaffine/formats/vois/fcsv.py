@@ -1,6 +1,5 @@
 """3D Slicer's .fcsv: a list of points under `#` lines that declare the space and the columns."""
 
-import io
 import re
 from collections.abc import Sequence
 
@@ -18,21 +17,21 @@ _SETTING = re.compile(r'[\s"]*#\s*([\w ]+?)\s*=\s*(.*?)[\s"]*')
 
 
 def read(context: Context) -> list[Voi]:
-    lines = context.read_text().split("\n")
-    marked = [i for i, line in enumerate(lines[:100]) if _SETTING.fullmatch(line[:1000])]
-    settings = {
-        tables.key_of(m[1]).replace("_", ""): m[2] for i in marked if (m := _SETTING.fullmatch(lines[i][:1000]))
-    }
+    text = context.read_text()
+    settings, start, offset = {}, 0, 0
+    for number, line, end in tables.first_lines(text):
+        if match := _SETTING.fullmatch(line[:1000]):
+            settings[tables.key_of(match[1]).replace("_", "")] = match[2]
+            start, offset = number, end
     space = context.declared_space([settings["coordinatesystem"]] if "coordinatesystem" in settings else [])
-    start = max(marked, default=-1) + 1
-    first_row = next((line for line in lines[start:] if line.strip(" \t,;")), "")
+    body = text[offset:]
+    first_row = next((line for _, line, _ in tables.first_lines(body) if line.strip(" \t,;")), "")
     delimiter = max(",;\t", key=lambda mark: (first_row.count(mark) >= 3, mark != ","))
 
     names = [name.strip() for name in re.split(r"[,;\t]", settings.get("columns", "")) if name.strip()] or _COLUMNS
     names = [{column.lower(): column for column in _COLUMNS}.get(name.lower(), name) for name in names]
     if not {"x", "y", "z"} <= set(names):
         raise context.error("the '# columns =' line names no x, y and z. Export the file again.")
-    body = io.StringIO("\n".join(lines[start:]))
     # Slicer 5 ends each row with two cells on the point's status, which its header does not name.
     table = tables.read_rows(body, str(context.path), start, delimiter, names, [], extra_cells=2)
     columns = {
@@ -55,8 +54,11 @@ def render(vois: Sequence[Voi], context: Context) -> str:
         columns["desc"] = columns.pop("description")
     if "label" not in columns:
         columns["label"] = [f"{voi.name or 'F'}-{i + 1}" for voi in vois for i in range(sum(map(len, voi.curves)))]
-    columns.setdefault("id", list(map(str, range(1, len(points) + 1))))
-    cells: dict[str, Sequence[str]] = {name: [SLICER_DEFAULTS.get(name, "")] * len(points) for name in _COLUMNS}
+    if "id" not in columns:
+        columns["id"] = list(map(str, range(1, len(points) + 1)))
+    cells: dict[str, Sequence[str]] = {
+        name: columns.get(name) or [SLICER_DEFAULTS.get(name, "")] * len(points) for name in _COLUMNS
+    }
     cells |= {name: tables.as_text(column) for name, column in columns.items()}
     cells |= zip("xyz", map(tables.number_cells, context.to_world(space).inv().apply(points).T), strict=True)
     names = ",".join(re.sub(r"[,;\s]+", " ", name) for name in tables.as_text(list(cells)))

@@ -10,6 +10,7 @@ import numpy as np
 from mipaffine._types import Floats
 from mipaffine.errors import warn
 from mipaffine.formats import tables
+from mipaffine.formats.packed import holds_any
 from mipaffine.formats.tables import Table, key_of
 from mipaffine.formats.vois.common import Context, joined, kept_for, located
 from mipaffine.voi.model import KINDS, Curve, Voi
@@ -74,7 +75,7 @@ def read(context: Context) -> list[Voi]:
         space_column=None if space_column is None else table.names[space_column],
         comment=bool(comments) or (not spellings and not (is_ants and space == "lps")),
         delimiter=table.delimiter,
-        decimal_comma=any("," in "".join(table.columns[index]) for index in indices),
+        decimal_comma=any(holds_any(table.columns[index], ",") for index in indices),
     )
     columns = {
         _column_name(name): tables.from_text(cells)
