@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 import mipaffine
-from benchmarks import command, kernels, series, vois
+from benchmarks import command, kernels, large, series, vois
 from benchmarks.harness import print_machine
 
 
@@ -16,6 +16,7 @@ def main() -> None:
         "memory": lambda folder: command.run_memory(),
         "series": series.run,
         "vois": vois.run,
+        "large": large.run,
     }
     parser = argparse.ArgumentParser(
         "python -m benchmarks", description="Race mipaffine against its peers; print Markdown."

@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from mipaffine.errors import (
+    ClusterError,
     FileAccessError,
     FormatError,
     MatrixError,
@@ -24,7 +25,9 @@ from mipaffine.errors import (
 )
 
 if TYPE_CHECKING:
+    from mipaffine.batching import RowResult, batch
     from mipaffine.comparison import compare_transforms
+    from mipaffine.file_job import resample_file
     from mipaffine.formats.transforms.itk_classes import from_sitk, to_sitk
     from mipaffine.formats.transforms.mtx import MtxEntry, MtxSettings, read_mtx, write_mtx
     from mipaffine.geometry.algebra import mean_transform, nearest_rigid, transform_power
@@ -34,12 +37,13 @@ if TYPE_CHECKING:
     from mipaffine.geometry.series import TransformSeries
     from mipaffine.geometry.spacetime import SpaceTimeAffine
     from mipaffine.masks import reslice_voi, trace_mask, voi_mask
-    from mipaffine.resampling import resample, resample_file
+    from mipaffine.resampling import resample
     from mipaffine.transform_files import load_transform, load_transforms, save_transform
     from mipaffine.voi.model import Curve, Voi
     from mipaffine.voi_files import load_voi, load_vois, save_voi, transform_voi_file
 
 __all__ = [
+    "ClusterError",
     "Curve",
     "FileAccessError",
     "FormatError",
@@ -54,6 +58,7 @@ __all__ = [
     "OptionError",
     "OutputExistsError",
     "ProjectiveMatrixError",
+    "RowResult",
     "SingularMatrixError",
     "SpaceTimeAffine",
     "TooLargeError",
@@ -61,6 +66,7 @@ __all__ = [
     "TransformLabel",
     "TransformSeries",
     "Voi",
+    "batch",
     "compare_transforms",
     "fit_landmarks",
     "from_sitk",
@@ -87,7 +93,9 @@ __all__ = [
 
 # Loaded on first use, so that the command starts at once.
 _LAZY = {
+    "batching": ("RowResult", "batch"),
     "comparison": ("compare_transforms",),
+    "file_job": ("resample_file",),
     "formats.transforms.itk_classes": ("from_sitk", "to_sitk"),
     "formats.transforms.mtx": ("MtxEntry", "MtxSettings", "read_mtx", "write_mtx"),
     "geometry.algebra": ("mean_transform", "nearest_rigid", "transform_power"),
@@ -97,7 +105,7 @@ _LAZY = {
     "geometry.series": ("TransformSeries",),
     "geometry.spacetime": ("SpaceTimeAffine",),
     "masks": ("reslice_voi", "trace_mask", "voi_mask"),
-    "resampling": ("resample", "resample_file"),
+    "resampling": ("resample",),
     "transform_files": ("load_transform", "load_transforms", "save_transform"),
     "voi.model": ("Curve", "Voi"),
     "voi_files": ("load_voi", "load_vois", "save_voi", "transform_voi_file"),

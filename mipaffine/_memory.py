@@ -2,10 +2,11 @@
 
 import contextlib
 import os
+import re
 from functools import cache
 from pathlib import Path
 
-from mipaffine.errors import TooLargeError
+from mipaffine.errors import OptionError, TooLargeError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -27,3 +28,14 @@ def require_memory(size: int, what: str, way_out: str) -> None:
         raise TooLargeError(
             f"{what} needs {size / 1e9:.3g} GB of memory, but there are only {memory_limit() / 1e9:.3g} GB. {way_out}"
         )
+
+
+def bytes_in(limit: int | str) -> int:
+    """A number of bytes, or a size such as "500MB", "1.5 GB" or "2GiB"."""
+    match = re.fullmatch(
+        r"\s*([0-9]{1,20}(?:\.[0-9]*)?(?:e\+?[0-9]{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", str(limit).lower()
+    )
+    size = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ") if match else 0
+    if size < 2**16:
+        raise OptionError(f"memory takes a size with its unit, such as 500MB or 2GB; got {limit!r}.")
+    return int(size)

@@ -39,12 +39,12 @@ class Companions:
         self, output: Path, chain: Chain, result: Image, reference: Image | None, *, reslice: bool, force: bool
     ) -> dict[Path, Callable[[], None]]:
         """What writes each moved file, by its path. Whatever can be refused is refused here."""
-        name = output.with_suffix("") if output.suffix.lower() == ".gz" else output
+        name = _uncompressed(output)
         is_nifti = name.suffix.lower() in (".nii", ".hdr", ".img")
         written = replace(result, name=str(output), format="NIfTI-1" if is_nifti else name.suffix[1:].upper())
         writers = {}
         for path, vois in self.files:
-            target = output.with_name(f"{name.stem}_{path.name}")
+            target = moved_voi_path(output, path)
             if target in writers:
                 raise OptionError(f"{target}: two --voi files share the name {path.name}. Rename one.")
             if path.is_file() and path.suffix.lower() not in FORMATS:
@@ -55,3 +55,11 @@ class Companions:
             context = context_for(target, image, None, self.mipav_flip)
             writers[target] = writer_for(move(vois, chain), context, reslice=reslice, force=force)
         return writers
+
+
+def moved_voi_path(output: Path, voi: Path) -> Path:
+    return output.with_name(f"{_uncompressed(output).stem}_{voi.name}")
+
+
+def _uncompressed(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path

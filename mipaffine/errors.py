@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -60,12 +61,33 @@ class NotInstalledError(MipaffineError, ImportError):
     """An optional part of the install is missing."""
 
 
+class ClusterError(MipaffineError, ConnectionError):
+    """A Dask cluster cannot be reached, or cannot run a task."""
+
+
 class MipaffineWarning(UserWarning):
     """The job went on, but its result may not be what was meant."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings instead of issuing them. Unlike `catch_warnings`, it is safe among threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `MipaffineWarning` at the first caller outside this package."""
+    if (messages := _collected.get()) is not None:
+        messages += [message] * (message not in messages)
+        return
     package = str(Path(__file__).parent) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):

@@ -6,7 +6,6 @@ import colorsys
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -97,7 +96,7 @@ def mask_image(vois: Sequence[Voi], image: Image) -> Image:
         yield labels
 
     header = nifti_header.label_header(image.header)
-    return replace(image, frames=(), dtype=dtype, scaling=UNSCALED, header=header, volumes=volumes)
+    return image.with_voxels(volumes, frames=(), dtype=dtype, scaling=UNSCALED, header=header)
 
 
 def label_values(vois: Sequence[Voi]) -> list[int]:

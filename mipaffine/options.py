@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mipaffine._types import Floats
+from mipaffine._types import Floats, PathLike
 from mipaffine.errors import OptionError
 from mipaffine.formats.images import ImageLike
 
@@ -51,6 +51,15 @@ class ResampleOptions(PlacementOptions, total=False):
     progress: Callable[[int, int], object] | None
     engine: str | None
     threads: int | None
+
+
+class FileOptions(ResampleOptions, total=False):
+    voi: PathLike | Sequence[PathLike] | None
+    reslice: bool | None
+    points_space: str | None
+    memory: int | str | None
+    scheduler: Any
+    force: bool | None
 
 
 def check_keywords(options: Mapping[str, object], known: Any, function: str) -> None:

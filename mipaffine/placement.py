@@ -13,7 +13,8 @@ from mipaffine.chain import Chain, TransformLike, build_chain
 from mipaffine.errors import MatrixError, OptionError
 from mipaffine.formats.images import open_header
 from mipaffine.formats.transforms.common import Images
-from mipaffine.geometry.frames import mipav_anchor, mipav_reverses_y
+from mipaffine.geometry.factors import homogeneous
+from mipaffine.geometry.frames import mipav_anchor, mipav_reverses_y, snapped_axes
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
@@ -56,7 +57,8 @@ def chain_for(image: Image | None, transform: TransformLike, options: PlacementO
     return build_chain(transform, options, Images(image, reference, hints=_HINTS)), reference
 
 
-def place(image: Image, transform: TransformLike, options: PlacementOptions) -> Placement:
+def place(image: Image, transform: TransformLike, options: PlacementOptions, upright: bool = False) -> Placement:
+    """With `upright`, a fitted grid's axes are the world's nearest, for a format that holds no others."""
     if options.get("fit"):
         for name in ("like", "shape", "pad"):
             if options.get(name) is not None and options.get(name) is not False:
@@ -79,6 +81,7 @@ def place(image: Image, transform: TransformLike, options: PlacementOptions) -> 
     settings = chain.stored.settings
     moved = (image.grid.moved(matrix) for matrix in chain.matrices)
     if options.get("fit"):
+        grid = replace(grid, affine=TransMatrix(homogeneous(snapped_axes(grid)))) if upright else grid
         grid = grid.fitted(moved)
     elif given(options.get("pad"), settings and settings.pad and not reference):
         grid = grid.padded(moved)

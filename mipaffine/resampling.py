@@ -2,37 +2,33 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from mipaffine._memory import require_memory
-from mipaffine._types import Array, PathLike
+from mipaffine._types import Array
 from mipaffine.chain import Chain, TransformLike, steps_of
-from mipaffine.companions import Companions
-from mipaffine.errors import OptionError, TooLargeError, warn
-from mipaffine.formats.images import ImageLike, check_output, nifti_header, open_image, save_image
+from mipaffine.errors import OptionError
+from mipaffine.formats.images import ImageLike, nifti_header, open_image
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nibabel_writer import to_object
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.options import ResampleOptions, check_keywords, choice, given
 from mipaffine.placement import Placement, chain_for, place
-from mipaffine.sampling.engine import ENGINES, choose_engine, thread_count
-from mipaffine.sampling.kernels import kernel_named
-from mipaffine.sampling.mapping import BORDERS
-from mipaffine.sampling.sampler import Sampler, empty_target
+from mipaffine.sampling.engine import ENGINES, choose_engine
+from mipaffine.sampling.kernels import NEAREST, kernel_named
+from mipaffine.sampling.mapping import BORDERS, Lookup
+from mipaffine.sampling.sampler import Sampler
 from mipaffine.storage import Storage, choose_storage
-from mipaffine.streams import read_ahead, reporting
+from mipaffine.streams import reporting
 from mipaffine.timeline import NewStep, retimed, with_new_step
+from mipaffine.volume_job import VolumeJob
 
 if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Image
 
-_SMALLER_GRID = "Check the spacing (mm), the shape and the zoom, or choose a coarser grid."
 _NEEDS_NEW_VOXELS = ("spacing", "shape", "fit", "pad", "antialias", "dtype", "tr")
 
 
@@ -60,46 +56,26 @@ def resample(image: ImageLike, transform: TransformLike = None, **options: Unpac
     return to_object(plan_resampling(open_image(image), transform, options).result)
 
 
-def resample_file(
-    image: ImageLike,
-    output: PathLike,
-    transform: TransformLike = None,
-    *,
-    voi: PathLike | Sequence[PathLike] = (),
-    reslice: bool = False,
-    points_space: str | None = None,
-    force: bool = False,
-    **options: Unpack[ResampleOptions],
-) -> list[Path]:
-    """As `resample`, but write the result to `output`: whole or not at all, and over a file only with `force`.
-
-    Each `voi` file moves with the image, to `<output's stem>_<its name>` beside `output`. Returns those paths.
-    """
-    check_keywords(options, ResampleOptions, "resample_file")
-    source = open_image(image)
-    check_output(output, force=force)
-    companions = Companions.read(voi, source, points_space, options)
-    plan = plan_resampling(source, transform, companions.centred(options))
-    writers = companions.writers(Path(output), plan.chain, plan.result, plan.reference, reslice=reslice, force=force)
-    save_image(plan.result, output, force=force, threads=thread_count(options.get("threads")))
-    for write in writers.values():
-        write()
-    return list(writers)
-
-
 @dataclass(frozen=True)
 class Plan:
     result: Image
     """Its voxels are computed as they are read."""
     chain: Chain
     reference: Image | None
+    job: VolumeJob | None
+    """What gives the same voxels block by block; None if frames are reordered or mixed."""
 
 
-def plan_resampling(image: Image, transform: TransformLike, options: ResampleOptions) -> Plan:
-    """Check everything that can be checked without reading voxels."""
+def plan_resampling(image: Image, transform: TransformLike, options: ResampleOptions, upright: bool = False) -> Plan:
+    """Check everything that can be checked without reading voxels. `upright` is as in `place`."""
     _refuse_ambiguous_list(image, transform)
-    plan = (_with_moved_header if options.get("header_only") else _with_new_voxels)(image, transform, options)
+    if options.get("header_only"):
+        plan = _with_moved_header(image, transform, options)
+    else:
+        plan = _with_new_voxels(image, place(image, transform, options, upright), options)
     plan.chain.matrices.inv()
+    if image.frames and plan.chain.stored.time.scale < 0:
+        plan = replace(plan, job=None)
     if (progress := options.get("progress")) is None:
         return plan
     result = plan.result
@@ -108,8 +84,7 @@ def plan_resampling(image: Image, transform: TransformLike, options: ResampleOpt
     )
 
 
-def _with_new_voxels(image: Image, transform: TransformLike, options: ResampleOptions) -> Plan:
-    placement = place(image, transform, options)
+def _with_new_voxels(image: Image, placement: Placement, options: ResampleOptions) -> Plan:
     count = len(placement.chain.matrices)
     if count not in (1, image.volume_count):
         raise OptionError(
@@ -121,63 +96,21 @@ def _with_new_voxels(image: Image, transform: TransformLike, options: ResampleOp
     storage = choose_storage(image, sampler.kernel, options.get("dtype"), given(options.get("fill"), 0))
     working = step.working_type(storage.dtype) if step else storage.dtype
     reference = placement.reference
-    result = replace(
+    job = VolumeJob(
         image,
-        grid=placement.target,
-        dtype=working,
-        scaling=storage.scaling,
-        header=nifti_header.resampled_header(image.header, reference.header if reference else None),
-        volumes=Job(image, placement, sampler, Storage(working, storage.scaling, storage.fill.astype(working))).volumes,
+        placement.target.shape,
+        placement.lookups(),
+        sampler,
+        Storage(working, storage.scaling, storage.fill.astype(working)),
+    )
+    header = nifti_header.resampled_header(image.header, reference.header if reference else None)
+    result = image.with_voxels(
+        job.volumes, grid=placement.target, dtype=working, scaling=storage.scaling, header=header
     )
     result = retimed(result, placement.chain.stored.time)
-    return Plan(with_new_step(result, step, storage.dtype) if step else result, placement.chain, reference)
-
-
-@dataclass(frozen=True)
-class Job:
-    image: Image
-    placement: Placement
-    sampler: Sampler
-    storage: Storage
-
-    def volumes(self) -> Iterator[Array]:
-        self._check_memory()
-        lookups = self.placement.lookups()
-        inside = 0
-        volumes = self.image.volumes()
-        try:
-            for index, volume in enumerate(read_ahead(volumes) if self.image.volume_count > 1 else volumes):
-                if self.storage.scaling != self.image.scaling:
-                    volume = self.image.scaling.apply(volume)
-                target = empty_target(volume, self.placement.target.shape, self.storage.dtype)
-                inside += self.sampler.sample(volume, target, lookups[index % len(lookups)], self.storage.fill)
-                yield target
-        except TooLargeError:
-            raise
-        except MemoryError:
-            raise TooLargeError(f"{self._description()} ran out of memory. {_SMALLER_GRID}") from None
-        self._warn_of_lost_voxels(inside, lookups[0].pull)
-
-    def _description(self) -> str:
-        return f"{self.image.name}: resampling to {' x '.join(map(str, self.placement.target.shape))} voxels"
-
-    def _check_memory(self) -> None:
-        coefficients = 4 * math.prod(self.image.grid.shape) * self.sampler.kernel.needs_prefilter
-        output = math.prod(self.placement.target.shape) * self.storage.dtype.itemsize
-        require_memory(self.image.volume_bytes + coefficients + output, self._description(), _SMALLER_GRID)
-
-    def _warn_of_lost_voxels(self, inside: int, pull: Array) -> None:
-        source, target = self.placement.source.shape, self.placement.target.shape
-        if not inside:
-            warn(
-                f"{self.image.name}: the result is all fill: the transform moves the image off the output grid. "
-                "Check its direction (inv:) and format, or use --fit."
-            )
-        elif source[2] == target[2] == 1 and np.abs(pull[2, :2]) @ target[:2] > 1:
-            warn(
-                f"{self.image.name}: the transform tilts this single slice out of the output's plane, so only a "
-                "strip is left. For parameters along the image's own axes, use --space mipav."
-            )
+    if step:
+        return Plan(with_new_step(result, step, storage.dtype), placement.chain, reference, None)
+    return Plan(result, placement.chain, reference, job)
 
 
 def _sampler(placement: Placement, options: ResampleOptions) -> Sampler:
@@ -206,7 +139,10 @@ def _with_moved_header(image: Image, transform: TransformLike, options: Resample
         return (volume.copy(order="K") for volume in image.volumes())
 
     result = replace(image, grid=image.grid.moved(chain.matrices[0]), header=header, volumes=copies)
-    return Plan(retimed(result, chain.stored.time), chain, reference)
+    copier = Sampler(choose_engine(), NEAREST)
+    storage = Storage(image.dtype, image.scaling, np.zeros((), image.dtype))
+    job = VolumeJob(image, image.grid.shape, [Lookup(np.eye(4))], copier, storage)
+    return Plan(retimed(result, chain.stored.time), chain, reference, job)
 
 
 def _refuse_ambiguous_list(image: Image, transform: TransformLike) -> None:

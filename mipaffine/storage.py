@@ -15,20 +15,7 @@ from mipaffine.sampling.kernels import LABEL, Kernel
 from mipaffine.sampling.sampler import channels
 from mipaffine.sampling.values import converted
 
-_TYPES = [
-    "uint8",
-    "int8",
-    "uint16",
-    "int16",
-    "uint32",
-    "int32",
-    "uint64",
-    "int64",
-    "float32",
-    "float64",
-    "complex64",
-    "complex128",
-]
+_TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64 complex64 complex128".split()
 # In stored steps. A float32 slope and intercept can leave a fill this far from the step that stands for it.
 _SCALING_NOISE = 0.01
 
@@ -64,7 +51,7 @@ def choose_storage(image: Image, kernel: Kernel, dtype: DTypeLike | None, fill: 
 def value_ranges(image: Image) -> list[tuple[Any, Any]]:
     """Each channel's least and greatest finite value over all volumes; (0, 0) where there is none."""
     extremes: list[list[Any]] = [[] for _ in channels(np.zeros((), image.dtype))]
-    for volume in image.volumes():
+    for volume in image.pieces():
         for found, channel in zip(extremes, channels(volume), strict=True):
             finite = channel[np.isfinite(channel)] if channel.dtype.kind == "f" else channel
             if finite.size:
@@ -123,7 +110,7 @@ def _stored_fill(values: list[Any], dtype: DType, scaling: Scaling) -> Array | N
 
 
 def _holds_values(image: Image, dtype: DType) -> bool:
-    for volume in image.volumes():
+    for volume in image.pieces():
         values = np.unique(image.scaling.apply(volume))
         # Python compares integers with floats exactly; NumPy would go through float64.
         pairs = zip(values.tolist(), converted(values, dtype).tolist(), strict=True)

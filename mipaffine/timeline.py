@@ -65,7 +65,7 @@ def retimed(image: Image, time: TimeMap) -> Image:
             yield from backwards(stream, count)
         next(stream, None)  # lets the stream finish its checks
 
-    return result if time.scale > 0 else replace(result, volumes=reversed_frames)
+    return result if time.scale > 0 else result.with_voxels(reversed_frames)
 
 
 def with_new_step(image: Image, step: NewStep, dtype: DType) -> Image:
@@ -88,7 +88,7 @@ def with_new_step(image: Image, step: NewStep, dtype: DType) -> Image:
         next(stream, None)
 
     result = _with_timing(image, step.tr, start)
-    return replace(result, frames=(len(positions), *image.frames[1:]), dtype=dtype, volumes=volumes)
+    return result.with_voxels(volumes, frames=(len(positions), *image.frames[1:]), dtype=dtype)
 
 
 def _timing(image: Image, needs_tr: bool) -> tuple[float, float]:

@@ -46,6 +46,7 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
 
 force = click.option("--force", is_flag=True, help="Replace an existing output.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
 mipav_flip = click.option(
     "--no-mipav-flip",
     "mipav_flip",

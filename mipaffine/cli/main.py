@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from mipaffine.cli.batch import batch
 from mipaffine.cli.info import info
 from mipaffine.cli.matrix import matrix
 from mipaffine.cli.resample import resample
@@ -51,6 +52,7 @@ def cli() -> None:
 cli.add_command(resample)
 cli.add_command(matrix)
 cli.add_command(voi)
+cli.add_command(batch)
 cli.add_command(info)
 
 

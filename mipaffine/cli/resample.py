@@ -9,20 +9,7 @@ from mipaffine.cli import flags
 from mipaffine.cli.progress import progress_bar
 from mipaffine.cli.startup import load_nibabel
 
-_KERNELS = [
-    "nearest",
-    "linear",
-    "cubic",
-    "bspline2",
-    "bspline3",
-    "bspline4",
-    "bspline5",
-    "lagrange3",
-    "lagrange5",
-    "lagrange7",
-    "sinc",
-    "label",
-]
+_KERNELS = "nearest linear cubic bspline2 bspline3 bspline4 bspline5 lagrange3 lagrange5 lagrange7 sinc label".split()
 
 
 @click.command(short_help="Move an image and sample it on a grid.")
@@ -42,6 +29,8 @@ _KERNELS = [
 @click.option("--engine", type=flags.one_of("auto", "native", "scipy"), help="[default: auto]")
 @click.option("--threads", type=click.IntRange(min=1), metavar="N", help="[default: the usable cores]")
 @click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Move this VOI too, to <OUT's stem>_FILE.")
+@click.option("--memory", metavar="LIMIT", help="Such as 2GB. A larger .nii or .zarr goes by blocks.")
+@flags.scheduler
 @flags.reslice
 @flags.points_space
 @flags.force
@@ -56,9 +45,9 @@ def resample(image: Path, output: Path, transform: tuple[str, ...], **options: A
       mipaffine resample moving.nii.gz aligned.nii.gz -t moving_To_fixed.mtx --like fixed.nii.gz
     """
     load_nibabel()
-    from mipaffine.resampling import resample_file
+    from mipaffine.file_job import resample_file
 
-    with progress_bar("volume") as progress:
+    with progress_bar("step") as progress:
         moved_vois = resample_file(image, output, transform, progress=progress, **options)
     for path in moved_vois:
         click.echo(path)

@@ -3,7 +3,8 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -80,10 +81,23 @@ def write_text(path: Path, text: str, *, force: bool) -> None:
         staged.write_bytes(text.encode())
 
 
+def remove_leftovers(paths: Iterable[Path]) -> None:
+    """Remove what killed processes left behind when they wrote these outputs."""
+    prefixes = {(path.parent, _staging_prefix(path)) for path in paths}
+    for folder in {folder for folder, _ in prefixes}:
+        for staging in folder.glob(".mipaffine-*.part"):
+            if (folder, staging.name.rpartition("-")[0] + "-") in prefixes:
+                shutil.rmtree(staging, ignore_errors=True)
+
+
+def _staging_prefix(path: Path) -> str:
+    return f".mipaffine-{zlib.crc32(os.fsencode(path.name)):08x}-"
+
+
 @contextmanager
 def _staging_for(path: Path) -> Iterator[Path]:
     with accessing(path, "write"):
-        staging = Path(tempfile.mkdtemp(prefix=".mipaffine-", suffix=".part", dir=path.parent))
+        staging = Path(tempfile.mkdtemp(prefix=_staging_prefix(path), suffix=".part", dir=path.parent))
         try:
             yield staging
         finally:

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,8 @@ class Table:
     names: list[str]
     columns: list[Sequence[str]]
     line_numbers: Sequence[int]
+    overlong: Container[int] = ()
+    """The rows of a `loose` table that had more cells than names."""
 
     def error(self, row: int, problem: str) -> FormatError:
         return FormatError(f"{self.source}, line {self.line_numbers[row]}: {problem}")
@@ -58,14 +60,19 @@ def key_of(name: str) -> str:
     return "_".join(re.findall(r"[^\W_]+", name.lower()))
 
 
-def read_table(text: str, source: object, is_header: Callable[[list[str]], object], expected: str) -> Table:
-    """`is_header` gets a row's keys and says whether it names the columns; `expected` describes such a row."""
+def read_table(
+    text: str, source: object, is_header: Callable[[list[str]], object], expected: str, loose: bool = False
+) -> Table:
+    """`is_header` gets a row's keys and says whether it names the columns; `expected` describes such a row.
+
+    A `loose` table may repeat names, and its rows may have any length.
+    """
     above: list[Line] = []
     for number, line, end in first_lines(text):
         for delimiter in _DELIMITERS:
             names = [name.strip() for name in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
             if is_header(list(map(key_of, names))):
-                return read_rows(text[end:], str(source), number, delimiter, names, above)
+                return read_rows(text[end:], str(source), number, delimiter, names, above, loose=loose)
         if line.strip(' \t,;"'):
             above.append(Line(str(source), number, line.strip()))
     raise FormatError(f"{source}: no header row names {expected}. Add one, with commas, semicolons or tabs.")
@@ -78,13 +85,20 @@ def first_lines(text: str) -> Iterator[tuple[int, str, int]]:
 
 
 def read_rows(
-    body: str, source: str, lines_read: int, delimiter: str, names: list[str], above: list[Line], extra_cells: int = 0
+    body: str,
+    source: str,
+    lines_read: int,
+    delimiter: str,
+    names: list[str],
+    above: list[Line],
+    extra_cells: int = 0,
+    loose: bool = False,
 ) -> Table:
     """Rows may end in `extra_cells` that have no name, which are dropped."""
     while names and not names[-1]:
         names = names[:-1]
     keys = [name.lower() for name in names if name]
-    if len(set(keys)) < len(keys):
+    if len(set(keys)) < len(keys) and not loose:
         repeated = next(key for key in keys if keys.count(key) > 1)
         raise FormatError(f"{source}, line {lines_read}: the column {repeated!r} appears twice. Keep one.")
 
@@ -94,20 +108,24 @@ def read_rows(
 
     reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True)
     cells: list[str] = []
-    width, numbers = len(names), []
+    width, overlong = len(names), set()
+    numbers: list[int] = []
     try:
         for row in reader:
             if not (row and row[0] > "#~") and _is_filler(row, width):
                 continue
             if len(row) != width:
-                if len(row) < width or "".join(row[width + extra_cells :]).strip():
+                has_surplus = "".join(row[width + extra_cells :]).strip()
+                if not loose and (len(row) < width or has_surplus):
                     raise csv.Error(f"{len(row)} cells stand under {width} column names; the file may be cut off")
-                del row[width:]
+                if has_surplus:
+                    overlong.add(len(numbers))
+                row = (row + [""] * width)[:width]
             cells += row
             numbers.append(lines_read + reader.line_num)
     except csv.Error as error:
         raise FormatError(f"{source}, line {lines_read + reader.line_num}: {error}. Correct the row.") from None
-    return Table(source, above, delimiter, names, [cells[index::width] for index in range(width)], numbers)
+    return Table(source, above, delimiter, names, [cells[index::width] for index in range(width)], numbers, overlong)
 
 
 def _is_filler(row: list[str], width: int) -> bool:

@@ -27,6 +27,9 @@ class Kernel:
     def needs_prefilter(self) -> bool:
         return (self.spline_order or 0) > 1
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return kernel_named, (self.name,)  # kernels are compared by identity, on a cluster's workers too
+
 
 def _lagrange_weights(taps: int, fraction: Floats) -> Floats:
     nodes = range(1 - taps // 2, 1 + taps // 2)
@@ -55,6 +58,8 @@ KERNELS = {
     )
 }
 KERNELS["cubic"] = KERNELS["bspline3"]
+SPLINES = {kernel.spline_order: kernel for kernel in KERNELS.values()}
+"""By SciPy's `order`."""
 
 
 def kernel_named(name: str) -> Kernel:

@@ -43,6 +43,9 @@ class Mapping:
     """Whether taps beyond the edge mirror, or repeat the edge voxel."""
     nudge: Floats
     """For each source axis, how far round-off may have moved a sample; signed, the way that ties go."""
+    source_start: Floats = field(default_factory=lambda: np.zeros(3))
+    target_start: Floats = field(default_factory=lambda: np.zeros(3))
+    """Where the arrays start, if they are windows of the larger ones in which all the above counts."""
 
     @property
     def tie_margin(self) -> float:
@@ -65,7 +68,8 @@ class Mapping:
         for index in range(target_slices):
             pull = self.pull.copy()
             pull[:, 3] += index * pull[:, 2]
-            nearest = int(np.clip(pull[2, 3], 0, source_slices - 1))
+            z = pull[2, 3] + pull[2, 2] * self.target_start[2] - self.source_start[2]
+            nearest = int(np.clip(z, 0, source_slices - 1))
             pairs.append((nearest, replace(self, pull=pull).shifted(np.array([0.0, 0.0, -nearest]))))
         return pairs
 

@@ -101,6 +101,8 @@ class NativeEngine:
             most=limits[1],
             tie_margin=mapping.tie_margin,
             threads=self.threads,
+            source_start=mapping.source_start[rows].tolist(),
+            target_start=mapping.target_start[columns].tolist(),
         )
         if result is not view:
             view[...] = result

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,13 @@ import numpy as np
 from mipaffine._types import Array, DType, Floats
 from mipaffine.sampling import native_engine
 from mipaffine.sampling.engine import announce_slower_engine, thread_count
-from mipaffine.sampling.kernels import KERNELS, NEAREST
+from mipaffine.sampling.kernels import NEAREST, SPLINES
 from mipaffine.sampling.mapping import Mapping
 from mipaffine.sampling.native_engine import NativeEngine, single_precision_suffices
 from mipaffine.sampling.values import ValueRange, as_bits, converted, type_limits
 
 NATIVE_MODES = ("constant", "grid-constant", "nearest", "mirror")
-SCIPY_PADDING = 12
-"""Voxels that SciPy adds before it prefilters in the modes nearest and grid-constant."""
-
-_BY_ORDER = {kernel.spline_order: kernel for kernel in KERNELS.values()}
+_SCIPY_PADDING = 12  # voxels that SciPy adds before it prefilters in the modes nearest and grid-constant
 _FARTHEST = 1e12
 _LARGEST_VALUE = 1e36
 
@@ -34,12 +31,11 @@ def affine_transform(
     mode: Any,
     cval: Any,
     prefilter: Any,
-    threads: int | None = None,
 ) -> Any:
     if not native_engine.instruction_sets():
         announce_slower_engine()
-    elif call := _native_call(input, matrix, offset, output_shape, output, order, mode, cval, prefilter):
-        result = call.run(NativeEngine(thread_count(threads)), output if isinstance(output, np.ndarray) else None)
+    elif call := native_call(input, matrix, offset, output_shape, output, order, mode, cval, prefilter):
+        result = call.run(NativeEngine(thread_count()), output if isinstance(output, np.ndarray) else None)
         if result is not None:
             return result
     from scipy import ndimage
@@ -63,7 +59,7 @@ def pull_matrix(matrix: Any, offset: Any, ndim: int) -> Floats | None:
 
 
 @dataclass(frozen=True)
-class _Call:
+class Call:
     source: Array
     pull: Floats
     shape: tuple[int, ...]
@@ -72,6 +68,8 @@ class _Call:
     mode: str
     cval: float
     prefilter: bool
+    starts: Floats = field(default_factory=lambda: np.zeros((2, 3)))
+    """Of the source and the target, if they are windows."""
 
     def run(self, engine: NativeEngine, output: Array | None) -> Array | None:
         """None if the values need SciPy's own handling of NaN and overflow."""
@@ -97,7 +95,7 @@ class _Call:
         return result if output is None else np.asarray(output)
 
     def _interpolate(self, engine: NativeEngine, source: Array, target: Array, fill: Array, values: ValueRange) -> None:
-        kernel, mapping = _BY_ORDER[self.order], self._mapping()
+        kernel, mapping = SPLINES[self.order], self._mapping()
         if self.mode == "grid-constant":
             values = ValueRange(min(values.least, self.cval), max(values.most, self.cval))
         single = single_precision_suffices(source, target, kernel, values)
@@ -106,7 +104,7 @@ class _Call:
 
         if kernel.needs_prefilter and self.prefilter:
             if self.mode in ("nearest", "grid-constant"):
-                source, mapping = self._padded(source, mapping, SCIPY_PADDING)
+                source, mapping = self._padded(source, mapping, _SCIPY_PADDING)
             source = engine.prefilter(source, kernel, single, flat_axis, half_sample=self.mode == "nearest")
         elif kernel.needs_prefilter or (self.mode == "grid-constant" and not _holds(source.dtype, self.cval)):
             source = source.astype(real, copy=False)
@@ -127,11 +125,11 @@ class _Call:
     def _mapping(self) -> Mapping:
         ndim, pull = self.source.ndim, np.zeros((3, 4))
         pull[:ndim, :ndim], pull[:ndim, 3] = self.pull[:, :-1], self.pull[:, -1]
-        low, high = _bounds(np.atleast_3d(self.source).shape, self.mode, self.order)
-        return Mapping(pull, low, high, self.mode in ("constant", "mirror"), np.zeros(3))
+        low, high = _bounds(np.atleast_3d(self.source).shape, self.mode, self.order, self.starts[0])
+        return Mapping(pull, low, high, self.mode in ("constant", "mirror"), np.zeros(3), *self.starts)
 
 
-def _native_call(
+def native_call(
     input: Any,
     matrix: Any,
     offset: Any,
@@ -141,7 +139,7 @@ def _native_call(
     mode: Any,
     cval: Any,
     prefilter: Any,
-) -> _Call | None:
+) -> Call | None:
     """None for whatever is unusual or wrong, so that SciPy answers or raises."""
     try:
         source, is_array = np.asarray(input), isinstance(output, np.ndarray)
@@ -166,22 +164,23 @@ def _native_call(
         return None
     if not np.abs(pull).max() * max(shape) < _FARTHEST:
         return None
-    if np.ndim(matrix) == 1 and not _zoom_rounds_alike(pull, source.shape, shape, mode, order):
+    if np.ndim(matrix) == 1 and not zoom_rounds_alike(pull, source.shape, shape, mode, order):
         return None
     source = source.astype(source.dtype.newbyteorder("="), copy=False)
-    return _Call(source, pull, shape, dtype.newbyteorder("="), order, mode, cval, bool(prefilter))
+    return Call(source, pull, shape, dtype.newbyteorder("="), order, mode, cval, bool(prefilter))
 
 
-def _bounds(shape: tuple[int, ...], mode: str, order: int) -> tuple[Floats, Floats]:
-    last = np.array(shape) - 1.0
+def _bounds(shape: tuple[int, ...], mode: str, order: int, start: Floats | float = 0.0) -> tuple[Floats, Floats]:
+    first = np.zeros(len(shape)) + start
+    last = first + shape - 1
     if mode == "constant":
-        return 0 * last, last
+        return first, last
     if mode == "grid-constant" and not order:
-        return 0 * last - 0.5, np.nextafter(last + 0.5, 0)
+        return first - 0.5, np.nextafter(last + 0.5, 0)
     return np.full(len(shape), -1e300), np.full(len(shape), 1e300)
 
 
-def _zoom_rounds_alike(pull: Floats, source: tuple[int, ...], target: tuple[int, ...], mode: str, order: int) -> bool:
+def zoom_rounds_alike(pull: Floats, source: tuple[int, ...], target: tuple[int, ...], mode: str, order: int) -> bool:
     """For a diagonal given as a vector SciPy uses another formula, which can fall on the other side of a tie."""
     for axis, (low, high) in enumerate(zip(*_bounds(source, mode, order), strict=True)):
         zoom, shift, indices = pull[axis, axis], pull[axis, -1], np.arange(target[axis])

@@ -1,7 +1,6 @@
 """The engine that defines the right answer: scipy.ndimage, and plain NumPy for the kernels that it lacks."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from mipaffine._types import Array, Floats
+from mipaffine.geometry.boxes import boxes, slab_shape
 from mipaffine.sampling.kernels import LABEL, Kernel
 from mipaffine.sampling.mapping import Mapping
 from mipaffine.sampling.values import ValueRange, converted
@@ -71,34 +71,26 @@ class ScipyEngine:
     def _by_blocks(self, target: Array, mapping: Mapping, fill: Array, sample: Callable[[_Block], Array]) -> int:
         def work(where: tuple[slice, ...]) -> int:
             part = target[where]
-            block = _block(mapping, [axis.start for axis in where], part.shape)
+            block = _block(mapping, mapping.target_start + [axis.start for axis in where], part.shape)
             part[...] = fill
             if block.inside.any():
                 part[block.inside] = sample(block)
             return int(block.inside.sum())
 
-        parts = list(_parts(target.shape))
+        parts = list(boxes(target.shape, slab_shape(target.shape, _BLOCK_VOXELS)))
         if self.threads == 1 or len(parts) == 1:
             return sum(map(work, parts))
         with ThreadPoolExecutor(self.threads) as pool:
             return sum(pool.map(work, parts))
 
 
-def _parts(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    steps, room = [], _BLOCK_VOXELS
-    for length in shape:
-        steps.append(min(length, room))
-        room //= steps[-1]
-    for starts in itertools.product(*map(range, (0, 0, 0), shape, steps)):
-        yield tuple(slice(start, start + step) for start, step in zip(starts, steps, strict=True))
-
-
-def _block(mapping: Mapping, start: list[int], shape: tuple[int, ...]) -> _Block:
+def _block(mapping: Mapping, start: Floats, shape: tuple[int, ...]) -> _Block:
     i, j, k = np.ix_(*(first + np.arange(length) for first, length in zip(start, shape, strict=True)))
     with np.errstate(over="ignore", invalid="ignore"):
         coordinates = np.array([row[3] + k * row[2] + j * row[1] + i * row[0] for row in mapping.pull])
     low, high = mapping.low.reshape(3, 1, 1, 1), mapping.high.reshape(3, 1, 1, 1)
     inside = np.asarray(((coordinates >= low) & (coordinates <= high)).all(axis=0))
+    coordinates -= mapping.source_start.reshape(3, 1, 1, 1)
     return _Block(np.column_stack([mapping.pull[:, :3], coordinates[:, 0, 0, 0]]), coordinates, inside)
 
 

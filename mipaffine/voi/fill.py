@@ -5,14 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from mipaffine._types import Array, Floats
+from mipaffine._types import Array, Box, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.grid import Grid
 from mipaffine.voi.model import Curve, Voi
 from mipaffine.voi.slices import drawn_on
 from mipaffine.voi.stack import Stack, stacks_of
-
-Box = tuple[slice, ...]
 
 # In voxels. A centre on the outline counts on the low sides only, so neighbouring regions share none.
 _ON_CENTRE = 1e-4

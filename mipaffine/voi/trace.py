@@ -6,9 +6,9 @@ from dataclasses import replace
 import contourpy
 import numpy as np
 
-from mipaffine._types import Array, Floats
+from mipaffine._types import Array, Box, Floats
 from mipaffine.geometry.grid import Grid
-from mipaffine.voi.fill import Box, filled
+from mipaffine.voi.fill import filled
 from mipaffine.voi.model import Curve, Voi
 
 

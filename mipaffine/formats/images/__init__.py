@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import importlib
+import json
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from mipaffine._types import PathLike
 from mipaffine.errors import FormatError, OptionError, accessing
-from mipaffine.formats.atomic import atomic_output, check_writable
+from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
+from mipaffine.geometry.boxes import whole
 
 if TYPE_CHECKING:
-    from mipaffine.formats.images.image import Image
-    from mipaffine.geometry.grid import Grid
+    from mipaffine.formats.images.image import Image, Regions
 
 ImageLike: TypeAlias = Any
 """A path, a nibabel image or a SimpleITK image."""
@@ -26,8 +29,10 @@ _WRITERS = {
     (".hdr", ".img", ".hdr.gz", ".img.gz"): ("nibabel_writer", "write_pair"),
     (".mgz", ".mgh"): ("nibabel_writer", "write_mgh"),
     (".nrrd", ".mha"): ("itk", "write"),
+    (".zarr",): ("zarr_store", "create"),
 }
 _DICOM_MARK = slice(128, 132)
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def open_image(source: ImageLike, *, header_only: bool = False) -> Image:
@@ -55,10 +60,6 @@ def open_header(source: ImageLike | None) -> Image | None:
     return None if source is None else open_image(source, header_only=True)
 
 
-def open_grid(source: ImageLike | None) -> Grid | None:
-    return None if source is None else open_image(source, header_only=True).grid
-
-
 def looks_like_image(path: Path) -> bool:
     return path.name.lower().endswith((*_READERS, *(suffix for group in _WRITERS for suffix in group)))
 
@@ -76,20 +77,63 @@ def output_files(path: PathLike) -> list[Path]:
     return sorted(_module("nibabel_writer").pair_of(path), key=lambda file: file == path)
 
 
-def check_output(path: PathLike, *, force: bool) -> None:
-    for file in output_files(path):
-        check_writable(file, force=force)
+def is_zarr(path: PathLike) -> bool:
+    return Path(path).suffix.lower() == ".zarr"
 
 
-def save_image(image: Image, path: PathLike, *, force: bool, threads: int = 1) -> None:
+def takes_blocks(path: PathLike) -> bool:
+    return is_zarr(path) or Path(path).suffix.lower() == ".nii"
+
+
+def check_output(path: PathLike, *, force: bool, image: Image | None = None) -> None:
+    """With the `image`, also whether the format and the disk can hold it."""
     from mipaffine.formats.images.nibabel_reader import MOST_GZIP_SHRINKS
 
     *companions, path = output_files(path)
+    if is_zarr(path):
+        check_folder(path, force=force, is_replaceable=_holds_one_zarr_image)
+        if image:
+            _module("zarr_store").check(image, path)
+        return
     shrinks = MOST_GZIP_SHRINKS if path.suffix.lower() in (".gz", ".mgz") else 1
-    check_writable(path, force=force, size=image.total_bytes // shrinks)
+    for file in (*companions, path):
+        check_writable(file, force=force, size=image.total_bytes // shrinks if image else 0)
+
+
+def save_image(image: Image, path: PathLike, *, force: bool, threads: int = 1) -> None:
+    *companions, path = output_files(path)
+    if is_zarr(path):
+        block = tuple(1 << (length - 1).bit_length() for length in image.grid.shape)
+        with staged_regions(image, path, block, force=force) as regions:
+            for index, volume in enumerate(image.volumes()):
+                regions.write(index, whole(image.grid.shape), volume)
+        return
+    check_output(path, force=force, image=image)
     module, function = _writer_for(path)
     with atomic_output(path, force=force, companions=companions) as staged:
         getattr(_module(module), function)(image, staged, threads)
+
+
+@contextmanager
+def staged_regions(image: Image, path: Path, block: tuple[int, ...], *, force: bool) -> Iterator[Regions]:
+    """An output that `takes_blocks`, with `image`'s header. It gets its name once the caller has filled it."""
+    check_output(path, force=force, image=image)
+    if is_zarr(path):
+        with atomic_folder(path, force=force, is_replaceable=_holds_one_zarr_image) as staged:
+            yield _module("zarr_store").create(image, staged.absolute(), path, block)
+    else:
+        with atomic_output(path, force=force) as staged:
+            yield _module("nibabel_writer").create_nifti(image, staged)
+
+
+def _holds_one_zarr_image(folder: Path) -> bool:
+    """An array or an OME-Zarr image, or nothing; not a group of other things."""
+    for name in ("zarr.json", ".zarray", ".zattrs"):
+        with suppress(OSError, ValueError, AttributeError, TypeError):
+            metadata = json.loads((folder / name).read_bytes())
+            attributes = metadata.get("attributes", metadata)
+            return "shape" in metadata or "multiscales" in attributes.get("ome", attributes)
+    return not any(folder.iterdir())
 
 
 def _module(name: str) -> Any:
@@ -99,7 +143,7 @@ def _module(name: str) -> Any:
 def _reader_for(path: Path) -> str:
     with accessing(path):
         if path.is_dir():
-            return "dicom"
+            return "zarr_store" if is_zarr(path) or any((path / name).is_file() for name in _ZARR_MARKS) else "dicom"
         with path.open("rb") as file:
             start = file.read(_DICOM_MARK.stop)
     if not start:

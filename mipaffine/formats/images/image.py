@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
 
 from mipaffine._memory import require_memory
-from mipaffine._types import Array, DType, Floats
+from mipaffine._types import Array, Box, DType, Floats, Shape3
 from mipaffine.errors import FormatError, MatrixError
+from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 
 RGB = np.dtype([(name, "u1") for name in "RGB"])
 RGBA = np.dtype([(name, "u1") for name in "RGBA"])
+
+_STAND_IN_TYPES = {"bool": "uint8", "float16": "float32"}
+_PIECE_VOXELS = 2**21
 
 
 class Scaling(NamedTuple):
@@ -38,6 +42,18 @@ class Scaling(NamedTuple):
 UNSCALED = Scaling()
 
 
+class Regions(Protocol):
+    """Any box of any volume, on its own. It can be sent to a cluster's workers."""
+
+    @property
+    def chunk(self) -> Shape3:
+        """The least that is read or written."""
+
+    def read(self, volume: int, box: Box, into: Array) -> None: ...
+
+    def write(self, volume: int, box: Box, values: Array) -> None: ...
+
+
 @dataclass(frozen=True)
 class Image:
     name: str
@@ -53,6 +69,10 @@ class Image:
     volumes: Callable[[], Iterator[Array]]
     """Yields the stored numbers as 3D arrays, the fourth axis changing fastest."""
     scaling: Scaling = UNSCALED
+    regions: Regions | None = None
+    """The same numbers as `volumes`, where the format lets a part be read."""
+    origin: object = None
+    """What a format's reader leaves for its writer."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,6 +89,20 @@ class Image:
     @property
     def total_bytes(self) -> int:
         return self.volume_bytes * self.volume_count
+
+    def pieces(self) -> Iterator[Array]:
+        """All the stored numbers, in small pieces if the format allows."""
+        if self.regions is None:
+            yield from self.volumes()
+            return
+        for volume in range(self.volume_count):
+            for box in boxes(self.grid.shape, slab_shape(self.grid.shape, _PIECE_VOXELS, self.regions.chunk)):
+                piece = np.empty(shape_of(box), self.dtype, order="F")
+                self.regions.read(volume, box, piece)
+                yield piece
+
+    def with_voxels(self, volumes: Callable[[], Iterator[Array]], **changes: Any) -> Image:
+        return replace(self, volumes=volumes, regions=None, **changes)
 
     def stored(self) -> Array:
         """All the stored numbers in one array of `shape`."""
@@ -107,6 +141,13 @@ def volumes_of(array: Array, dtype: DType) -> Iterator[Array]:
     array = array.reshape(*array.shape, *[1] * (3 - array.ndim))
     for index in np.ndindex(array.shape[:2:-1]):
         yield array[(..., *index[::-1])].astype(dtype, copy=False)
+
+
+def usable_type(name: str, stored: DType) -> DType:
+    dtype = np.dtype(_STAND_IN_TYPES.get(stored.name, stored.newbyteorder("=")))
+    if dtype in (RGB, RGBA) or dtype.kind in "iu" or dtype.char in "fdFD":
+        return dtype
+    raise FormatError(f"{name}: voxels of type {stored} are not supported. Convert them to float64.")
 
 
 def damaged(name: object, cause: object) -> FormatError:

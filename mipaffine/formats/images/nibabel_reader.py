@@ -25,7 +25,8 @@ from mipaffine._memory import require_memory
 from mipaffine._types import Array, DType, Shape3
 from mipaffine.errors import FormatError, accessing, warn
 from mipaffine.formats.images import nifti_header
-from mipaffine.formats.images.image import RGB, RGBA, UNSCALED, Image, Scaling, damaged, grid_of, volumes_of
+from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, grid_of, usable_type, volumes_of
+from mipaffine.formats.images.raw_regions import RawRegions
 
 MOST_GZIP_SHRINKS = 1032
 
@@ -33,7 +34,6 @@ _GZIP_SUFFIXES = (".gz", ".mgz")
 _OTHER_COMPRESSED_SUFFIXES = (".bz2", ".zst")
 _STREAM_ERRORS: tuple[Any, ...] = (EOFError, igzip.BadGzipFile, isal_zlib.IsalError, zlib.error)
 _READ_BYTES = 2**22
-_STAND_IN_TYPES = {"bool": "uint8", "float16": "float32"}
 
 # nibabel logs a header's fault before it raises the same words.
 logging.getLogger("nibabel.global").addFilter(lambda record: record.levelno < logging.ERROR)
@@ -66,22 +66,26 @@ def from_object(image: Any, header_only: bool, name: str | None = None) -> Image
     if isinstance(image.header, Nifti1Header):
         nifti_header.check_orientation(name, header, grid)
 
-    data = image.dataobj
+    data, regions = image.dataobj, None
     frames = tuple(map(int, image.shape[3:]))
     if type(data) is ArrayProxy:
-        dtype, scaling = _usable_type(name, data.dtype), Scaling(float(data.slope), float(data.inter))
+        dtype, scaling = usable_type(name, data.dtype), Scaling(float(data.slope), float(data.inter))
         if isinstance(data.file_like, str | os.PathLike) and data.order == "F":
             if not header_only:
                 _check_length(name, data)
             volumes = partial(_stream, name, data, grid.shape, math.prod(frames), dtype)
+            if (
+                path := Path(data.file_like).absolute()
+            ).suffix.lower() not in _GZIP_SUFFIXES + _OTHER_COMPRESSED_SUFFIXES:
+                regions = RawRegions(path, int(data.offset), grid.shape, data.dtype)
         else:
             volumes = partial(_from_proxy, data, dtype)
     else:
         array = np.asarray(data)
         slope, intercept = header.get_slope_inter()
-        dtype, scaling = _usable_type(name, array.dtype), Scaling(slope or 1.0, intercept or 0.0)
+        dtype, scaling = usable_type(name, array.dtype), Scaling(slope or 1.0, intercept or 0.0)
         volumes = partial(volumes_of, array, dtype)
-    return Image(name, format_name, grid, frames, dtype, header, volumes, UNSCALED if dtype.names else scaling)
+    return Image(name, format_name, grid, frames, dtype, header, volumes, UNSCALED if dtype.names else scaling, regions)
 
 
 def _metadata(image: Any, name: str) -> tuple[Nifti1Header, str]:
@@ -99,13 +103,6 @@ def _metadata(image: Any, name: str) -> tuple[Nifti1Header, str]:
     if isinstance(image.header, AnalyzeHeader):
         warn(f"{name}: an Analyze header does not say which side is left. Convert the image to NIfTI to be sure.")
     return header, type(image).__name__.removesuffix("Image")
-
-
-def _usable_type(name: str, stored: DType) -> DType:
-    dtype = np.dtype(_STAND_IN_TYPES.get(stored.name, stored.newbyteorder("=")))
-    if dtype in (RGB, RGBA) or dtype.kind in "iu" or dtype.char in "fdFD":
-        return dtype
-    raise FormatError(f"{name}: voxels of type {stored} are not supported. Convert them to float64.")
 
 
 def _check_length(name: str, proxy: Any) -> None:
@@ -126,7 +123,7 @@ def _from_proxy(proxy: Any, dtype: DType) -> Iterator[Array]:
 def _stream(name: str, proxy: Any, shape: Shape3, count: int, dtype: DType) -> Iterator[Array]:
     path = Path(proxy.file_like)
     size = math.prod(shape) * proxy.dtype.itemsize
-    require_memory(size, f"{name}: one volume", "Use a machine with more memory.")
+    require_memory(size, f"{name}: one volume", "Uncompressed, it can go by blocks: see --memory.")
     opener: Any = igzip.open if path.suffix.lower() in _GZIP_SUFFIXES else ImageOpener
     with accessing(path), opener(path, "rb") as file:
         try:

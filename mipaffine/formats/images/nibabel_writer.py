@@ -16,6 +16,7 @@ from mipaffine._memory import require_memory
 from mipaffine.errors import FormatError
 from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import UNSCALED, Image
+from mipaffine.formats.images.raw_regions import RawRegions
 
 _GZIP_LEVEL = 1
 _WRITE_BYTES = 2**20
@@ -41,6 +42,15 @@ def to_object(image: Image) -> Nifti1Image:
 def write_nifti(image: Image, path: Path, threads: int) -> None:
     with _opened(path, threads) as file:
         _write_single(image, file)
+
+
+def create_nifti(image: Image, path: Path) -> RawRegions:
+    """An uncompressed file of full length, whose voxels are yet to be written."""
+    header = _serialised(nifti_header.header_for(image))
+    with path.open("wb") as file:
+        file.write(header)
+        file.truncate(len(header) + image.total_bytes)
+    return RawRegions(path.absolute(), len(header), image.grid.shape, image.dtype)
 
 
 def pair_of(path: Path) -> tuple[Path, Path]:

@@ -43,6 +43,10 @@ struct Job {
     double tie_margin;  // label scores this close count as equal
     const void* fill;   // one element of the target's type
     int threads;
+    // The arrays may be windows of larger ones, which `pull`, `low` and `high` count in. A block's coordinates
+    // then round exactly as the whole's do.
+    Index source_start[3];
+    Index target_start[3];
 };
 
 struct Prefilter {

@@ -63,13 +63,15 @@ template <class Array> Volume volume_of(const Array& array) {
 
 Index sample(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
              const std::array<std::array<double, 4>, 3>& pull, const Triple& low, const Triple& high, bool mirror,
-             bool planar, bool single, double least, double most, double tie_margin, int threads) {
-    Job job{volume_of(source), volume_of(target), kernel, {}, {}, {}, mirror, planar, single, least, most,
-            tie_margin,        fill.data(),       threads};
+             bool planar, bool single, double least, double most, double tie_margin, int threads,
+             const Triple& source_start, const Triple& target_start) {
+    Job job{volume_of(source), volume_of(target), kernel,  {}, {}, {}, mirror, planar, single, least, most,
+            tie_margin,        fill.data(),       threads, {}, {}};
     if (volume_of(fill).type != job.target.type) unsupported("fill type");
     for (int axis = 0; axis < 3; ++axis) {
         if (!std::isfinite(low[axis]) || !std::isfinite(high[axis])) unsupported("unbounded border");
         job.low[axis] = low[axis], job.high[axis] = high[axis];
+        job.source_start[axis] = Index(source_start[axis]), job.target_start[axis] = Index(target_start[axis]);
         for (int column = 0; column < 4; ++column) job.pull[axis][column] = pull[axis][column];
     }
     const Loops& loops = loops_for(instructions);
@@ -119,7 +121,8 @@ NB_MODULE(_mipaffine_native, module) {
     module.def("instruction_sets", instruction_sets, "Those that this processor runs, fastest first.");
     module.def("sample", sample, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "fill"_a.noconvert(),
                "kernel"_a, "pull"_a, "low"_a, "high"_a, "mirror"_a, "planar"_a, "single"_a = false, "least"_a = 0.0,
-               "most"_a = 0.0, "tie_margin"_a = 0.0, "threads"_a);
+               "most"_a = 0.0, "tie_margin"_a = 0.0, "threads"_a, "source_start"_a = Triple{},
+               "target_start"_a = Triple{});
     module.def("prefilter", prefilter, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "degree"_a,
                "planar"_a, "half_sample"_a, "threads"_a);
     module.def("value_range", value_range, "instructions"_a, "source"_a.noconvert(), "threads"_a);

@@ -48,7 +48,9 @@ template <class Real, int Taps, int TapsZ> struct Positions {
         const double dx = job.pull[0][0], dy = job.pull[1][0], dz = job.pull[2][0];
         const double stride_y = double(job.source.stride[1]), stride_z = double(job.source.stride[2]);
         constexpr bool flat = TapsZ == 1 && Taps > 1;
-        const double to_first_tap = Reach{Taps, 0}.before() * (1 + stride_y + (flat ? 0 : stride_z));
+        const Index* start = job.source_start;
+        const double to_first_tap = Reach{Taps, 0}.before() * (1 + stride_y + (flat ? 0 : stride_z)) +
+                                    double(start[0]) + double(start[1]) * stride_y + double(start[2]) * stride_z;
         const double first = double(run.first);
         for (int i = 0, end = rounded_up(run.count); i < end; ++i) {
             const double at = first + counting.of[i];
@@ -72,7 +74,8 @@ template <class Real, int Taps, int TapsZ> struct Positions {
 
     template <int Axis, int Count> INLINE void fold(const Job& job, const Run& run, int i, Index* taps) {
         const Index n = job.source.shape[Axis], stride = job.source.stride[Axis];
-        double x = coordinate(run.origin[Axis], job.pull[Axis][0], double(run.first + i));
+        double x =
+            coordinate(run.origin[Axis], job.pull[Axis][0], double(run.first + i)) - double(job.source_start[Axis]);
         x = shifted<Count>(job.mirror ? mirrored_coordinate(x, n) : clamped(x, double(-Count), double(n + Count)));
         const double cell = round_down(x);
         fraction[Axis][i] = Real(x - cell);

@@ -67,18 +67,20 @@ struct Row {
 };
 
 INLINE void solve_row(const Job& job, const Reach (&reach)[3], Index y, Index z, Index item_size, Row& row) {
-    Span span{0, job.target.shape[0]};
+    const Index* start = job.target_start;
+    Span span{start[0], start[0] + job.target.shape[0]};
     for (int axis = 0; axis < 3; ++axis) {
         const double* pull = job.pull[axis];
         // SciPy sums in this order; matching it keeps ties and borders on the same side.
-        row.origin[axis] = coordinate(coordinate(pull[3], pull[2], double(z)), pull[1], double(y));
+        row.origin[axis] =
+            coordinate(coordinate(pull[3], pull[2], double(start[2] + z)), pull[1], double(start[1] + y));
         span = narrowed(span, row.origin[axis], pull[0], job.low[axis], job.high[axis]);
     }
     row.inside = span;
     for (int axis = 0; axis < 3; ++axis) {
-        const double low = reach[axis].before() - reach[axis].shift();
+        const double low = double(job.source_start[axis] + reach[axis].before()) - reach[axis].shift();
         const double high = low + double(job.source.shape[axis] - reach[axis].loaded + 1) - 1e-5;
-        span = narrowed(span, row.origin[axis], job.pull[axis][0], low + (low < 0 ? 1e-5 : 0), high);
+        span = narrowed(span, row.origin[axis], job.pull[axis][0], low + reach[axis].shift() * 2e-5, high);
     }
     const Index offset = y * job.target.stride[1] + z * job.target.stride[2];
     row.target = static_cast<char*>(job.target.data) + offset * item_size;
@@ -89,7 +91,7 @@ void fill_outside(const Job& job, const Row& row) {
     with_type(job.target.type, [&](auto value) {
         std::memcpy(&value, job.fill, sizeof value);
         auto* target = reinterpret_cast<decltype(value)*>(row.target);
-        const Span inside = row.inside;
+        const Span inside{row.inside.first - job.target_start[0], row.inside.last - job.target_start[0]};
         for (Index i = 0; i < inside.first; ++i) target[i] = value;
         for (Index i = inside.last, end = job.target.shape[0]; i < end; ++i) target[i] = value;
     });
@@ -161,7 +163,7 @@ Index traverse(const Job& job, const Reach (&reach)[3], void (*process)(const Jo
                 count += row.inside.first < row.inside.last;
             }
         }
-        for (Index x = 0; x < shape[0]; x += length) {
+        for (Index x = job.target_start[0]; x < job.target_start[0] + shape[0]; x += length) {
             for (const Row* row = rows; row < rows + count; ++row) {
                 const Index first = greater(x, row->inside.first), last = lesser(x + length, row->inside.last);
                 if (first >= last) continue;
@@ -170,7 +172,7 @@ Index traverse(const Job& job, const Reach (&reach)[3], void (*process)(const Jo
                               int(last - first),
                               int(clamped(row->safe.first, first, last) - first),
                               int(clamped(row->safe.last, first, last) - first),
-                              row->target + first * item_size,
+                              row->target + (first - job.target_start[0]) * item_size,
                               ahead,
                               source_item_size,
                               unsigned(row - rows)});
