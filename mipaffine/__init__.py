@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from mipaffine.geometry.series import TransformSeries
     from mipaffine.geometry.spacetime import SpaceTimeAffine
     from mipaffine.masks import reslice_voi, trace_mask, voi_mask
+    from mipaffine.pictures import plot_motion, view
     from mipaffine.resampling import resample
     from mipaffine.transform_files import load_transform, load_transforms, save_transform
     from mipaffine.voi.model import Curve, Voi
@@ -77,6 +78,7 @@ __all__ = [
     "mean_transform",
     "motion_parameters",
     "nearest_rigid",
+    "plot_motion",
     "read_mtx",
     "resample",
     "resample_file",
@@ -87,6 +89,7 @@ __all__ = [
     "trace_mask",
     "transform_power",
     "transform_voi_file",
+    "view",
     "voi_mask",
     "write_mtx",
 ]
@@ -105,6 +108,7 @@ _LAZY = {
     "geometry.series": ("TransformSeries",),
     "geometry.spacetime": ("SpaceTimeAffine",),
     "masks": ("reslice_voi", "trace_mask", "voi_mask"),
+    "pictures": ("plot_motion", "view"),
     "resampling": ("resample",),
     "transform_files": ("load_transform", "load_transforms", "save_transform"),
     "voi.model": ("Curve", "Voi"),

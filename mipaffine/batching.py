@@ -123,11 +123,8 @@ def _check(scratch: Path, row: Row) -> Status:
     source, output, transform, options = _arguments(row)
     if str(options.get("fill")).lower() == "min":
         del options["fill"]
-    options |= (
-        {"preview": scratch / options["preview"].name}
-        if "preview" in options and not options["preview"].parent.exists()
-        else {}
-    )
+    if "preview" in options and not options["preview"].parent.exists():
+        options["preview"] = scratch / options["preview"].name
     try:
         prepare(source, output if output.parent.exists() else scratch / output.name, transform, options)
     except MipaffineError as error:

@@ -16,8 +16,8 @@ import numpy as np
 from mipaffine._types import Array, Box, DType, Floats, Shape3
 from mipaffine.errors import TooLargeError, collecting_warnings, warn
 from mipaffine.formats.images import staged_regions
-from mipaffine.formats.images.image import UNSCALED, Image, Regions, Scaling
-from mipaffine.geometry.boxes import boxes, shape_of, slab_shape, start_of
+from mipaffine.formats.images.image import UNSCALED, Image, Regions, Scaling, read_region
+from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
 from mipaffine.sampling.engine import choose_engine
 from mipaffine.sampling.sampler import Recipe, Sampler, channels, slice_ranges
 from mipaffine.sampling.windows import Footprints, margins_for, shrunk
@@ -47,9 +47,7 @@ class _Source:
     scaling: Scaling
 
     def read(self, volume: int, box: Box) -> Array:
-        values = np.empty(shape_of(box), self.dtype, order="F")
-        self.regions.read(volume, box, values)
-        return self.scaling.apply(values)
+        return self.scaling.apply(read_region(self.regions, volume, box, self.dtype))
 
     def ranges(self, part: tuple[int, Box]) -> Floats:
         return slice_ranges(self.read(*part))
@@ -101,11 +99,9 @@ def _resample(
         if block.window is None:
             values[...] = fill
         else:
-            starts = np.array([start_of(block.window), start_of(block.box)], np.float64)
-            mapping = replace(block.recipe.mapping, source_start=starts[0], target_start=starts[1])
             sampler = replace(sampler, engine=choose_engine(engine, threads=1))  # a worker's processor may differ
             inside = sampler.follow(
-                replace(block.recipe, mapping=mapping), source.read(block.volume, block.window), values, fill
+                block.recipe.between(block.window, block.box), source.read(block.volume, block.window), values, fill
             )
     target.write(block.volume, block.box, values)
     return inside, messages

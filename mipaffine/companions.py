@@ -32,8 +32,12 @@ class Companions:
         files = [(Path(path), load_vois(path, image, points_space=points_space, mipav_flip=flip)) for path in paths]
         return cls(files, image, flip)
 
+    @property
+    def vois(self) -> list[Voi]:
+        return [voi for _, vois in self.files for voi in vois]
+
     def centred(self, options: ResampleOptions) -> ResampleOptions:
-        return {**options, "center": center_for(options, [voi for _, vois in self.files for voi in vois])}
+        return {**options, "center": center_for(options, self.vois)}
 
     def writers(
         self, output: Path, chain: Chain, result: Image, reference: Image | None, *, reslice: bool, force: bool

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Unpack
@@ -17,6 +17,8 @@ from mipaffine.errors import OptionError, TooLargeError
 from mipaffine.formats.images import ImageLike, check_output, is_zarr, open_image, save_image, takes_blocks
 from mipaffine.formats.images.image import Image
 from mipaffine.options import FileOptions, check_keywords, choice
+from mipaffine.pictures import check_picture
+from mipaffine.pictures.preview import previewing
 from mipaffine.resampling import Plan, plan_resampling
 from mipaffine.sampling.engine import ENGINES, thread_count
 
@@ -31,25 +33,17 @@ def resample_file(
     """As `resample`, but write the result to `output`: whole or not at all, and over a file only with `force`.
 
     Each `voi` file moves with the image, to `<output's stem>_<its name>` beside `output`; those paths are returned.
-    `reslice` and `points_space` serve them. From .nii or Zarr to either, a job that needs more than `memory`
+    `reslice` and `points_space` serve them. `preview` names a picture of before and after.
+
+    From .nii or Zarr to either, a job that needs more than `memory`
     (bytes, or a size such as "2GB") goes by blocks; with `scheduler`, an address or a client, they run on a
     Dask cluster.
     """
     check_keywords(options, FileOptions, "resample_file")
-    writes = prepare(image, Path(output), transform, options)
-    writes.image()
-    for write in writes.vois.values():
-        write()
-    return list(writes.vois)
+    return prepare(image, Path(output), transform, options)()
 
 
-@dataclass(frozen=True)
-class Writes:
-    image: Callable[[], None]
-    vois: dict[Path, Callable[[], None]]
-
-
-def prepare(image: ImageLike, output: Path, transform: TransformLike, options: FileOptions) -> Writes:
+def prepare(image: ImageLike, output: Path, transform: TransformLike, options: FileOptions) -> Callable[[], list[Path]]:
     """Refuse whatever can be refused before any work, and return what does it."""
     source, force = open_image(image), bool(options.get("force"))
     check_output(output, force=force)
@@ -58,7 +52,18 @@ def prepare(image: ImageLike, output: Path, transform: TransformLike, options: F
     check_output(output, force=force, image=plan.result)
     reslice = bool(options.get("reslice"))
     vois = companions.writers(output, plan.chain, plan.result, plan.reference, reslice=reslice, force=force)
-    return Writes(_image_writer(source, plan, output, options), vois)
+    write_image = _image_writer(source, plan, output, options)
+    if picture := options.get("preview"):
+        check_picture(Path(picture), force=force)
+
+    def write() -> list[Path]:
+        with previewing(picture, source, output, plan, companions.vois, force) if picture else nullcontext():
+            write_image()
+            for write_voi in vois.values():
+                write_voi()
+        return list(vois)
+
+    return write
 
 
 def _image_writer(source: Image, plan: Plan, output: Path, options: FileOptions) -> Callable[[], None]:

@@ -57,6 +57,7 @@ class FileOptions(ResampleOptions, total=False):
     voi: PathLike | Sequence[PathLike] | None
     reslice: bool | None
     points_space: str | None
+    preview: PathLike | None
     memory: int | str | None
     scheduler: Any
     force: bool | None

@@ -9,10 +9,12 @@ from typing import Any
 import click
 
 from mipaffine.cli.batch import batch
+from mipaffine.cli.completion import completion
 from mipaffine.cli.info import info
 from mipaffine.cli.matrix import matrix
 from mipaffine.cli.resample import resample
 from mipaffine.cli.startup import prepare_process
+from mipaffine.cli.view import view
 from mipaffine.cli.voi import voi
 from mipaffine.errors import MipaffineError, MipaffineWarning
 
@@ -53,7 +55,9 @@ cli.add_command(resample)
 cli.add_command(matrix)
 cli.add_command(voi)
 cli.add_command(batch)
+cli.add_command(view)
 cli.add_command(info)
+cli.add_command(completion)
 
 
 def main() -> None:

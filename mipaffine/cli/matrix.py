@@ -192,8 +192,9 @@ def fit(
 @images
 @click.option("--radius", type=float, default=50.0, show_default=True, metavar="MM", help="Turns angles into arcs.")
 @click.option("-o", "--output", type=flags.FILE, metavar="OUT", help="Write the table instead of printing it.")
+@click.option("--plot", type=flags.FILE, metavar="OUT.png", help="Draw it too.")
 @flags.force
-def motion(radius: float, output: Path | None, force: bool, **options: Any) -> None:
+def motion(radius: float, output: Path | None, plot: Path | None, force: bool, **options: Any) -> None:
     """Each volume's translation (mm), rotation (radians) and framewise displacement (mm), as TSV.
 
     The parameters are about the centre of --moving, or else about the origin.
@@ -202,15 +203,20 @@ def motion(radius: float, output: Path | None, force: bool, **options: Any) -> N
     Example:
       mipaffine matrix motion -t fsl:bold_mcf.mat --moving bold.nii.gz --reference bold.nii.gz -o motion.tsv
     """
+    from mipaffine import pictures
     from mipaffine.formats.atomic import write_text
     from mipaffine.geometry.motion import motion_parameters
 
     given = _resolved(**options)
-    table = motion_parameters(given.matrices, given.center, radius).to_tsv()
+    table = motion_parameters(given.matrices, given.center, radius)
+    if plot:
+        pictures.check_picture(plot, force=force)
     if output:
-        write_text(output, table, force=force)
+        write_text(output, table.to_tsv(), force=force)
     else:
-        click.echo(table, nl=False)
+        click.echo(table.to_tsv(), nl=False)
+    if plot:
+        pictures.save_picture(pictures.plot_motion(table), plot, force=force)
 
 
 def _resolved(transform: Any, moving: Path | None, reference: Path | None, **options: Any) -> Resolved:

@@ -159,7 +159,7 @@ def _switch(cell: _Cell) -> bool:
 
 
 _COLUMNS: dict[str, Callable[[_Cell], Any]] = {
-    **dict.fromkeys(("input", "output", "like"), _path),
+    **dict.fromkeys(("input", "output", "like", "preview"), _path),
     "transform": _transforms,
     "voi": lambda cell: [_path(cell, name) for name in _several(cell)],
     **dict.fromkeys(("translate", "skew", "zoom", "shape"), partial(_numbers, (3, 2))),

@@ -1,11 +1,14 @@
 """Resample one volume of any element type. What both engines share happens here, once."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mipaffine._types import Array, DType, Floats
+from mipaffine._types import Array, Box, DType, Floats
 from mipaffine.errors import OptionError
+from mipaffine.geometry.boxes import start_of
 from mipaffine.sampling import antialias
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.kernels import LABEL, NEAREST, Kernel
@@ -48,6 +51,11 @@ class Recipe:
     @property
     def blur(self) -> Array:
         return antialias.radius_of(self.sigmas)
+
+    def between(self, window: Box, block: Box) -> Recipe:
+        """For a window of the source and a block of the target."""
+        source, target = np.array([start_of(window), start_of(block)], np.float64)
+        return replace(self, mapping=replace(self.mapping, source_start=source, target_start=target))
 
     def range_of(self, channel: int, z: int | None) -> ValueRange | None:
         if self.ranges is None:

@@ -97,9 +97,7 @@ class Image:
             return
         for volume in range(self.volume_count):
             for box in boxes(self.grid.shape, slab_shape(self.grid.shape, _PIECE_VOXELS, self.regions.chunk)):
-                piece = np.empty(shape_of(box), self.dtype, order="F")
-                self.regions.read(volume, box, piece)
-                yield piece
+                yield read_region(self.regions, volume, box, self.dtype)
 
     def with_voxels(self, volumes: Callable[[], Iterator[Array]], **changes: Any) -> Image:
         return replace(self, volumes=volumes, regions=None, **changes)
@@ -114,6 +112,12 @@ class Image:
         for index, volume in enumerate(self.volumes()):
             series[..., index] = volume
         return series.reshape(self.shape, order="F")
+
+
+def read_region(regions: Regions, volume: int, box: Box, dtype: DType) -> Array:
+    values = np.empty(shape_of(box), dtype, order="F")
+    regions.read(volume, box, values)
+    return values
 
 
 def grid_of(name: str, shape: tuple[int, ...], affine: Floats) -> Grid:

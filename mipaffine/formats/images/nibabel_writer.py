@@ -1,6 +1,7 @@
 """Write NIfTI (a volume at a time) and MGZ, and make nibabel objects."""
 
 import io
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -50,6 +51,8 @@ def create_nifti(image: Image, path: Path) -> RawRegions:
     with path.open("wb") as file:
         file.write(header)
         file.truncate(len(header) + image.total_bytes)
+        if hasattr(os, "posix_fallocate"):  # scattered writes then take half the time
+            os.posix_fallocate(file.fileno(), len(header), image.total_bytes)
     return RawRegions(path.absolute(), len(header), image.grid.shape, image.dtype)
 
 

@@ -1,7 +1,7 @@
 """OME-Zarr's metadata, through ngff-zarr."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from mipaffine._types import DType
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.images.zarr_axes import Axes
 
-_METHOD = "mipaffine"
+_CREATOR = {"name": "mipaffine"}
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,9 @@ class Description:
     omero: Any = None
 
 
-def read(path: Path, entry: dict[str, Any]) -> tuple[Path, Axes, Description, bool]:
-    """The finest level's array, its axes, and whether we wrote the store. `entry` is its first of `multiscales`."""
+def read(path: Path, attributes: Mapping[str, Any]) -> tuple[Path, Axes, Description, bool]:
+    """The finest level's array, its axes, and whether we wrote the store."""
+    entry = attributes.get("ome", attributes)["multiscales"][0]
     multiscales = import_extra("ngff_zarr", "dask").from_ngff_zarr(str(path))
     image, metadata = multiscales.images[0], multiscales.metadata
 
@@ -49,7 +50,7 @@ def read(path: Path, entry: dict[str, Any]) -> tuple[Path, Axes, Description, bo
             )
     orientations = {dim: str(side.value) for dim, side in by_axis(image.axes_orientations).items() if side}
     version = "0.4" if (path / ".zgroup").exists() else "0.5"
-    ours = entry.get("type") == _METHOD
+    ours = attributes.get("_creator") == _CREATOR
     axes = Axes(dims, scale, translation, by_axis(image.axes_units), orientations)
     return path / metadata.datasets[0].path, axes, Description(image.name, version, metadata.omero), ours
 
@@ -71,7 +72,7 @@ def create(path: Path, axes: Axes, about: Description, shape: list[int], chunks:
     data = lazy.empty(shape, dtype=dtype, chunks=chunks)
     image = ngff.NgffImage(data, axes.dims, axes.scale, axes.translation, about.name, axes.units or None, sides or None)
     levels = ngff.to_multiscales(image, [], chunks=tuple(chunks), cache=False, axis_order="preserve")
-    method = ngff.MethodMetadata("One level, resampled.", _METHOD, version("mipaffine"))
-    levels.metadata, levels.method = replace(levels.metadata, omero=about.omero, type=_METHOD, metadata=method), None
+    levels.metadata, levels.method = replace(levels.metadata, omero=about.omero), None
+    levels.root_attributes = {"_creator": _CREATOR}
     ngff.to_ngff_zarr(str(path), levels, version=about.version, metadata_only=True)
     return path / str(levels.metadata.datasets[0].path)

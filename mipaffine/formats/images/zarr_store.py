@@ -13,7 +13,7 @@ from mipaffine._memory import require_memory
 from mipaffine._types import Array, Box, DType, Shape3
 from mipaffine.errors import FormatError, MipaffineError, MipaffineWarning
 from mipaffine.formats.images import ome_zarr
-from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, usable_type
+from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, read_region, usable_type
 from mipaffine.formats.images.zarr_axes import ORDER, Axes, axes_of
 from mipaffine.geometry.boxes import tiles_under, whole, within
 
@@ -73,8 +73,8 @@ def read(path: Path, header_only: bool) -> Image:
         node = zarr.open(path.absolute(), mode="r")
         if isinstance(node, zarr.Array):
             array, axes, description, ours = node, _plain_axes(node), None, True
-        elif entries := node.attrs.get("ome", node.attrs).get("multiscales"):
-            level, axes, description, ours = ome_zarr.read(path, entries[0])
+        elif "multiscales" in node.attrs.get("ome", node.attrs):
+            level, axes, description, ours = ome_zarr.read(path, node.attrs)
             array = zarr.open_array(level.absolute(), mode="r")
         else:
             members = ", ".join(sorted(node.keys())[:5]) or "nothing"
@@ -91,9 +91,7 @@ def read(path: Path, header_only: bool) -> Image:
             image.volume_bytes, f"{name}: one volume", "Resample it to a .zarr or .nii, which goes by blocks."
         )
         for index in range(image.volume_count):
-            volume = np.empty(grid.shape, dtype, order="F")
-            regions.read(index, whole(grid.shape), volume)
-            yield volume
+            yield read_region(regions, index, whole(grid.shape), dtype)
 
     kind, origin = "OME-Zarr" if description else "Zarr", Origin(axes, description)
     image = Image(name, kind, grid, frames, dtype, header, volumes, regions=regions, origin=origin)
@@ -144,4 +142,4 @@ def _reading(name: str) -> Iterator[None]:
     except (MipaffineError, MipaffineWarning, MemoryError):
         raise
     except Exception as error:  # each codec and parser has errors of its own
-        raise damaged(name, f"{type(error).__name__}: {error}") from None
+        raise damaged(name, f"it lacks {error}" if isinstance(error, KeyError) else error) from None

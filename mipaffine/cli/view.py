@@ -1,0 +1,33 @@
+"""`mipaffine view`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mipaffine.cli import flags
+
+
+@click.command(short_help="Draw an image, with VOIs or over a reference.")
+@click.argument("images", metavar="IMAGE...", type=flags.FILE, nargs=-1, required=True)
+@click.option("-o", "--output", type=flags.FILE, metavar="OUT.png", required=True, help="Or .jpg, .pdf or .svg.")
+@click.option("--over", type=flags.FILE, metavar="REF", help="Also lay the image over this reference.")
+@click.option("--overlay", type=flags.one_of("edges", "checkerboard"), help="[default: edges]")
+@click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Outline this file's VOIs.")
+@click.option("--at", type=flags.Numbers(3), metavar="X,Y,Z", help="Where the views cross, in world RAS mm.")
+@flags.points_space
+@flags.mipav_flip
+@flags.force
+def view(images: tuple[Path, ...], output: Path, force: bool, **options: Any) -> None:
+    """Draw three views of each IMAGE at true aspect, with the subject's left on the left.
+
+    They cross at the first VOI, or else at the image's centre.
+
+    \b
+    Example:
+      mipaffine view aligned.nii.gz --over t1.nii.gz -o check.png
+    """
+    from mipaffine import pictures
+
+    pictures.check_picture(output, force=force)
+    pictures.save_picture(pictures.view(images, **options), output, force=force)
