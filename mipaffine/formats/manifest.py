@@ -39,9 +39,8 @@ class _Cell:
 
 def read_manifest(path: Path) -> list[Row]:
     """A fault in one row is kept with that row; only a fault of the whole file is raised."""
-    content = text.decode(text.read_bytes(path, LARGEST_FILE))
-    if content.count("\n") > MOST_ROWS:
-        raise FormatError(f"{path}: a manifest has at most {MOST_ROWS:,} rows. Split it.")
+    content = text.decode(text.read_bytes(path, LARGEST_FILE), path)
+    text.check_count(path, content, "\n", MOST_ROWS, "rows")
     table = tables.read_table(content, path, _is_header, "input and output", loose=True)
     keys = [_keyword(name, path) for name in table.names]
     for key in {*keys} - {"transform", "voi", None}:

@@ -15,6 +15,7 @@ from mipaffine.formats.text import Line, parse_number
 
 _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE_HEADER = 100
+_MOST_COLUMNS = 1000
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
@@ -95,8 +96,9 @@ def read_rows(
     loose: bool = False,
 ) -> Table:
     """Rows may end in `extra_cells` that have no name, which are dropped."""
-    while names and not names[-1]:
-        names = names[:-1]
+    names = names[: max((index + 1 for index, name in enumerate(names) if name), default=0)]
+    if len(names) > _MOST_COLUMNS:
+        raise FormatError(f"{source}, line {lines_read}: a table has at most {_MOST_COLUMNS} columns. Remove some.")
     keys = [name.lower() for name in names if name]
     if len(set(keys)) < len(keys) and not loose:
         repeated = next(key for key in keys if keys.count(key) > 1)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import codecs
+import locale
 import math
+import os
 import re
 from collections.abc import Container
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from mipaffine.errors import FormatError, accessing
+from mipaffine.errors import FormatError, accessing, warn
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,32 +23,67 @@ _BYTE_ORDER_MARKS = (
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("\u2212\u2013\u2011", "-") | {"d": "e", "D": "e"})
 _DECIMAL = re.compile(r"[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?|nan|inf(?:inity)?)", re.I)
 _HEXADECIMAL = re.compile(r"[+-]?0x[0-9a-f]+(?:\.[0-9a-f]*)?(?:p[+-]?[0-9]{1,4})?", re.I)
+_XML_ENCODING = re.compile(rb"\s{0,99}<\?xml[^>]{0,99}encoding=.([\w-]{1,30})")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_NOT_WESTERN = re.compile(r"[\xc0-\xff]{3,}|[\xa1-\xff]{0,9}[\xa4-\xa6\xa8\xac\xaf\xb8\u0192\ufffd]")
+_LONGEST_NUMBER_LINE = 2**16
 _BLANK_ROW = re.compile(r'[\s,;"]*')
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
     """The whole file, refused if it is longer than `limit` bytes."""
     with accessing(path), path.open("rb") as file:
-        data = file.read(min(path.stat().st_size, limit) + 1)
-        while len(data) <= limit and (block := file.read(len(data))):  # a pipe has no size
+        size = path.stat().st_size
+        data = file.read(size + 1) if size <= limit else b""
+        while 0 < len(data) <= limit and (block := file.read(min(len(data), 2**24))):  # a pipe has no size
             data += block
-    if len(data) > limit:
+    if max(size, len(data)) > limit:
         raise FormatError(
             f"{path}: larger than the limit of {limit // 2**20} MiB for such a file. Check that it is the right one."
         )
     return data
 
 
-def decode(data: bytes) -> str:
-    """Text with `\\n` line ends, from UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
+def check_count(path: Path, text: str, marks: str, limit: int, what: str) -> None:
+    """Refuse a text with too many of `marks`, before a parser makes an object for each."""
+    if len(text) > limit and sum(map(text.count, marks)) > limit:
+        raise FormatError(f"{path}: more than the limit of {limit:,} {what} for such a file. Check it, or split it.")
+
+
+def decode(data: bytes, holds_names: Path | None = None) -> str:
+    """Text with `\\n` line ends, from UTF-8, UTF-16 or UTF-32, or else from a Windows code page.
+
+    For a file that `holds_names`, a code page that looks wrong is reported.
+    """
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     try:
         text = data.decode(encoding or _unmarked_encoding(data), errors="replace" if encoding else "strict")
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text = _from_code_page(data, holds_names)
     # Joined files leave marks in the middle; DOS editors end with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _from_code_page(data: bytes, holds_names: Path | None) -> str:
+    if declared := _XML_ENCODING.match(data):
+        with suppress(LookupError, ValueError):
+            return data.decode(declared[1].decode())
+    mixed = data.decode(errors="surrogateescape")
+    whole, stray = (
+        len(mixed.encode(errors="ignore")) - len(mixed.encode("ascii", "ignore")),
+        _STRAY_BYTE.subn("", mixed)[1],
+    )
+    if whole > 2 * stray:  # UTF-8, to which another program added a few bytes
+        return _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), mixed)
+    page = locale.getencoding() if os.name == "nt" else "cp1252"
+    text = data.decode(page, errors="replace")
+    if holds_names and page == "cp1252" and (odd := _NOT_WESTERN.search(text)):
+        warn(
+            f"{holds_names}: the file does not say its encoding, and read as Windows-1252 it holds {odd[0][:20]!r}, "
+            "so names may be garbled. Save it as UTF-8."
+        )
+    return text
 
 
 def _unmarked_encoding(data: bytes) -> str:
@@ -75,6 +113,8 @@ def split_numbers(text: str, counts: Container[int] | None = None) -> list[str]:
 
     `counts` are the numbers of values that may stand there; they settle a lone `1,5`.
     """
+    if len(text) > _LONGEST_NUMBER_LINE:
+        return [text]
     fields = [field for field in re.split(r'[\s;"]+', text) if field.strip(",")]
     at_commas = [token for field in fields for token in field.split(",") if token]
     fields_are_numbers = "." not in text and not re.search(r",[\s,;]|\s,|,[+-]", text.rstrip(", \t"))

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from mipaffine.formats.transforms.mtx import MtxSettings
 
 LARGEST_FILE = 16 * 2**20
+MOST_LINES = 200_000
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 _HEAD_CHARACTERS = 2**16
@@ -46,6 +47,7 @@ class Source:
                     if file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE:  # may be huge, and h5py reads it in parts
                         return cls(path, HDF5_SIGNATURE)
         source = cls(path, text.read_bytes(path, LARGEST_FILE))
+        text.check_count(path, source.text, "\n", MOST_LINES, "lines")
         if not source.text.strip():
             raise source.error("the file is empty. Export it again.")
         return source

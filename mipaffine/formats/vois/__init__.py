@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 
-from mipaffine.errors import accessing
+from mipaffine.errors import TooLargeError, accessing
 from mipaffine.formats import text
 from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
 from mipaffine.formats.vois import fcsv, markups, mipav_legacy, mipav_xml, point_table, rtstruct
@@ -36,7 +36,10 @@ _ENDINGS = ".xml, .voi, .fcsv, .mrk.json, .csv, .tsv or .dcm"
 def read_vois(context: Context) -> list[Voi]:
     with accessing(context.path):
         paths = _members(context) if context.path.is_dir() else [context.path]
-    vois = [voi for path in paths for voi in _reader_for(path).read(replace(context, path=path))]
+    try:
+        vois = [voi for path in paths for voi in _reader_for(path).read(replace(context, path=path))]
+    except MemoryError:
+        raise TooLargeError(f"{context.path}: reading it ran out of memory. Check it, or split it.") from None
     return [drawn_on(voi, context.image.grid) for voi in vois] if context.image else vois
 
 

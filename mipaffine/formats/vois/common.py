@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 LARGEST_FILE = 512 * 2**20
 POINT_SPACES = ("ras", "lps", "voxel")
 
+_COUNT_LIMITS = (("\n", 10**7, "lines"), ("<[{", 10**7, "tags or brackets"), (",;\t|", 10**8, "cells"))
 _SPELLINGS = {
     **dict.fromkeys(("ras", "0", "rightanteriorsuperior"), "ras"),
     **dict.fromkeys(("lps", "1", "leftposteriorsuperior"), "lps"),
@@ -41,7 +42,9 @@ class Context:
     mipav_flip: bool = True
 
     def read_text(self) -> str:
-        content = text.decode(text.read_bytes(self.path, LARGEST_FILE))
+        content = text.decode(text.read_bytes(self.path, LARGEST_FILE), self.path)
+        for limit in _COUNT_LIMITS:
+            text.check_count(self.path, content, *limit)
         if not content.strip():
             raise self.error("the file is empty. Export it again.")
         return content
