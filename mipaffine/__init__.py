@@ -36,12 +36,12 @@ if TYPE_CHECKING:
     from mipaffine.geometry.motion import motion_parameters
     from mipaffine.geometry.series import TransformSeries
     from mipaffine.geometry.spacetime import SpaceTimeAffine
-    from mipaffine.masks import reslice_voi, trace_mask, voi_mask
+    from mipaffine.masks import trace_mask, voi_mask
     from mipaffine.pictures import plot_motion, view
     from mipaffine.resampling import resample
     from mipaffine.transform_files import load_transform, load_transforms, save_transform
     from mipaffine.voi.model import Curve, Voi
-    from mipaffine.voi_files import load_voi, load_vois, save_voi, transform_voi_file
+    from mipaffine.voi_files import load_voi, load_vois, reslice_voi, save_voi, transform_voi_file
 
 __all__ = [
     "ClusterError",
@@ -107,12 +107,12 @@ _LAZY = {
     "geometry.motion": ("motion_parameters",),
     "geometry.series": ("TransformSeries",),
     "geometry.spacetime": ("SpaceTimeAffine",),
-    "masks": ("reslice_voi", "trace_mask", "voi_mask"),
+    "masks": ("trace_mask", "voi_mask"),
     "pictures": ("plot_motion", "view"),
     "resampling": ("resample",),
     "transform_files": ("load_transform", "load_transforms", "save_transform"),
     "voi.model": ("Curve", "Voi"),
-    "voi_files": ("load_voi", "load_vois", "save_voi", "transform_voi_file"),
+    "voi_files": ("load_voi", "load_vois", "reslice_voi", "save_voi", "transform_voi_file"),
 }
 
 if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept any name

@@ -47,6 +47,12 @@ class Chain:
     """The product, with the grids and settings that the files at its ends carry."""
     in_mipav_frame: bool
     """Whether new grids are anchored as MIPAV anchors them."""
+    name: str
+    """For messages."""
+
+    def require_inverse(self) -> None:
+        with blaming(self.name):
+            self.matrices.inv()
 
     @property
     def matrices(self) -> TransformSeries:
@@ -121,7 +127,8 @@ def build_chain(transform: TransformLike, options: TransformOptions, images: Ima
         product, time = last.matrices @ product, last.time.after(time)
         planar.append(False)
     stored = replace(parts[-1], matrices=product, moving=parts[0].moving) if parts else Stored(product)
-    return Chain(replace(stored, planar=set(planar) == {True}, time=time), space == "mipav" or any(from_mipav))
+    name = ", ".join(str(step.file.path) for step in steps if isinstance(step, FileStep)) or "the transform"
+    return Chain(replace(stored, planar=set(planar) == {True}, time=time), space == "mipav" or any(from_mipav), name)
 
 
 def steps_of(transform: Any) -> list[Any]:

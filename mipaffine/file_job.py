@@ -35,9 +35,8 @@ def resample_file(
     Each `voi` file moves with the image, to `<output's stem>_<its name>` beside `output`; those paths are returned.
     `reslice` and `points_space` serve them. `preview` names a picture of before and after.
 
-    From .nii or Zarr to either, a job that needs more than `memory`
-    (bytes, or a size such as "2GB") goes by blocks; with `scheduler`, an address or a client, they run on a
-    Dask cluster.
+    From .nii or Zarr to either, a job that needs more than `memory` (bytes, or a size such as "2GB") goes by
+    blocks. With `scheduler`, an address or a client, they run on a Dask cluster.
     """
     check_keywords(options, FileOptions, "resample_file")
     return prepare(image, Path(output), transform, options)()

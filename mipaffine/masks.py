@@ -63,15 +63,6 @@ def trace_mask(mask: ImageLike) -> list[Voi]:
     return vois
 
 
-def reslice_voi(voi: Voi, image: ImageLike) -> Voi:
-    """The VOI with new contours in `image`'s slices, traced around the voxels that it fills there."""
-    grid = open_image(image, header_only=True).grid
-    if not voi.contours():
-        return voi
-    report_outside([voi], grid, "reslicing keeps only what is inside")
-    return trace.resliced(voi, grid)
-
-
 def mask_image(vois: Sequence[Voi], image: Image) -> Image:
     values = label_values(vois)
     dtype = np.result_type(*(np.min_scalar_type(value) for value in (min(values, default=0), max(values, default=0))))

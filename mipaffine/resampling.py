@@ -73,7 +73,6 @@ def plan_resampling(image: Image, transform: TransformLike, options: ResampleOpt
         plan = _with_moved_header(image, transform, options)
     else:
         plan = _with_new_voxels(image, place(image, transform, options, upright), options)
-    plan.chain.matrices.inv()
     if image.frames and plan.chain.stored.time.scale < 0:
         plan = replace(plan, job=None)
     if (progress := options.get("progress")) is None:
@@ -85,6 +84,7 @@ def plan_resampling(image: Image, transform: TransformLike, options: ResampleOpt
 
 
 def _with_new_voxels(image: Image, placement: Placement, options: ResampleOptions) -> Plan:
+    placement.chain.require_inverse()
     count = len(placement.chain.matrices)
     if count not in (1, image.volume_count):
         raise OptionError(
@@ -129,6 +129,7 @@ def _with_moved_header(image: Image, transform: TransformLike, options: Resample
         if options.get(name) is not None and options.get(name) is not False:
             raise OptionError(f"--header-only leaves the voxels as they are, so it cannot do --{name}. Keep one.")
     chain, reference = chain_for(image, transform, options)
+    chain.require_inverse()
     if len(chain.matrices) > 1:
         raise OptionError(f"a header holds one affine, not a series of {len(chain.matrices)}. Leave out --header-only.")
     header = nifti_header.copy_of(image.header)

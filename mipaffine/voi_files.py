@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from mipaffine._types import Floats, PathLike
 from mipaffine.chain import Chain, TransformLike
 from mipaffine.errors import FormatError, MissingImageError, OptionError, warn
-from mipaffine.formats.images import ImageLike, open_header
+from mipaffine.formats.images import ImageLike, open_header, open_image
 from mipaffine.formats.transforms.common import Images
 from mipaffine.formats.vois import prepare_vois, read_vois
 from mipaffine.formats.vois.common import POINT_SPACES, Context, joined
@@ -18,6 +18,7 @@ from mipaffine.geometry.spacetime import with_time
 from mipaffine.options import PlacementOptions, WorldPoint, check_keywords, choice, given
 from mipaffine.placement import chain_for, place
 from mipaffine.voi.model import Voi
+from mipaffine.voi.slices import report_outside
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -93,6 +94,17 @@ def transform_voi_file(
     writer_for(moved, context_for(output, target, to_space, flip), reslice=reslice, force=force)()
 
 
+def reslice_voi(voi: Voi, image: ImageLike) -> Voi:
+    """The VOI with new contours in `image`'s slices, traced around the voxels that it fills there."""
+    from mipaffine.voi.trace import resliced
+
+    grid = open_image(image, header_only=True).grid
+    if not voi.contours():
+        return voi
+    report_outside([voi], grid, "reslicing keeps only what is inside")
+    return resliced(voi, grid)
+
+
 def load_landmarks(paths: tuple[Path, Path], images: Images, points_space: str | None) -> tuple[Floats, Floats]:
     """The moving and the reference file's vertices; only x and y if both images are 2D."""
     sides = images.moving, images.reference
@@ -145,8 +157,6 @@ def move(vois: Sequence[Voi], chain: Chain) -> list[Voi]:
 
 def writer_for(vois: Sequence[Voi], context: Context, *, reslice: bool, force: bool) -> Callable[[], None]:
     if reslice:
-        from mipaffine.masks import reslice_voi
-
         image = context.require_image("reslicing draws contours in an image's slices")
         vois = [reslice_voi(voi, image) for voi in vois]
     return prepare_vois(vois, context, force=force)

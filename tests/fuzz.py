@@ -21,7 +21,8 @@ MANIFEST = (
     "input,output,t,rotate,spacing,fill,fit,center,proj,memory,tr\n"
     "in.nii,b.nii,,0 0 5,2,nan,1,1 2 3,+proj=affine,1GB,1\n"
 )
-TOKENS = "nan inf -inf 1e308 -1e308 1e-320 0 -1 1e18 1e11 1e150 1e-160 99999999999999999999999 0x1p9999 1D5 null true [] {} \\x00".split()
+TOKENS = "nan inf -inf 1e308 -1e308 1e-320 0 -1 1e18 1e11 1e150 1e-160 0x1p9999 1D5 null true [] {}".split()
+TOKENS += ["9" * 25, "\\x00"]
 
 
 def seeds(target, folder):

@@ -88,7 +88,7 @@ def test_shrinking_makes_smaller_chunks_instead_of_reading_everything():
 
 
 def test_slices_stay_slices_unless_they_are_tilted():
-    stack, c, s = da.zeros((512, 512, 512), chunks=(1, 512, 512)), np.cos(0.4), np.sin(0.4)
+    stack, c, s = da.zeros((128, 512, 512), chunks=(1, 512, 512)), np.cos(0.4), np.sin(0.4)
     assert affine_transform(stack, [[1, 0, 0], [0, c, -s], [0, s, c]]).chunks == stack.chunks
     assert affine_transform(stack, [[c, -s, 0], [s, c, 0], [0, 0, 1]]).chunksize == (64, 64, 64)
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from helpers import IMAGES, nifti, noise, saved
 from matplotlib.image import imread
+from nibabel.orientations import axcodes2ornt, ornt_transform
 from scipy import ndimage
 
 import mipaffine as ma
@@ -13,8 +14,7 @@ MARKER = (-36, 28, 26)  # left, anterior, superior; 18 mm across
 
 
 def stored_as(codes):
-    head = nib.load(HEAD)
-    return head.as_reoriented(nib.orientations.axcodes2ornt(codes))
+    return nib.load(HEAD).as_reoriented(ornt_transform(axcodes2ornt("RAS"), axcodes2ornt(codes)))
 
 
 def brightest(axes):

@@ -28,7 +28,7 @@ _KERNELS = "nearest linear cubic bspline2 bspline3 bspline4 bspline5 lagrange3 l
 @click.option("--time-interp", type=flags.one_of("nearest", "linear", "cubic"), help="[default: the one most like K]")
 @click.option("--engine", type=flags.one_of("auto", "native", "scipy"), help="[default: auto]")
 @click.option("--threads", type=click.IntRange(min=1), metavar="N", help="[default: the usable cores]")
-@click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Move this VOI too, to <OUT's stem>_FILE.")
+@click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Move this VOI too, to OUT's stem + _FILE.")
 @click.option("--preview", type=flags.FILE, metavar="OUT.png", help="Draw before and after, and over --like.")
 @click.option("--memory", metavar="LIMIT", help="Such as 2GB. A larger .nii or .zarr goes by blocks.")
 @flags.scheduler

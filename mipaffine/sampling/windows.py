@@ -17,6 +17,7 @@ _NEGLIGIBLE_IN_INTEGERS = 1e-13  # where the least error can flip a rounding
 _FOLDING_MODES = ("mirror", "reflect", "grid-mirror")
 _WRAPPING_MODES = ("wrap", "grid-wrap")
 _LEAST_GAIN = 0.85
+_SMALL_BLOCK = 2**16  # voxels
 
 
 def margins_for(kernel: Kernel, pull: Floats, dtype: DType, prefilter: bool = True) -> Array:
@@ -81,7 +82,7 @@ def shrunk(block: Sequence[int], cost: Callable[[Sequence[int]], float], budget:
         halves = [(*block[:axis], (n + 1) // 2, *block[axis + 1 :]) for axis, n in enumerate(block) if n > 1]
         # A window that the source's edges cut off stays as large at first; then the longest axis goes.
         best = min(reversed(halves), key=lambda half: (cost(half), max(half)), default=None)
-        if best is None or (cost(best) > _LEAST_GAIN * cost(block) and math.prod(block) <= 2**12):
+        if best is None or (cost(best) > _LEAST_GAIN * cost(block) and math.prod(block) <= _SMALL_BLOCK):
             break
         block = best
     return block

@@ -1,6 +1,7 @@
 """A PROJ string in a file: a push in world RAS mm and seconds."""
 
 import re
+from itertools import dropwhile
 
 from mipaffine.errors import FormatError
 from mipaffine.formats.transforms.common import Images, Source, Stored, only_matrix
@@ -13,8 +14,11 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, images: Images) -> Stored:
+    below_title = dropwhile(
+        lambda text: not re.search(r"[=+]|^(inv|step)$", text, re.I), (line.text for line in source.lines())
+    )
     try:
-        return stored_from(SpaceTimeAffine.from_proj(" ".join(line.text for line in source.lines())))
+        return stored_from(SpaceTimeAffine.from_proj(" ".join(below_title)))
     except FormatError as error:
         raise source.error(str(error)) from None
 

@@ -1,6 +1,7 @@
 """3D Slicer's .mrk.json. Each markup is one curve; neighbours of the same name form one VOI."""
 
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -22,19 +23,21 @@ _TYPES = {"point": "Fiducial", "line": "Line", "protractor": "Angle", "polyline"
 _KINDS = {name.lower(): kind for kind, name in _TYPES.items()}
 _MILLIMETRES = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1e3}
 _SWITCHES = {"selected": "sel", "locked": "lock", "visibility": "vis"}
+_STRING_OR_MINUS = re.compile(r'("(?:[^"\\]|\\.)*+"?)|\u2212')
 # These describe the points where they were.
 _NOT_KEPT = {"type", "name", "coordinateSystem", "coordinateUnits", "controlPoints", "measurements"}
 
 
 def read(context: Context) -> list[Voi]:
+    text = context.read_text()
+    if "\u2212" in text:
+        text = _STRING_OR_MINUS.sub(lambda match: match[1] or "-", text)
     try:
-        document = json.loads(context.read_text())
+        document = json.loads(text)
     except json.JSONDecodeError as error:
         raise FormatError(
             f"{context.path}, line {error.lineno}: the JSON is malformed or cut off ({error.msg}). Export it again."
         ) from None
-    except FormatError:
-        raise
     except (RecursionError, ValueError):
         raise context.error("the JSON is nested too deeply, or holds an overlong number. Check the path.") from None
     markups = _get(document, "markups", list, context.path)

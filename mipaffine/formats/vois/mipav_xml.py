@@ -21,6 +21,7 @@ DEEPEST_NESTING = 32
 
 # MIPAV names a VOI after its file. A name from elsewhere travels as a comment.
 _NAME_COMMENT = "Name: "
+_DECLARATION = re.compile(r"\A<\?xml(\s)", re.I)
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
 
@@ -152,7 +153,7 @@ def _parse(context: Context) -> _Element:
     parser.CharacterDataHandler = lambda piece: stack[-1].pieces.append(piece)
     parser.StartDoctypeDeclHandler = refuse_doctype
     try:
-        parser.Parse(text.lstrip(), True)
+        parser.Parse(_DECLARATION.sub(r"<?decoded\1", text.lstrip(), count=1), True)
     except expat.ExpatError as error:
         raise Line(source, error.lineno + skipped_lines, "").error(
             f"the XML is malformed or cut off ({expat.ErrorString(error.code)}). Copy or export it again."
