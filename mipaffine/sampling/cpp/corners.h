@@ -49,7 +49,7 @@ template <class In, class Real, int TapsZ> struct Corners : Positions<Real, 2, T
 };
 
 // Unlike a weighted sum, this form leaves a flat region exactly flat.
-template <class Real> INLINE Real between(Real a, Real b, Real t) { return a + t * (b - a); }
+template <class Real> INLINE Real between(Real a, Real b, Real t) { return fused(t, b - a, a); }
 
 template <class In, class Real, int TapsZ> void blend_linear(const Job& job, const Run& run) {
     const Corners<In, Real, TapsZ> cell(job, run);

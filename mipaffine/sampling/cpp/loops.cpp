@@ -1,5 +1,6 @@
 // Picks the loop for a job's kernel and types. Built once per instruction set, as LOOPS_NAME.
 #include "corners.h"
+#include "lines.h"
 #include "prefilter.h"
 #include "range.h"
 #include "taps.h"
@@ -7,6 +8,8 @@
 namespace {
 
 template <int Taps, class In, class Real, int TapsZ> Index blend_on_taps(const Job& job) {
+    if (runs_along_rows(job))
+        return traverse(job, {{Taps, Taps}, {Taps, Taps}, {TapsZ, TapsZ}}, blend_line<In, Real, Taps, TapsZ>);
     if constexpr (Taps == 2) {
         return traverse(job, {{2, 2}, {2, 2}, {TapsZ, TapsZ}}, blend_linear<In, Real, TapsZ>);
     } else {

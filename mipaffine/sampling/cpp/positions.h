@@ -16,6 +16,38 @@ INLINE double mirrored_coordinate(double x, Index n) {
     return phase >= double(n) || (x < 0 && phase > double(n - 1)) ? period - phase : phase;
 }
 
+template <int Count> INLINE double shifted(double x) { return Count % 2 ? x + 0.5 : x; }
+
+INLINE Index folded(const Job& job, Index i, Index n) {
+    return job.mirror ? mirrored(i, n) : clamped<Index>(i, 0, n - 1);
+}
+
+// Writes the offsets of a coordinate's taps along one axis, folded into the source. Returns its fraction.
+template <int Count> INLINE double fold_taps(const Job& job, int axis, double x, Index* taps) {
+    const Index n = job.source.shape[axis], stride = job.source.stride[axis];
+    x -= double(job.source_start[axis]);
+    x = shifted<Count>(job.mirror ? mirrored_coordinate(x, n) : clamped(x, double(-Count), double(n + Count)));
+    const double cell = round_down(x);
+    const Index first = Index(cell) - Reach{Count, 0}.before();
+    if (first >= 0 && first + Count <= n) {
+        for (int t = 0; t < Count; ++t) taps[t] = (first + t) * stride;
+    } else {
+#pragma GCC unroll 1
+        for (int t = 0; t < Count; ++t) taps[t] = folded(job, first + t, n) * stride;
+    }
+    return x - cell;
+}
+
+// Loading a double is cheaper than converting a loop's counter.
+struct Counting {
+    alignas(32) double of[max_run];
+};
+constexpr Counting counting = [] {
+    Counting numbers{};
+    for (int i = 0; i < max_run; ++i) numbers.of[i] = i;
+    return numbers;
+}();
+
 // A sample with a tap beyond an edge: every tap's offset along each axis, folded into the source.
 template <int Taps> struct EdgeSample {
     Index x[Taps], y[Taps], z[Taps];
@@ -41,8 +73,6 @@ template <class Real, int Taps, int TapsZ> struct Positions {
     }
 
    private:
-    template <int Count> static INLINE double shifted(double x) { return Count % 2 ? x + 0.5 : x; }
-
     INLINE void locate(const Job& job, const Run& run) {
         const double x0 = run.origin[0], y0 = run.origin[1], z0 = run.origin[2];
         const double dx = job.pull[0][0], dy = job.pull[1][0], dz = job.pull[2][0];
@@ -57,8 +87,7 @@ template <class Real, int Taps, int TapsZ> struct Positions {
             const double x = shifted<Taps>(coordinate(x0, dx, at)), cell_x = round_down(x);
             const double y = shifted<Taps>(coordinate(y0, dy, at)), cell_y = round_down(y);
             const double z = shifted<TapsZ>(coordinate(z0, dz, at)), cell_z = round_down(z);
-            offset[i] = to_index(
-                whole_multiply_add(cell_z, stride_z, whole_multiply_add(cell_y, stride_y, cell_x - to_first_tap)));
+            offset[i] = to_index(fused(cell_z, stride_z, fused(cell_y, stride_y, cell_x - to_first_tap)));
             if constexpr (Taps > 1) fraction[0][i] = Real(x - cell_x), fraction[1][i] = Real(y - cell_y);
             if constexpr (Taps > 1 && !flat) fraction[2][i] = Real(z - cell_z);
         }
@@ -73,31 +102,9 @@ template <class Real, int Taps, int TapsZ> struct Positions {
     }
 
     template <int Axis, int Count> INLINE void fold(const Job& job, const Run& run, int i, Index* taps) {
-        const Index n = job.source.shape[Axis], stride = job.source.stride[Axis];
-        double x =
-            coordinate(run.origin[Axis], job.pull[Axis][0], double(run.first + i)) - double(job.source_start[Axis]);
-        x = shifted<Count>(job.mirror ? mirrored_coordinate(x, n) : clamped(x, double(-Count), double(n + Count)));
-        const double cell = round_down(x);
-        fraction[Axis][i] = Real(x - cell);
-        const Index first = Index(cell) - Reach{Count, 0}.before();
-        if (first >= 0 && first + Count <= n) {
-            for (int t = 0; t < Count; ++t) taps[t] = (first + t) * stride;
-        } else {
-#pragma GCC unroll 1
-            for (int t = 0; t < Count; ++t)
-                taps[t] = (job.mirror ? mirrored(first + t, n) : clamped<Index>(first + t, 0, n - 1)) * stride;
-        }
+        const double x = coordinate(run.origin[Axis], job.pull[Axis][0], double(run.first + i));
+        fraction[Axis][i] = Real(fold_taps<Count>(job, Axis, x, taps));
     }
-
-    // Loading a double is cheaper than converting the loop's counter.
-    struct Counting {
-        alignas(32) double of[max_run];
-    };
-    static constexpr Counting counting = [] {
-        Counting numbers{};
-        for (int i = 0; i < max_run; ++i) numbers.of[i] = i;
-        return numbers;
-    }();
 };
 
 }  // namespace

@@ -1,7 +1,7 @@
 // Turns voxels into B-spline coefficients: a causal and an anticausal pass per pole along each axis.
 #pragma once
 
-#include "support.h"
+#include "simd.h"
 
 namespace {
 
@@ -50,7 +50,7 @@ template <class Real> void filter_lines(Real* data, Index n, Index stride, int l
         }
         for (int j = 0; j < lines; ++j) data[j] = state[j] *= gain;
         for (Real* row = data + stride; row != data + n * stride; row += stride) {
-            for (int j = 0; j < lines; ++j) row[j] = state[j] = gain * row[j] + z * state[j];
+            for (int j = 0; j < lines; ++j) row[j] = state[j] = fused(z, state[j], gain * row[j]);
         }
 
         Real* row = data + (n - 1) * stride;
@@ -64,6 +64,23 @@ template <class Real> void filter_lines(Real* data, Index n, Index stride, int l
     }
 }
 
+// Copies from(i, j) to to(j, i), in squares of 16-byte vectors. Both are contiguous in their second index.
+template <class Real, class From, class To> INLINE void transpose(Index rows, Index columns, From from, To to) {
+    constexpr int side = 16 / sizeof(Real);
+    const Index whole_rows = rows / side * side, whole_columns = columns / side * side;
+    for (Index i = 0; i < whole_rows; i += side) {
+        for (Index j = 0; j < whole_columns; j += side) {
+            Vector<Real, side> square[side];
+            for (int k = 0; k < side; ++k) std::memcpy(&square[k], from(i + k, j), 16);
+            transpose_square(square);
+            for (int k = 0; k < side; ++k) std::memcpy(to(j + k, i), &square[k], 16);
+        }
+    }
+    for (Index i = 0; i < rows; ++i) {
+        for (Index j = i < whole_rows ? whole_columns : 0; j < columns; ++j) *to(j, i) = *from(i, j);
+    }
+}
+
 // Along x the lines are transposed into a buffer first. This pass also converts the voxels.
 template <class In, class Real> void filter_x(const Prefilter& job) {
     constexpr int group = 32;
@@ -71,19 +88,18 @@ template <class In, class Real> void filter_x(const Prefilter& job) {
     parallel_for(blocks(rows, group), job.threads, voxels(job.source), [&](Index task) {
         const int lines = int(lesser<Index>(group, rows - task * group));
         Real* __restrict buffer = new Real[length * group];
+        Real* targets[group];
         for (int j = 0; j < lines; ++j) {
             const Index row = task * group + j;
-            const In* source = row_of<In>(job.source, row % shape[1], row / shape[1]);
-#pragma GCC unroll 4
-            for (Index x = 0; x < length; ++x) buffer[x * group + j] = Real(source[x]);
+            const In* __restrict source = row_of<In>(job.source, row % shape[1], row / shape[1]);
+            Real* __restrict target = targets[j] = row_of<Real>(job.target, row % shape[1], row / shape[1]);
+            for (Index x = 0; x < length; ++x) target[x] = Real(source[x]);
         }
+        const auto in_row = [&](Index j, Index x) { return targets[j] + x; };
+        const auto in_buffer = [=](Index x, Index j) { return buffer + x * group + j; };
+        transpose<Real>(lines, length, in_row, in_buffer);
         filter_lines(buffer, length, group, lines, job);
-        for (int j = 0; j < lines; ++j) {
-            const Index row = task * group + j;
-            Real* target = row_of<Real>(job.target, row % shape[1], row / shape[1]);
-#pragma GCC unroll 4
-            for (Index x = 0; x < length; ++x) target[x] = buffer[x * group + j];
-        }
+        transpose<Real>(length, lines, in_buffer, in_row);
         delete[] buffer;
     });
 }

@@ -45,6 +45,20 @@ template <class Real, int Lanes, class In> INLINE Vector<Real, Lanes> load(const
     }
 }
 
+INLINE void transpose_square(Vector<double, 2> (&r)[2]) {
+    const Vector<double, 2> first = {r[0][0], r[1][0]}, second = {r[0][1], r[1][1]};
+    r[0] = first, r[1] = second;
+}
+
+INLINE void transpose_square(Vector<float, 4> (&r)[4]) {
+#if defined(__SSE2__)
+    _MM_TRANSPOSE4_PS(r[0], r[1], r[2], r[3]);
+#else
+    const Vector<float, 4> old[4] = {r[0], r[1], r[2], r[3]};
+    for (int k = 0; k < 4; ++k) r[k] = Vector<float, 4>{old[0][k], old[1][k], old[2][k], old[3][k]};
+#endif
+}
+
 template <class V, class Real> INLINE V multiply_add(V values, Real weight, V sum) {
 #if defined(__AVX2__)
     if constexpr (sizeof(Real) == 8) return _mm256_fmadd_pd(values, _mm256_set1_pd(weight), sum);

@@ -48,10 +48,11 @@ INLINE Index to_index(double whole) {
     return Index(bits - 0x4338000000000000);
 }
 
-// For whole numbers, where fusing the two steps cannot change the result.
-INLINE double whole_multiply_add(double a, double b, double c) {
+// a b + c, in one step where the processor can. Not for coordinates, which must round alike everywhere.
+template <class Real> INLINE Real fused(Real a, Real b, Real c) {
 #if defined(__FMA__) || defined(__aarch64__)
-    return __builtin_fma(a, b, c);
+    if constexpr (sizeof(Real) == 4) return __builtin_fmaf(a, b, c);
+    else return __builtin_fma(a, b, c);
 #else
     return a * b + c;
 #endif

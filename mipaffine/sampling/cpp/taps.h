@@ -61,7 +61,7 @@ template <class Real, int Taps> struct Sums {
         for (int i = run.count; i % 8; ++i) std::memset(of[i], 0, sizeof of[i]);
         for (int i = 0, end = rounded_up(run.count); i < end; ++i) {
             Real value = of[i][0] * weights[0][0][i];
-            for (int t = 1; t < Taps; ++t) value += of[i][t] * weights[0][t][i];
+            for (int t = 1; t < Taps; ++t) value = fused(of[i][t], weights[0][t][i], value);
             values[i] = value;
         }
         store(job, run, values);
