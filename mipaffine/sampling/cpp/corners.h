@@ -50,18 +50,48 @@ template <class In, class Real, int TapsZ> struct Corners : Positions<Real, 2, T
 
 // Unlike a weighted sum, this form leaves a flat region exactly flat.
 template <class Real> INLINE Real between(Real a, Real b, Real t) { return fused(t, b - a, a); }
+#if defined(__AVX2__)
+INLINE __m256 between(__m256 a, __m256 b, __m256 t) { return _mm256_fmadd_ps(t, b - a, a); }
+#endif
+
+// Blends the 1, 2 or 4 rows of x pairs around each sample.
+template <int Rows, class In, class Real>
+INLINE void blend_pairs(const In (*pairs)[2 * max_run], const Real (*fraction)[max_run], int count,
+                        Real* __restrict values) {
+    const auto blend = [](auto line, auto along) {
+        const auto plane = [&](int z) { return between(line(2 * z), line(2 * z + 1), along(1)); };
+        if constexpr (Rows == 1) return line(0);
+        else if constexpr (Rows == 2) return plane(0);
+        else return between(plane(0), plane(1), along(2));
+    };
+#if defined(__AVX2__)
+    // GCC takes the pairs apart across lanes, which is slow. Within lanes, only the samples' order changes.
+    if constexpr (sizeof(In) == 4 && sizeof(Real) == 4) {
+        const auto reordered = [](__m256 v) { return __m256(_mm256_permute4x64_pd(__m256d(v), 0xD8)); };
+        for (int i = 0; i < count; i += 8) {
+            const auto along = [&](int axis) { return reordered(_mm256_loadu_ps(fraction[axis] + i)); };
+            const auto line = [&, x = along(0)](int row) {
+                const __m256 a = _mm256_loadu_ps(pairs[row] + 2 * i), b = _mm256_loadu_ps(pairs[row] + 2 * i + 8);
+                return between(_mm256_shuffle_ps(a, b, 0x88), _mm256_shuffle_ps(a, b, 0xDD), x);
+            };
+            _mm256_storeu_ps(values + i, reordered(blend(line, along)));
+        }
+        return;
+    }
+#endif
+    for (int i = 0, end = rounded_up(count); i < end; ++i) {
+        const auto along = [&](int axis) { return fraction[axis][i]; };
+        const auto line = [&](int row) {
+            return between(Real(pairs[row][2 * i]), Real(pairs[row][2 * i + 1]), along(0));
+        };
+        values[i] = blend(line, along);
+    }
+}
 
 template <class In, class Real, int TapsZ> void blend_linear(const Job& job, const Run& run) {
     const Corners<In, Real, TapsZ> cell(job, run);
     alignas(32) Real values[max_run];
-    for (int i = 0, end = rounded_up(run.count); i < end; ++i) {
-        const auto line = [&](int row) {
-            return between(Real(cell.pairs[row][2 * i]), Real(cell.pairs[row][2 * i + 1]), cell.fraction[0][i]);
-        };
-        const auto plane = [&](int z) { return between(line(2 * z), line(2 * z + 1), cell.fraction[1][i]); };
-        if constexpr (TapsZ == 1) values[i] = plane(0);
-        else values[i] = between(plane(0), plane(1), cell.fraction[2][i]);
-    }
+    blend_pairs<2 * TapsZ>(cell.pairs, cell.fraction, run.count, values);
     store(job, run, values);
 }
 

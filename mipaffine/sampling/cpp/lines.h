@@ -79,8 +79,8 @@ template <class Real, int Taps> struct Stations {
             alignas(32) Real pairs[2 * max_run], values[max_run];
 #pragma GCC unroll 4
             for (int i = 0, end = run.count; i < end; ++i) std::memcpy(pairs + 2 * i, line + cell[i], 2 * sizeof(Real));
-            for (int i = 0, end = run.count; i < end; ++i)
-                values[i] = between(pairs[2 * i], pairs[2 * i + 1], fraction[i]);
+            for (int i = run.count; i % 8; ++i) pairs[2 * i] = pairs[2 * i + 1] = 0;
+            blend_pairs<1>(&pairs, &fraction, run.count, values);
             store(job, run, values);
         } else {
             Sums<Real, Taps> sums;

@@ -59,7 +59,28 @@ template <class Real, int Taps> struct Sums {
     SHARED void finish(const Job& job, const Run& run) {
         alignas(32) Real values[max_run];
         for (int i = run.count; i % 8; ++i) std::memset(of[i], 0, sizeof of[i]);
-        for (int i = 0, end = rounded_up(run.count); i < end; ++i) {
+        int i = 0;
+#if defined(__AVX2__)
+        // Transposed by hand, within lanes, as in blend_pairs.
+        if constexpr (sizeof(Real) == 4) {
+            for (; i < run.count; i += 8) {
+                __m256 total = _mm256_setzero_ps();
+                for (int t = 0; t < Taps; t += 4) {
+                    __m256 r[4];
+                    for (int k = 0; k < 4; ++k) r[k] = _mm256_loadu2_m128(of[i + 4 + k] + t, of[i + k] + t);
+                    const __m256 low[2] = {_mm256_unpacklo_ps(r[0], r[1]), _mm256_unpacklo_ps(r[2], r[3])};
+                    const __m256 high[2] = {_mm256_unpackhi_ps(r[0], r[1]), _mm256_unpackhi_ps(r[2], r[3])};
+                    const __m256 tap[4] = {
+                        _mm256_shuffle_ps(low[0], low[1], 0x44), _mm256_shuffle_ps(low[0], low[1], 0xEE),
+                        _mm256_shuffle_ps(high[0], high[1], 0x44), _mm256_shuffle_ps(high[0], high[1], 0xEE)};
+                    for (int k = 0; k < 4 && t + k < Taps; ++k)
+                        total = _mm256_fmadd_ps(tap[k], _mm256_loadu_ps(weights[0][t + k] + i), total);
+                }
+                _mm256_storeu_ps(values + i, total);
+            }
+        }
+#endif
+        for (const int end = rounded_up(run.count); i < end; ++i) {
             Real value = of[i][0] * weights[0][0][i];
             for (int t = 1; t < Taps; ++t) value = fused(of[i][t], weights[0][t][i], value);
             values[i] = value;
