@@ -54,6 +54,22 @@ template <class Real> INLINE Real between(Real a, Real b, Real t) { return fused
 INLINE __m256 between(__m256 a, __m256 b, __m256 t) { return _mm256_fmadd_ps(t, b - a, a); }
 #endif
 
+template <class In, class Real> INLINE Real between_pair(const In* pair, Real t) {
+    if constexpr (sizeof(In) == 2 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__) {
+        // Shifts part the two halves of one word far more cheaply than shuffles do.
+        std::uint32_t both;
+        std::memcpy(&both, pair, sizeof both);
+        const auto upper = [](std::uint32_t word) {
+            return In(-1) < 0 ? std::int32_t(word) >> 16 : std::int32_t(word >> 16);
+        };
+        return fused(t, Real(upper(both) - upper(both << 16)), Real(upper(both << 16)));
+    } else if constexpr (sizeof(In) == 1) {
+        return fused(t, Real(pair[1] - pair[0]), Real(pair[0]));
+    } else {
+        return between(Real(pair[0]), Real(pair[1]), t);
+    }
+}
+
 // Blends the 1, 2 or 4 rows of x pairs around each sample.
 template <int Rows, class In, class Real>
 INLINE void blend_pairs(const In (*pairs)[2 * max_run], const Real (*fraction)[max_run], int count,
@@ -81,9 +97,7 @@ INLINE void blend_pairs(const In (*pairs)[2 * max_run], const Real (*fraction)[m
 #endif
     for (int i = 0, end = rounded_up(count); i < end; ++i) {
         const auto along = [&](int axis) { return fraction[axis][i]; };
-        const auto line = [&](int row) {
-            return between(Real(pairs[row][2 * i]), Real(pairs[row][2 * i + 1]), along(0));
-        };
+        const auto line = [&](int row) { return between_pair(pairs[row] + 2 * i, along(0)); };
         values[i] = blend(line, along);
     }
 }

@@ -17,7 +17,7 @@ template <int Degree> struct BSpline {
             factorial *= d;
             w[d] = t * w[d - 1];
 #pragma GCC unroll 8
-            for (int k = d - 1; k > 0; --k) w[k] = (t + Real(d - k)) * w[k - 1] + (Real(k + 1) - t) * w[k];
+            for (int k = d - 1; k > 0; --k) w[k] = fused(t + Real(d - k), w[k - 1], (Real(k + 1) - t) * w[k]);
             w[0] *= 1 - t;
         }
 #pragma GCC unroll 8
@@ -63,14 +63,14 @@ struct Sinc {
         Real sine = 1, cosine = 1;
 #pragma GCC unroll 8
         for (int n = sizeof(Real) == 4 ? 10 : 16; n > 0; n -= 2) {
-            sine = 1 - sine * (square * Real(1.0 / (n * (n + 1))));
-            cosine = 1 - cosine * (square * Real(1.0 / (n * (n - 1))));
+            sine = fused(sine, square * Real(-1.0 / (n * (n + 1))), Real(1));
+            cosine = fused(cosine, square * Real(-1.0 / (n * (n - 1))), Real(1));
         }
         sine *= angle;
         Real sum = 0;
 #pragma GCC unroll 8
         for (int k = 0; k < taps; ++k) {
-            const Real window = 1 + cosine * Real(cosines[k]) + sine * Real(sines[k]);
+            const Real window = fused(sine, Real(sines[k]), fused(cosine, Real(cosines[k]), Real(1)));
             const Real lobe = k == 3 ? 1 - t : k == 4 ? t : Real(k % 2 ? 1 : -1) * t * (1 - t) / (t - Real(k - 3));
             sum += w[k] = window * lobe;
         }
