@@ -24,6 +24,8 @@ from mipaffine.sampling.windows import Footprints, margins_for, shrunk
 from mipaffine.scheduling import Scheduler, connected, on_cluster, on_threads
 from mipaffine.volume_job import VolumeJob
 
+MOST_BLOCKS = 10**6
+
 _LARGEST_BLOCK = 2**28  # bytes; larger ones are no faster
 _SMALLEST_BLOCK = 2**19
 _ALWAYS_ALLOWED = 2**25
@@ -131,6 +133,14 @@ def _block_shape(job: VolumeJob, footprints: list[Footprints], resources: Resour
         raise TooLargeError(
             f"{job.description} needs {needed / 1e6:.0f} MB for its smallest block, more than --memory leaves. "
             "Raise the limit, or store the input in smaller chunks."
+        )
+    if (
+        math.prod(-(-length // step) for length, step in zip(job.shape, (x, y, z), strict=True))
+        * job.image.volume_count
+        > MOST_BLOCKS
+    ):
+        raise TooLargeError(
+            f"{job.description} would take over {MOST_BLOCKS:,} blocks. Check the spacing (mm) and the shape, or raise --memory."
         )
     return (x, y, z), int(np.clip(max(memory, _ALWAYS_ALLOWED) // needed, 1, workers))
 

@@ -23,7 +23,7 @@ from mipaffine.resampling import Plan, plan_resampling
 from mipaffine.sampling.engine import ENGINES, thread_count
 
 _PYTHON_AND_LIBRARIES = 200 * 10**6
-_DEFAULT_WITH_ZARR = 2 * 10**9
+_DEFAULT_LIMIT = 2 * 10**9
 _STREAMED = (".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz", ".zarr")
 
 
@@ -69,8 +69,9 @@ def _image_writer(source: Image, plan: Plan, output: Path, options: FileOptions)
     force, threads = bool(options.get("force")), thread_count(options.get("threads"))
     in_memory = partial(save_image, plan.result, output, force=force, threads=threads)
     asked, scheduler = options.get("memory"), options.get("scheduler")
-    default = _DEFAULT_WITH_ZARR if scheduler or is_zarr(output) or "Zarr" in source.format else memory_limit()
-    limit = min(default if asked is None else bytes_in(asked), memory_limit())
+    if asked is None and not (scheduler or is_zarr(output) or "Zarr" in source.format):
+        return in_memory
+    limit = min(_DEFAULT_LIMIT if asked is None else bytes_in(asked), memory_limit())
     for_arrays, needed = max(limit - _PYTHON_AND_LIBRARIES, limit // 4), _bytes_needed(source, plan, output)
     if needed <= for_arrays and not scheduler:
         return in_memory
@@ -81,13 +82,9 @@ def _image_writer(source: Image, plan: Plan, output: Path, options: FileOptions)
         engine = choice("engine", options.get("engine"), ENGINES)
         resources = Resources(for_arrays, threads, scheduler, engine, options.get("progress"))
         return partial(save_by_blocks, plan.job, plan.result, output, resources, force=force)
-    way_out = (
-        "Change the time axis in a step of its own."
-        if not plan.job
-        else "Write a .nii or a .zarr."
-        if source.regions
-        else "Uncompress or convert the input to .nii or .zarr."
-    )
+    way_out = "Write a .nii or a .zarr." if source.regions else "Uncompress or convert the input to .nii or .zarr."
+    if not plan.job:
+        way_out = "Change the time axis in a step of its own."
     if scheduler:
         raise OptionError(f"{source.name}: --scheduler shares out blocks, and this job cannot go by blocks. {way_out}")
     if asked is not None:

@@ -17,7 +17,7 @@ from mipaffine.sampling.sampler import Sampler, empty_target
 from mipaffine.storage import Storage
 from mipaffine.streams import read_ahead
 
-_SMALLER_GRID = "Check the spacing (mm), the shape and the zoom, or go by blocks: from .nii or .zarr to one of those."
+_SMALLER_GRID = "Check the spacing (mm), the shape and the zoom, or give --memory to go by blocks."
 
 
 @dataclass(frozen=True)

@@ -103,6 +103,7 @@ def test_an_interrupted_job_leaves_nothing(tmp_path):
     [
         ("in.nii.gz", "out.nii", ["--memory", "1MB"], "Uncompress"),
         ("in.nii", "out.nii.gz", ["--memory", "1MB"], "Write a .nii"),
+        ("in.nii", "out.zarr", ["--spacing", "0.0001"], "Check the spacing"),
         ("in.nii", "out.nii", ["--memory", "2"], "with its unit"),
         ("in.nii", "out.nii", ["--scheduler", "nonsense://127.0.0.1:1"], "no Dask scheduler"),
     ],

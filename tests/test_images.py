@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 """Element types, headers and file formats."""
 
 import nibabel as nib
@@ -249,3 +252,11 @@ def test_sample_images_come_from_the_script(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {path.name for path in IMAGES.glob("*.nii.gz")}
     for path in tmp_path.iterdir():
         np.testing.assert_allclose(voxels(path), voxels(IMAGES / path.name), atol=1)
+
+
+def test_the_command_keeps_a_dicom_extension_that_it_does_not_parse(tmp_path):
+    image, content = nifti(noise((3, 4, 5))), b"\x10\x00\x20\x00\x10\x00\x00\x000123456789abcdef"
+    image.header.extensions.append(nib.nifti1.Nifti1Extension("dicom", content))
+    source = saved(image, tmp_path / "in.nii")
+    subprocess.run([sys.executable, "-m", "mipaffine", "resample", source, tmp_path / "out.nii"], check=True)
+    assert nib.load(tmp_path / "out.nii").header.extensions[0].get_content().PatientID == "0123456789abcdef"
