@@ -1,4 +1,4 @@
-"""An 8 GB volume: the command within 1 GB of memory, and Dask arrays against dask-image. Needs 20 GB of each."""
+"""An 8 GB volume: the command within 1 GB of memory, and Dask arrays against dask-image."""
 
 import time
 from collections.abc import Callable

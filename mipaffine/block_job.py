@@ -134,13 +134,9 @@ def _block_shape(job: VolumeJob, footprints: list[Footprints], resources: Resour
             f"{job.description} needs {needed / 1e6:.0f} MB for its smallest block, more than --memory leaves. "
             "Raise the limit, or store the input in smaller chunks."
         )
-    if (
-        math.prod(-(-length // step) for length, step in zip(job.shape, (x, y, z), strict=True))
-        * job.image.volume_count
-        > MOST_BLOCKS
-    ):
+    if np.ceil(np.divide(job.shape, (x, y, z))).prod() * job.image.volume_count > MOST_BLOCKS:
         raise TooLargeError(
-            f"{job.description} would take over {MOST_BLOCKS:,} blocks. Check the spacing (mm) and the shape, or raise --memory."
+            f"{job.description} would take over {MOST_BLOCKS:,} blocks. Check the spacing (mm), or raise --memory."
         )
     return (x, y, z), int(np.clip(max(memory, _ALWAYS_ALLOWED) // needed, 1, workers))
 
