@@ -72,11 +72,11 @@ def batch(
         return results
 
     with ExitStack() as stack:
-        todo = [rows[index] for index in ready]
+        waiting = [rows[index] for index in ready]
         if scheduler:
-            outcomes = on_cluster(stack.enter_context(connected(scheduler)), partial(_run, 1), todo)
+            outcomes = on_cluster(stack.enter_context(connected(scheduler)), partial(_run, 1), waiting)
         else:
-            outcomes = _on_this_machine(todo, jobs)
+            outcomes = _on_this_machine(waiting, jobs)
         for done, (number, outcome) in enumerate(stack.enter_context(closing(outcomes)), start=1):
             index = ready[number]
             if isinstance(outcome, BaseException):

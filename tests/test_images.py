@@ -1,7 +1,7 @@
+"""Element types, headers and file formats."""
+
 import subprocess
 import sys
-
-"""Element types, headers and file formats."""
 
 import nibabel as nib
 import numpy as np
