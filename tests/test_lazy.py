@@ -45,6 +45,16 @@ def test_ties_and_borders_fall_as_in_the_whole(matrix, offset, mode):
     np.testing.assert_array_equal(lazy.compute(), ndimage.affine_transform(data, matrix, offset, order=0, mode=mode))
 
 
+@pytest.mark.parametrize("mode", MODES)
+def test_an_axis_that_moves_by_whole_voxels_past_the_edge(mode):
+    data, options = (
+        noise((60, 11), np.float64),
+        {"offset": (0.3, 20), "order": 5, "mode": mode, "output_shape": (50, 17)},
+    )
+    lazy = affine_transform(da.from_array(data, (20, 3)), np.diag([0.9, -1]), **options)
+    assert_close(lazy.compute(), ndimage.affine_transform(data, np.diag([0.9, -1]), **options), 1e-6)
+
+
 def test_chunks_do_not_skip_the_prefilter():
     impulse = np.zeros((16, 16), np.float32)
     impulse[7, 8] = 1

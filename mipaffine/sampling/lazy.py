@@ -57,7 +57,7 @@ def affine_transform(
 
     is_zoom = np.ndim(matrix) == 1 and not scipy_call.zoom_rounds_alike(pull, source.shape, shape, mode, order)
     chunk = _Chunk(pull, is_zoom and all(pull.diagonal()), source.dtype, dtype, order, mode, cval, bool(prefilter))
-    footprints = Footprints(pull, source.shape, margins_for(SPLINES[order], pull, dtype, bool(prefilter)), mode)
+    footprints = Footprints(pull, source.shape, margins_for(SPLINES[order], pull, dtype, bool(prefilter), mode), mode)
     result = _graph(source, shape, chunk, footprints)
     if target is None:
         return result

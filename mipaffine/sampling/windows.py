@@ -20,14 +20,16 @@ _LEAST_GAIN = 0.85
 _SMALL_BLOCK = 2**16  # voxels
 
 
-def margins_for(kernel: Kernel, pull: Floats, dtype: DType, prefilter: bool = True) -> Array:
+def margins_for(kernel: Kernel, pull: Floats, dtype: DType, prefilter: bool = True, mode: str = "constant") -> Array:
     """How many voxels around a sample affect it, along each source axis. `dtype` is the result's."""
     reach = (kernel.taps + 1) // 2
     if kernel.needs_prefilter:
         negligible = _NEGLIGIBLE_IN_FLOATS if dtype.kind in "fc" else _NEGLIGIBLE_IN_INTEGERS
         reach += prefilter * math.ceil(math.log(negligible, _SPLINE_DECAY[kernel.taps - 1]))
     # On a voxel's centre, an interpolating kernel gives that voxel whatever lies around it.
-    return np.where((pull == np.round(pull)).all(axis=1) & prefilter, 0, reach)
+    # SciPy's prefilter is that exact at the edges in two modes only.
+    interpolates = not kernel.needs_prefilter or (prefilter and mode in ("constant", "mirror"))
+    return np.where((pull == np.round(pull)).all(axis=1) & interpolates, 0, reach)
 
 
 @dataclass(frozen=True)
