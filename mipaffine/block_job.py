@@ -17,7 +17,7 @@ from mipaffine._types import Array, Box, DType, Floats, Shape3
 from mipaffine.errors import TooLargeError, collecting_warnings, warn
 from mipaffine.formats.images import staged_regions
 from mipaffine.formats.images.image import UNSCALED, Image, Regions, Scaling, read_region
-from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
+from mipaffine.geometry.boxes import boxes, covering_block, shape_of, slab_shape
 from mipaffine.sampling.engine import choose_engine
 from mipaffine.sampling.sampler import Recipe, Sampler, channels, slice_ranges
 from mipaffine.sampling.windows import Footprints, margins_for, shrunk
@@ -127,7 +127,7 @@ def _block_shape(job: VolumeJob, footprints: list[Footprints], resources: Resour
 
     workers, memory = 1 if resources.scheduler else resources.threads, _HEADROOM * resources.memory
     budget = min(max(memory / workers - decoding, memory / workers / 4, _SMALLEST_BLOCK), _LARGEST_BLOCK)
-    x, y, z = shrunk([1 << (length - 1).bit_length() for length in job.shape], cost, budget)
+    x, y, z = shrunk(covering_block(job.shape), cost, budget)
     needed = cost((x, y, z)) + decoding
     if needed > max(resources.memory, _ALWAYS_ALLOWED):
         raise TooLargeError(

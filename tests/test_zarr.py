@@ -139,3 +139,21 @@ def test_a_group_of_other_things_is_neither_read_nor_replaced(run):
     zarr.create_group("all.zarr").create_array("raw", data=noise((3, 4, 5)))
     assert "it holds raw" in run("info", "all.zarr", status=1).stderr
     assert "never replaced" in run("resample", "all.zarr/raw", "all.zarr", "--force", status=1).stderr
+
+
+def test_channel_settings_are_kept(tmp_path):
+    image = ngff_zarr.NgffImage(
+        da.ones((1, 3, 4, 5), dtype="u1"),
+        tuple("czyx"),
+        SCALE | {"c": 1},
+        TRANSLATION | {"c": 0},
+        axes_orientations=ngff_zarr.RAS,
+    )
+    levels = ngff_zarr.to_multiscales(image, [], cache=False)
+    levels.metadata.omero = ngff_zarr.Omero(
+        [ngff_zarr.OmeroChannel("00FF00", ngff_zarr.OmeroWindow(0, 255, 3, 90), "GFP")]
+    )
+    ngff_zarr.to_ngff_zarr(str(tmp_path / "in.zarr"), levels)
+    ma.resample_file(tmp_path / "in.zarr", tmp_path / "out.zarr")
+    (channel,) = ngff_zarr.from_ngff_zarr(str(tmp_path / "out.zarr")).metadata.omero.channels
+    assert (channel.label, channel.color, channel.window.end) == ("GFP", "00FF00", 90)

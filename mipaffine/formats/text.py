@@ -70,11 +70,9 @@ def _from_code_page(data: bytes, holds_names: Path | None) -> str:
         with suppress(LookupError, ValueError):
             return data.decode(declared[1].decode())
     mixed = data.decode(errors="surrogateescape")
-    whole, stray = (
-        len(mixed.encode(errors="ignore")) - len(mixed.encode("ascii", "ignore")),
-        _STRAY_BYTE.subn("", mixed)[1],
-    )
-    if whole > 2 * stray:  # UTF-8, to which another program added a few bytes
+    stray = len(data) - len(mixed.encode(errors="ignore"))
+    in_sequences = len(data) - stray - len(mixed.encode("ascii", "ignore"))
+    if in_sequences > 2 * stray:  # UTF-8, to which another program added a few bytes
         return _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), mixed)
     page = locale.getencoding() if os.name == "nt" else "cp1252"
     text = data.decode(page, errors="replace")

@@ -23,6 +23,11 @@ def slab_shape(shape: Sequence[int], voxels: int, unit: Sequence[int] = (1, 1, 1
     return tuple(steps)
 
 
+def covering_block(shape: Sequence[int]) -> tuple[int, ...]:
+    """The least block that holds `shape` in powers of two, so that halving it gives blocks that nest."""
+    return tuple(1 << (length - 1).bit_length() for length in shape)
+
+
 def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, length) for length in shape)
 

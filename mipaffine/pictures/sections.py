@@ -19,7 +19,7 @@ from mipaffine.sampling.kernels import LINEAR, NEAREST
 from mipaffine.sampling.mapping import Lookup
 from mipaffine.sampling.sampler import Sampler, channels
 from mipaffine.sampling.windows import Footprints
-from mipaffine.voi.model import Voi
+from mipaffine.voi.model import FARTHEST, Voi
 from mipaffine.voi.slices import drawn_on
 
 PIXELS = 384
@@ -72,7 +72,7 @@ def rows_for(
 def _crossing(grid: Grid, vois: Sequence[Voi], at: ArrayLike | None) -> Floats:
     if at is not None:
         point = as_floats(at, "at")
-        if point.shape != (3,) or not np.abs(point).max() < 1e12:
+        if point.shape != (3,) or not np.abs(point).max() < FARTHEST:
             raise OptionError(f"at takes three finite numbers, in world RAS mm; got {at!r}.")
         return point
     voi = next((voi for voi in vois if voi.curves), None)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from mipaffine._types import PathLike
 from mipaffine.errors import FormatError, OptionError, accessing
 from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
-from mipaffine.geometry.boxes import whole
+from mipaffine.geometry.boxes import covering_block, whole
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image, Regions
@@ -103,8 +103,7 @@ def check_output(path: PathLike, *, force: bool, image: Image | None = None) -> 
 def save_image(image: Image, path: PathLike, *, force: bool, threads: int = 1) -> None:
     *companions, path = output_files(path)
     if is_zarr(path):
-        block = tuple(1 << (length - 1).bit_length() for length in image.grid.shape)
-        with staged_regions(image, path, block, force=force) as regions:
+        with staged_regions(image, path, covering_block(image.grid.shape), force=force) as regions:
             for index, volume in enumerate(image.volumes()):
                 regions.write(index, whole(image.grid.shape), volume)
         return

@@ -74,9 +74,8 @@ def from_object(image: Any, header_only: bool, name: str | None = None) -> Image
             if not header_only:
                 _check_length(name, data)
             volumes = partial(_stream, name, data, grid.shape, math.prod(frames), dtype)
-            if (
-                path := Path(data.file_like).absolute()
-            ).suffix.lower() not in _GZIP_SUFFIXES + _OTHER_COMPRESSED_SUFFIXES:
+            path = Path(data.file_like).absolute()
+            if path.suffix.lower() not in _GZIP_SUFFIXES + _OTHER_COMPRESSED_SUFFIXES:
                 regions = RawRegions(path, int(data.offset), grid.shape, data.dtype)
         else:
             volumes = partial(_from_proxy, data, dtype)
