@@ -3,6 +3,7 @@
 Needs atheris. Prints each input from which anything but a MipaffineError comes out.
 """
 
+import importlib
 import math
 import random
 import re
@@ -16,7 +17,6 @@ from pathlib import Path
 DATA = Path(__file__).parent / "data"
 IMAGE = DATA.parent.parent / "test_images" / "series.nii.gz"
 VOI_ENDINGS = [".xml", ".voi", ".fcsv", ".mrk.json", ".csv", ".tsv", ".dcm"]
-PREFIXES = ["", "inv:", *(f"{name}:" for name in "mipav fsl itk elastix afni lta mni mrtrix proj".split())]
 MANIFEST = (
     "input,output,t,rotate,spacing,fill,fit,center,proj,memory,tr\n"
     "in.nii,b.nii,,0 0 5,2,nan,1,1 2 3,+proj=affine,1GB,1\n"
@@ -56,16 +56,18 @@ def seeds(target, folder):
 
 def attempt(target, folder, choice, data, image):
     import mipaffine as ma
-    from mipaffine.description import describe
+    from mipaffine.formats.transforms import FORMATS
+    from mipaffine.jobs.files.info import describe
 
+    prefixes = ["", "inv:", *(f"{name}:" for name in FORMATS)]
     ending = {"vois": VOI_ENDINGS[choice % len(VOI_ENDINGS)], "headers": ".nii"}.get(target, ".txt")
     path = folder / f"case{ending}"
     path.write_bytes(data)
     if target == "transforms":
         ma.save_transform(
-            PREFIXES[choice % len(PREFIXES)] + str(path), folder / "out.proj", None, image, image, force=True
+            prefixes[choice % len(prefixes)] + str(path), folder / "out.proj", None, image, image, force=True
         )
-        ma.resample(image, PREFIXES[choice % len(PREFIXES)] + str(path), like=image, shape=(4, 4, 4))
+        ma.resample(image, prefixes[choice % len(prefixes)] + str(path), like=image, shape=(4, 4, 4))
     elif target == "vois":
         vois = ma.load_vois(path, image)
         ma.voi_mask(vois, image)
@@ -110,9 +112,13 @@ def main(target, seconds):
     sys.path.insert(0, str(DATA.parent.parent))
     sys.meta_path.sort(key=lambda finder: not isinstance(finder, type))
     with atheris.instrument_imports(include=["mipaffine"]):
-        import mipaffine.batching
-        import mipaffine.description
-        from mipaffine.formats.images import open_header
+        import mipaffine.jobs.files.batch
+        import mipaffine.jobs.files.info
+
+        for room in ("transforms", "vois", "images", "dicom"):  # the jobs import formats only when they meet them
+            for module in (DATA.parent.parent / "mipaffine" / "formats" / room).glob("[a-z]*.py"):
+                importlib.import_module(f"mipaffine.formats.{room}.{module.stem}")
+        from mipaffine.formats.images.files import open_header
 
     warnings.simplefilter("ignore")
     folder, image, seen = Path(tempfile.mkdtemp()), open_header(IMAGE), set()

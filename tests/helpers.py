@@ -9,6 +9,8 @@ import pytest
 import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
+from mipaffine.sampling import kernels
+
 ROOT = Path(__file__).parent.parent
 IMAGES = ROOT / "test_images"
 MIPAV = ROOT / "tests" / "data" / "mipav"
@@ -16,8 +18,8 @@ FORMATS = ROOT / "tests" / "data" / "formats"
 FORMAT_CASES = {case["name"]: case for case in json.loads((FORMATS / "cases.json").read_text())}
 NIBABEL_DATA = Path(nib.__file__).parent / "tests" / "data"
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
-SMOOTH_KERNELS = "linear bspline2 bspline3 bspline4 bspline5 lagrange3 lagrange5 lagrange7 sinc".split()
-KERNELS = ["nearest", "label", *SMOOTH_KERNELS]
+SMOOTH_KERNELS = [name for name, kernel in kernels.KERNELS.items() if name == kernel.name and not kernel.copies]
+KERNELS = [*(name for name, kernel in kernels.KERNELS.items() if kernel.copies), *SMOOTH_KERNELS]
 
 
 def cases(path):

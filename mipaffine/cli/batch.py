@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mipaffine.cli import flags
-from mipaffine.cli.printing import printable
+from mipaffine.cli.printing import print_json, printable
 from mipaffine.cli.progress import progress_bar
 from mipaffine.cli.startup import load_nibabel
 
 if TYPE_CHECKING:
-    from mipaffine.batching import RowResult
+    from mipaffine.jobs.files.batch import RowResult
 
 
 @click.command(short_help="Resample every row of a table.")
 @click.argument("manifest", type=flags.FILE)
 @click.option("--dry-run", is_flag=True, help="Check every row and write nothing.")
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Rows at once.  [default: the usable cores]")
-@flags.scheduler
+@flags.named("scheduler")
 @click.option("--json", "as_json", is_flag=True, help="Print a report of every row as JSON.")
 @click.option("--force", is_flag=True, help="Redo the rows whose outputs exist, instead of skipping them.")
 def batch(manifest: Path, as_json: bool, **options: Any) -> None:
@@ -36,7 +35,7 @@ def batch(manifest: Path, as_json: bool, **options: Any) -> None:
       mipaffine batch cohort.csv --dry-run
     """
     load_nibabel()
-    from mipaffine import batching
+    from mipaffine.jobs.files.batch import batch as run_batch
 
     def announce(results: list[RowResult]) -> None:
         counts = Counter(result.status for result in results)
@@ -47,13 +46,16 @@ def batch(manifest: Path, as_json: bool, **options: Any) -> None:
             )
 
     with progress_bar("row") as progress:
-        results = batching.batch(manifest, progress=progress, checked=announce, **options)
+        results = run_batch(manifest, progress=progress, checked=announce, **options)
     for result in results:
         for warning in result.warnings:
             click.echo(printable(f"Warning: {manifest}, line {result.line}: {warning}"), err=True)
         if options["dry_run"] and not as_json:
             click.echo(printable(f"{result.status:8}{result.input} -> {result.output}"))
-    click.echo(json.dumps(list(map(vars, results)), indent=2, default=str) if as_json else _tally(results))
+    if as_json:
+        print_json(list(map(vars, results)))
+    else:
+        click.echo(_tally(results))
     if failures := [printable(f"  line {result.line}: {result.error}") for result in results if result.error]:
         raise click.ClickException(
             "\n".join([f"{manifest}: {len(failures)} of {len(results)} rows failed.", *failures])

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import click
 
-from mipaffine.formats.text import parse_number
+from mipaffine._support.choices import Center
+from mipaffine.jobs.options import FLAGS, Flag, TransformOptions
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 FILE = click.Path(path_type=Path, readable=False)  # the jobs report a bad path, with exit status 1
+
+_TYPES: dict[str, Any] = {"file": FILE, "files": FILE, "number": float, "count": click.IntRange(min=1)}
 
 
 class Numbers(click.ParamType):  # type: ignore[type-arg]
@@ -22,6 +25,8 @@ class Numbers(click.ParamType):  # type: ignore[type-arg]
         self.counts, self.words = counts, words
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        from mipaffine.formats.text.decoder import parse_number
+
         if value.lower() in self.words:
             return value.lower()
         numbers = tuple(map(parse_number, value.split("," if "," in value else None)))
@@ -44,52 +49,42 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return decorate
 
 
-force = click.option("--force", is_flag=True, help="Replace an existing output.")
+def option(name: str, flag: Flag) -> Callable[[Any], Any]:
+    """An option that is left out is None, and the job knows its default."""
+    dashed = name.replace("_", "-")
+    if flag.syntax == "switch":
+        if flag.default:
+            return click.option(f"--no-{dashed}", name, flag_value=False, default=True, help=flag.help)
+        if flag.default is None:
+            return click.option(f"--{dashed}/--no-{dashed}", default=None, help=flag.help)
+        return click.option(f"--{dashed}", is_flag=True, help=flag.help)
+    kind, metavar = _TYPES.get(flag.syntax), flag.metavar
+    if flag.syntax == "numbers":
+        kind, metavar = Numbers(*flag.counts, words=flag.words), "|".join((*flag.words, str(flag.metavar)))
+    elif flag.words:
+        kind = one_of(*flag.words)
+    return click.option(f"--{dashed}", type=kind, metavar=metavar, multiple=flag.syntax == "files", help=flag.help)
+
+
+def options(flags: dict[str, Flag]) -> Callable[[Command], Command]:
+    return together(*(option(name, flag) for name, flag in flags.items()))
+
+
+def named(*names: str) -> Callable[[Command], Command]:
+    """Some of `resample`'s flags."""
+    return options({name: FLAGS[name] for name in names})
+
+
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
-mipav_flip = click.option(
-    "--no-mipav-flip",
-    "mipav_flip",
-    flag_value=False,
-    default=True,
-    help="MIPAV's FlipNIFTIRead preference is off: do not reverse y in its frame.",
+transform_files = click.option(
+    "-t",
+    "--transform",
+    multiple=True,
+    metavar="[inv:][FORMAT:]FILE",
+    help="A transform file. Repeat it to chain files in order; the parameters below come after them.",
 )
 
 
-def transform(*centers: str) -> Callable[[Command], Command]:
-    words = ("image", "origin", *centers)
-    return together(
-        click.option(
-            "-t",
-            "--transform",
-            multiple=True,
-            metavar="[inv:][FORMAT:]FILE",
-            help="A transform file. Repeat it to chain files in order; the parameters below come after them.",
-        ),
-        click.option("--translate", type=Numbers(3, 2), metavar="X,Y,Z", help="In mm. Two values in 2D."),
-        click.option("--rotate", type=Numbers(3, 1), metavar="X,Y,Z", help="In degrees. One angle in 2D."),
-        click.option("--skew", type=Numbers(3, 2), metavar="X,Y,Z", help="MIPAV's skew factors."),
-        click.option("--zoom", type=Numbers(3, 2), metavar="X,Y,Z", help="Factors; a negative one mirrors."),
-        click.option(
-            "--center",
-            type=Numbers(3, 2, words=words),
-            metavar="|".join((*words, "X,Y,Z")),
-            help="The point that rotate, skew and zoom leave in place.  [default: image]",
-        ),
-        click.option("--space", type=one_of("world", "mipav"), help="Where the parameters act.  [default: world]"),
-        click.option("--proj", metavar="STRING", help="PROJ's affine, in mm and seconds. It acts last."),
-        mipav_flip,
-    )
-
-
-grid = together(
-    click.option("--like", type=FILE, metavar="REF", help="Use this image's grid; it is the reference."),
-    click.option("--spacing", type=Numbers(3, 2, 1), metavar="X,Y,Z", help="New voxel size in mm; one value for all."),
-    click.option("--shape", type=Numbers(3, 2), metavar="X,Y,Z", help="New voxel counts."),
-    click.option("--fit", is_flag=True, help="Use the tight box around the result."),
-    click.option("--pad/--no-pad", default=None, help="Grow the grid to hold the result, as MIPAV does."),
-)
-reslice = click.option("--reslice", is_flag=True, help="Draw the moved contours anew in the output's slices.")
-points_space = click.option(
-    "--points-space", type=one_of("ras", "lps", "voxel"), help="The space of points in a file that declares none."
-)
+def transform(*, with_vois: bool = False) -> Callable[[Command], Command]:
+    center = FLAGS["center"] if with_vois else FLAGS["center"]._replace(words=get_args(Center))
+    return together(transform_files, options(TransformOptions.flags() | {"center": center}))

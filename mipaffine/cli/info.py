@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from mipaffine._support.choices import PointSpace
 from mipaffine.cli import flags
 from mipaffine.cli.printing import print_facts
 
@@ -11,15 +12,15 @@ from mipaffine.cli.printing import print_facts
 @click.command(short_help="Describe a file.")
 @click.argument("file", type=flags.FILE)
 @click.option("--image", type=flags.FILE, metavar="IMG", help="The image that a VOI was drawn on.")
-@flags.points_space
+@flags.named("points_space")
 @flags.as_json
-def info(file: Path, image: Path | None, points_space: str | None, as_json: bool) -> None:
+def info(file: Path, image: Path | None, points_space: PointSpace | None, as_json: bool) -> None:
     """Describe an image, a transform or a VOI file, and check that it is whole.
 
     \b
     Example:
       mipaffine info head.nii.gz
     """
-    from mipaffine.description import describe
+    from mipaffine.jobs.files.info import describe
 
     print_facts([describe(file, image, points_space)], as_json)

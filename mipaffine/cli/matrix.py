@@ -3,30 +3,31 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
+from mipaffine._support.choices import LandmarkModel, PointSpace
 from mipaffine.cli import flags
 from mipaffine.cli.printing import print_facts
+from mipaffine.formats.transforms import FORMATS
+from mipaffine.jobs.options import TransformOptions
 
 if TYPE_CHECKING:
-    from mipaffine.transform_files import Resolved
-
-_FORMATS = "mipav fsl itk elastix afni lta mni mrtrix niftyreg proj ras".split()
+    from mipaffine.jobs.transforms.files import Registration
 
 images = flags.together(
     click.option("--moving", type=flags.FILE, metavar="IMG", help="The image that the whole transform starts from."),
     click.option("--reference", type=flags.FILE, metavar="IMG", help="The image that the whole transform leads to."),
 )
 to = click.option(
-    "--to", type=flags.one_of(*_FORMATS), metavar="FORMAT", help=f"{', '.join(_FORMATS)}.  [default: by OUT's ending]"
+    "--to", type=flags.one_of(*FORMATS), metavar="FORMAT", help=f"{', '.join(FORMATS)}.  [default: by OUT's ending]"
 )
 result = flags.together(
     click.option("-o", "--output", type=flags.FILE, metavar="OUT", help="Write the result instead of showing it."),
     to,
     flags.as_json,
-    flags.force,
+    flags.named("force"),
 )
 
 
@@ -51,7 +52,7 @@ def show(as_json: bool, **options: Any) -> None:
     Example:
       mipaffine matrix show -t 0GenericAffine.mat
     """
-    _deliver(_resolved(**options), None, None, as_json, False)
+    _deliver(_registration(**options), None, None, as_json, False)
 
 
 @matrix.command(short_help="Write a transform in another format.")
@@ -59,7 +60,7 @@ def show(as_json: bool, **options: Any) -> None:
 @flags.transform()
 @images
 @to
-@flags.force
+@flags.named("force")
 def convert(output: Path, to: str | None, force: bool, **options: Any) -> None:
     """Write a transform in another package's format. Repeat -t to compose; put inv: before a file to invert it.
 
@@ -67,7 +68,7 @@ def convert(output: Path, to: str | None, force: bool, **options: Any) -> None:
     Example:
       mipaffine matrix convert both.lta -t first.tfm -t inv:second.xfm --moving a.nii --reference c.nii
     """
-    _resolved(**options).save(output, to, force=force)
+    _registration(**options).save(output, to, force=force)
 
 
 @matrix.command(short_help="Keep the nearest rigid part.")
@@ -83,7 +84,7 @@ def rigid(output: Path | None, to: str | None, as_json: bool, force: bool, **opt
     """
     from mipaffine.geometry.algebra import nearest_rigid
 
-    given = _resolved(**options)
+    given = _registration(**options)
     _deliver(given.replaced(nearest_rigid(m, given.center) for m in given.matrices), output, to, as_json, force)
 
 
@@ -101,14 +102,14 @@ def power(exponent: float, output: Path | None, to: str | None, as_json: bool, f
     """
     from mipaffine.geometry.algebra import transform_power
 
-    given = _resolved(**options)
+    given = _registration(**options)
     _deliver(given.replaced(transform_power(m, exponent) for m in given.matrices), output, to, as_json, force)
 
 
 @matrix.command(short_help="Average transforms.")
 @click.argument("files", metavar="[inv:][FORMAT:]FILE...", nargs=-1, required=True)
 @images
-@flags.mipav_flip
+@flags.named("mipav_flip")
 @result
 def mean(
     files: tuple[str, ...], output: Path | None, to: str | None, as_json: bool, force: bool, **options: Any
@@ -121,7 +122,7 @@ def mean(
     """
     from mipaffine.geometry.algebra import mean_transform
 
-    given = [_resolved(file, **options) for file in files]
+    given = [_registration(file, **options) for file in files]
     average = mean_transform(m for part in given for m in part.matrices)
     _deliver(given[0].replaced([average]), output, to, as_json, force)
 
@@ -130,7 +131,7 @@ def mean(
 @click.argument("files", metavar="FIRST SECOND", nargs=2)
 @images
 @click.option("--mask", type=flags.FILE, metavar="IMG", help="Measure over these nonzero voxels, in the moving space.")
-@flags.mipav_flip
+@flags.named("mipav_flip")
 @flags.as_json
 def compare(files: tuple[str, str], mask: Path | None, as_json: bool, **options: Any) -> None:
     """The RMS and the largest distance between where two transforms put the voxels of --moving or --mask.
@@ -139,9 +140,9 @@ def compare(files: tuple[str, str], mask: Path | None, as_json: bool, **options:
     Example:
       mipaffine matrix compare fsl:flirt.mat 0GenericAffine.mat --moving t2.nii.gz --reference t1.nii.gz
     """
-    from mipaffine.comparison import compare_transforms
+    from mipaffine.jobs.transforms.compare import compare_transforms
 
-    first, second = (_resolved(file, **options) for file in files)
+    first, second = (_registration(file, **options) for file in files)
     gaps = [
         compare_transforms(*pair, first.images.moving, mask=mask) for pair in first.matrices.paired(second.matrices)
     ]
@@ -150,17 +151,17 @@ def compare(files: tuple[str, str], mask: Path | None, as_json: bool, **options:
 
 @matrix.command(short_help="Fit a transform to paired landmarks.")
 @click.argument("files", metavar="MOVING_POINTS REFERENCE_POINTS", type=flags.FILE, nargs=2)
-@click.option("--model", type=flags.one_of("rigid", "similarity", "affine"), default="rigid", show_default=True)
+@click.option("--model", type=flags.one_of(*get_args(LandmarkModel)), default="rigid", show_default=True)
 @click.option("--allow-mirror", is_flag=True, help="Let the result mirror.")
-@flags.points_space
+@flags.named("points_space")
 @images
-@flags.mipav_flip
+@flags.named("mipav_flip")
 @result
 def fit(
     files: tuple[Path, Path],
-    model: str,
+    model: LandmarkModel,
     allow_mirror: bool,
-    points_space: str | None,
+    points_space: PointSpace | None,
     output: Path | None,
     to: str | None,
     as_json: bool,
@@ -173,11 +174,11 @@ def fit(
     Example:
       mipaffine matrix fit moving.fcsv reference.fcsv --model similarity -o fit.tfm
     """
-    from mipaffine.description import describe_matrices
     from mipaffine.geometry.landmarks import fit_landmarks
-    from mipaffine.voi_files import load_landmarks
+    from mipaffine.jobs.files.info import describe_matrices
+    from mipaffine.jobs.vois.files import load_landmarks
 
-    given = _resolved(None, **options)
+    given = _registration(None, **options)
     found = fit_landmarks(*load_landmarks(files, given.images, points_space), model, allow_mirror=allow_mirror)
     given = given.replaced([found.matrix.to_3d()])
     if output:
@@ -193,7 +194,7 @@ def fit(
 @click.option("--radius", type=float, default=50.0, show_default=True, metavar="MM", help="Turns angles into arcs.")
 @click.option("-o", "--output", type=flags.FILE, metavar="OUT", help="Write the table instead of printing it.")
 @click.option("--plot", type=flags.FILE, metavar="OUT.png", help="Draw it too.")
-@flags.force
+@flags.named("force")
 def motion(radius: float, output: Path | None, plot: Path | None, force: bool, **options: Any) -> None:
     """Each volume's translation (mm), rotation (radians) and framewise displacement (mm), as TSV.
 
@@ -203,11 +204,11 @@ def motion(radius: float, output: Path | None, plot: Path | None, force: bool, *
     Example:
       mipaffine matrix motion -t fsl:bold_mcf.mat --moving bold.nii.gz --reference bold.nii.gz -o motion.tsv
     """
-    from mipaffine import pictures
     from mipaffine.formats.atomic import write_text
     from mipaffine.geometry.motion import motion_parameters
+    from mipaffine.jobs.pictures import view as pictures
 
-    given = _resolved(**options)
+    given = _registration(**options)
     table = motion_parameters(given.matrices, given.center, radius)
     if plot:
         pictures.check_picture(plot, force=force)
@@ -219,16 +220,16 @@ def motion(radius: float, output: Path | None, plot: Path | None, force: bool, *
         pictures.save_picture(pictures.plot_motion(table), plot, force=force)
 
 
-def _resolved(transform: Any, moving: Path | None, reference: Path | None, **options: Any) -> Resolved:
-    from mipaffine.transform_files import resolve
+def _registration(transform: Any, moving: Path | None, reference: Path | None, **options: Any) -> Registration:
+    from mipaffine.jobs.transforms.files import read_registration
 
-    return resolve(transform, moving, reference, **options)
+    return read_registration(transform, moving, reference, TransformOptions(options))
 
 
-def _deliver(resolved: Resolved, output: Path | None, to: str | None, as_json: bool, force: bool) -> None:
-    from mipaffine.description import describe_matrices
+def _deliver(registration: Registration, output: Path | None, to: str | None, as_json: bool, force: bool) -> None:
+    from mipaffine.jobs.files.info import describe_matrices
 
     if output:
-        resolved.save(output, to, force=force)
+        registration.save(output, to, force=force)
     if as_json or not output:
-        print_facts(describe_matrices(resolved), as_json)
+        print_facts(describe_matrices(registration), as_json)

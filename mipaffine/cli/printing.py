@@ -1,6 +1,5 @@
 """Results for people and for programs."""
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,12 +10,18 @@ def print_facts(volumes: Sequence[Mapping[str, Any]], as_json: bool) -> None:
     """Print one set of facts, or one for each volume. In JSON, each fact of a series becomes a list."""
     if as_json:
         lists = {name: [facts[name] for facts in volumes] for name in volumes[0]}
-        click.echo(json.dumps(lists if len(volumes) > 1 else volumes[0], indent=2))
+        print_json(lists if len(volumes) > 1 else volumes[0])
         return
     for index, facts in enumerate(volumes):
         if index:
             click.echo()
         _print_table({"volume": index, **facts} if len(volumes) > 1 else facts)
+
+
+def print_json(value: object) -> None:
+    import json
+
+    click.echo(json.dumps(value, indent=2, default=str))
 
 
 def _print_table(facts: Mapping[str, Any]) -> None:

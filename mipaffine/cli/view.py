@@ -1,10 +1,11 @@
 """`mipaffine view`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
+from mipaffine._support.choices import Overlay
 from mipaffine.cli import flags
 
 
@@ -12,12 +13,10 @@ from mipaffine.cli import flags
 @click.argument("images", metavar="IMAGE...", type=flags.FILE, nargs=-1, required=True)
 @click.option("-o", "--output", type=flags.FILE, metavar="OUT.png", required=True, help="Or .jpg, .pdf or .svg.")
 @click.option("--over", type=flags.FILE, metavar="REF", help="Also lay the image over this reference.")
-@click.option("--overlay", type=flags.one_of("edges", "checkerboard"), help="[default: edges]")
+@click.option("--overlay", type=flags.one_of(*get_args(Overlay)), help="[default: edges]")
 @click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Outline this file's VOIs.")
 @click.option("--at", type=flags.Numbers(3), metavar="X,Y,Z", help="Where the views cross, in world RAS mm.")
-@flags.points_space
-@flags.mipav_flip
-@flags.force
+@flags.named("points_space", "mipav_flip", "force")
 def view(images: tuple[Path, ...], output: Path, force: bool, **options: Any) -> None:
     """Draw three views of each IMAGE at true aspect, with the subject's left on the left.
 
@@ -27,7 +26,7 @@ def view(images: tuple[Path, ...], output: Path, force: bool, **options: Any) ->
     Example:
       mipaffine view aligned.nii.gz --over t1.nii.gz -o check.png
     """
-    from mipaffine import pictures
+    from mipaffine.jobs.pictures import view as pictures
 
     pictures.check_picture(output, force=force)
     pictures.save_picture(pictures.view(images, **options), output, force=force)

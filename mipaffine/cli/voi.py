@@ -1,15 +1,17 @@
 """`mipaffine voi`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
+from mipaffine._support.choices import PointSpace
 from mipaffine.cli import flags
 from mipaffine.cli.startup import load_nibabel
+from mipaffine.jobs.options import GridOptions
 
 to_space = click.option(
-    "--to-space", type=flags.one_of("ras", "lps", "voxel"), help="The space of a table or a Slicer file written."
+    "--to-space", type=flags.one_of(*get_args(PointSpace)), help="The space of a table or a Slicer file written."
 )
 
 
@@ -30,12 +32,11 @@ def voi() -> None:
 @click.argument("path", metavar="IN", type=flags.FILE)
 @click.argument("output", metavar="OUT", type=flags.FILE)
 @click.option("--image", type=flags.FILE, metavar="IMG", help="The image that the VOIs were drawn on.")
-@flags.transform("voi")
-@flags.grid
-@flags.reslice
-@flags.points_space
+@flags.transform(with_vois=True)
+@flags.options(GridOptions.flags())
+@flags.named("reslice", "points_space")
 @to_space
-@flags.force
+@flags.named("force")
 def transform(path: Path, output: Path, transform: tuple[str, ...], **options: Any) -> None:
     """Move the VOIs of IN to where `resample` puts their image, given the same flags. With no transform, convert.
 
@@ -45,7 +46,7 @@ def transform(path: Path, output: Path, transform: tuple[str, ...], **options: A
     """
     if options["image"]:
         load_nibabel()
-    from mipaffine.voi_files import transform_voi_file
+    from mipaffine.jobs.vois.move import transform_voi_file
 
     transform_voi_file(path, output, transform, **options)
 
@@ -54,9 +55,7 @@ def transform(path: Path, output: Path, transform: tuple[str, ...], **options: A
 @click.argument("paths", metavar="IN...", type=flags.FILE, nargs=-1, required=True)
 @click.argument("output", metavar="OUT", type=flags.FILE)
 @click.option("--image", type=flags.FILE, metavar="IMG", required=True, help="The image that the VOIs lie on.")
-@flags.points_space
-@flags.mipav_flip
-@flags.force
+@flags.named("points_space", "mipav_flip", "force")
 def mask(paths: tuple[Path, ...], output: Path, image: Path, force: bool, **options: Any) -> None:
     """Fill VOIs at voxel centres, by the even-odd rule, and print each one's label.
 
@@ -65,9 +64,9 @@ def mask(paths: tuple[Path, ...], output: Path, image: Path, force: bool, **opti
       mipaffine voi mask structures.dcm labels.nii.gz --image ct_folder
     """
     from mipaffine.cli.printing import printable
-    from mipaffine.formats.images import open_image, save_image
-    from mipaffine.masks import label_values, mask_image
-    from mipaffine.voi_files import load_vois
+    from mipaffine.formats.images.files import open_image, save_image
+    from mipaffine.jobs.vois.files import load_vois
+    from mipaffine.jobs.vois.masks import label_values, mask_image
 
     header = open_image(image, header_only=True)
     vois = [voi for path in paths for voi in load_vois(path, header, **options)]
@@ -81,8 +80,7 @@ def mask(paths: tuple[Path, ...], output: Path, image: Path, force: bool, **opti
 @click.argument("output", metavar="OUT", type=flags.FILE)
 @click.option("--image", type=flags.FILE, metavar="IMG", help="The DICOM series for an RTSTRUCT.  [default: MASK]")
 @to_space
-@flags.mipav_flip
-@flags.force
+@flags.named("mipav_flip", "force")
 def trace(mask: Path, output: Path, image: Path | None, **options: Any) -> None:
     """Outline each label of MASK along its voxels' edges, so that `voi mask` gives the same voxels back.
 
@@ -91,9 +89,9 @@ def trace(mask: Path, output: Path, image: Path | None, **options: Any) -> None:
       mipaffine voi trace labels.nii.gz labels.mrk.json
     """
     from mipaffine.errors import warn
-    from mipaffine.masks import trace_mask
+    from mipaffine.jobs.vois.files import save_voi
+    from mipaffine.jobs.vois.masks import trace_mask
     from mipaffine.voi.model import Voi
-    from mipaffine.voi_files import save_voi
 
     vois = trace_mask(mask)
     if not vois:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine._types import Floats
+from mipaffine._support.types import Floats
 from mipaffine.errors import MatrixError
 from mipaffine.geometry import factors
 from mipaffine.geometry.matrix import TransMatrix

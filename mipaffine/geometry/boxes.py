@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-from mipaffine._types import Box
+from mipaffine._support.types import Box
 
 
 def boxes(shape: Sequence[int], block: Sequence[int]) -> Iterator[Box]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mipaffine._types import Floats
+from mipaffine._support.types import Floats
 from mipaffine.geometry.factors import turn
 
 _GIMBAL_LOCK = 1e-14

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine._types import Floats
-from mipaffine.errors import MatrixError, NonFiniteMatrixError
+from mipaffine._support.types import Floats
+from mipaffine.errors import MatrixError, NonFiniteMatrixError, OptionError
 
 _QUARTER_TURNS = ((1.0, 0.0), (0.0, 1.0), (-1.0, 0.0), (0.0, -1.0))
 
@@ -91,3 +91,13 @@ def rotation(angles: Floats, *, degrees: bool = True, order: str = "zyx") -> Flo
         return homogeneous(turn(2, angles[0], degrees=degrees)[:2, :2])
     first, second, third = (turn(axis, angles[axis], degrees=degrees) for axis in map("xyz".index, order))
     return homogeneous(first @ second @ third)
+
+
+def positive_numbers(name: str, values: ArrayLike) -> Floats:
+    try:
+        numbers = np.array(values, dtype=np.float64).ravel()
+    except (TypeError, ValueError, OverflowError):
+        numbers = np.array([np.nan])
+    if not ((numbers > 0) & np.isfinite(numbers)).all():
+        raise OptionError(f"{name} takes positive numbers; got {values!r}.")
+    return numbers

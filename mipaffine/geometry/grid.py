@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine._types import Floats, Shape3
+from mipaffine._support.types import Floats, Shape3
 from mipaffine.errors import TooLargeError
 from mipaffine.geometry.factors import homogeneous, translation
 from mipaffine.geometry.matrix import TransMatrix

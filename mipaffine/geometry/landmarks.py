@@ -1,16 +1,15 @@
 """Least-squares matrices from paired points."""
 
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine._types import Floats
+from mipaffine._support.choices import LandmarkModel
+from mipaffine._support.types import Floats
 from mipaffine.errors import MatrixError, OptionError, warn
 from mipaffine.geometry import factors
 from mipaffine.geometry.matrix import TransMatrix
-
-MODELS = ("rigid", "similarity", "affine")
 
 # Of the points' extent. Rounding a flat set's coordinates for a file leaves it about this thick.
 _FLAT_WITHIN = 1e-4
@@ -28,7 +27,7 @@ class LandmarkFit(NamedTuple):
 
 
 def fit_landmarks(
-    moving: ArrayLike, reference: ArrayLike, model: str = "rigid", *, allow_mirror: bool = False
+    moving: ArrayLike, reference: ArrayLike, model: LandmarkModel = "rigid", *, allow_mirror: bool = False
 ) -> LandmarkFit:
     """The "rigid", "similarity" or "affine" matrix that best pushes `moving` onto `reference`.
 
@@ -38,8 +37,8 @@ def fit_landmarks(
     >>> fit.matrix.apply([2, 0]).round(9).tolist()
     [5.0, 9.0]
     """
-    if model not in MODELS:
-        raise OptionError(f"unknown model {model!r}. Choose from: {', '.join(MODELS)}.")
+    if model not in (models := get_args(LandmarkModel)):
+        raise OptionError(f"unknown model {model!r}. Choose from: {', '.join(models)}.")
     source, target = _points("moving", moving, model), _points("reference", reference, model)
     if source.shape != target.shape:
         raise MatrixError(

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mipaffine._types import Array, Floats
+from mipaffine._support.types import Array, Floats
 from mipaffine.errors import MatrixError, NonFiniteMatrixError, ProjectiveMatrixError, SingularMatrixError
 from mipaffine.geometry import factors
 from mipaffine.geometry.decomposition import Parameters, decompose

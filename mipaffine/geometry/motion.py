@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine._types import Floats
+from mipaffine._support.types import Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry import factors
 from mipaffine.geometry.algebra import nearest_rigid

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mipaffine._types import Array, DType, Floats
+from mipaffine._support.types import Array, DType, Floats
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _SIGMAS_KEPT = 3

@@ -4,14 +4,13 @@ import os
 from functools import cache
 from typing import Protocol
 
-from mipaffine._types import Array
+from mipaffine._support.choices import EngineName, choice
+from mipaffine._support.types import Array
 from mipaffine.errors import NotInstalledError, OptionError, warn
 from mipaffine.sampling import native_engine
 from mipaffine.sampling.kernels import Kernel
-from mipaffine.sampling.mapping import Mapping
+from mipaffine.sampling.lattice import SampleLattice
 from mipaffine.sampling.values import ValueRange
-
-ENGINES = ("auto", "native", "scipy")
 
 _MOST_THREADS = 1024
 _HOW_TO_BUILD = "Install a C++ compiler (GCC or Clang) and Python's headers, then reinstall mipaffine."
@@ -25,14 +24,14 @@ class Engine(Protocol):
 
     def value_range(self, source: Array) -> ValueRange: ...
 
-    def copy(self, source: Array, target: Array, mapping: Mapping, kernel: Kernel, fill: Array) -> int:
+    def copy(self, source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
         """Nearest or label, on unsigned integers of one type."""
 
     def interpolate(
         self,
         source: Array,
         target: Array,
-        mapping: Mapping,
+        lattice: SampleLattice,
         kernel: Kernel,
         fill: Array,
         source_range: ValueRange,
@@ -42,9 +41,7 @@ class Engine(Protocol):
 
 
 def choose_engine(name: str = "auto", threads: int | None = None) -> Engine:
-    if name not in ENGINES:
-        raise OptionError(f"unknown engine {name!r}. Choose from: {', '.join(ENGINES)}.")
-    count = thread_count(threads)
+    name, count = choice("engine", name, EngineName), thread_count(threads)
     if name != "scipy":
         if native_engine.instruction_sets():
             return native_engine.NativeEngine(count)

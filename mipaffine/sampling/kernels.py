@@ -1,19 +1,20 @@
-"""The table of interpolation kernels."""
+"""The interpolation kernels: a row of `KERNELS` each. NumPy is imported late, since --help reads this table."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
-import numpy as np
-
-from mipaffine._types import Floats
 from mipaffine.errors import OptionError
 
+if TYPE_CHECKING:
+    from mipaffine._support.types import Floats
 
-@dataclass(frozen=True)
-class Kernel:
-    name: str
+
+class Kernel(NamedTuple):
+    name: KernelName
     taps: int
     """Voxels weighed along each axis."""
     spline_order: int | None = None
@@ -32,32 +33,44 @@ class Kernel:
 
 
 def _lagrange_weights(taps: int, fraction: Floats) -> Floats:
+    import numpy as np
+
     nodes = range(1 - taps // 2, 1 + taps // 2)
     return np.array([math.prod((fraction - j) / (k - j) for j in nodes if j != k) for k in nodes])
 
 
 def _sinc_weights(fraction: Floats) -> Floats:
+    import numpy as np
+
     distance = fraction - np.arange(-3, 5)[:, None]
     weights = np.sinc(distance) * (1 + np.cos(np.pi * distance / 4))
     # MIPAV leaves out this division, and a constant image gains up to 3.5 %.
     return np.asarray(weights / weights.sum(axis=0))
 
 
-NEAREST = Kernel("nearest", 1, spline_order=0, copies=True)
-LINEAR = Kernel("linear", 2, spline_order=1)
-LABEL = Kernel("label", 2, copies=True)
-KERNELS = {
+# The table's names again, for editors, which cannot read a table. mypy refuses a row whose name is missing here.
+KernelName: TypeAlias = Literal[
+    "nearest", "linear", "cubic", "bspline2", "bspline3", "bspline4", "bspline5",
+    "lagrange3", "lagrange5", "lagrange7", "sinc", "label",
+]  # fmt: skip
+KERNELS: dict[str, Kernel] = {
     kernel.name: kernel
     for kernel in (
-        NEAREST,
-        LINEAR,
-        *(Kernel(f"bspline{order}", order + 1, spline_order=order) for order in (2, 3, 4, 5)),
-        *(Kernel(f"lagrange{n - 1}", n, weights=partial(_lagrange_weights, n)) for n in (4, 6, 8)),
+        Kernel("nearest", 1, spline_order=0, copies=True),
+        Kernel("linear", 2, spline_order=1),
+        Kernel("bspline2", 3, spline_order=2),
+        Kernel("bspline3", 4, spline_order=3),
+        Kernel("bspline4", 5, spline_order=4),
+        Kernel("bspline5", 6, spline_order=5),
+        Kernel("lagrange3", 4, weights=partial(_lagrange_weights, 4)),
+        Kernel("lagrange5", 6, weights=partial(_lagrange_weights, 6)),
+        Kernel("lagrange7", 8, weights=partial(_lagrange_weights, 8)),
         Kernel("sinc", 8, weights=_sinc_weights),
-        LABEL,
+        Kernel("label", 2, copies=True),
     )
 }
-KERNELS["cubic"] = KERNELS["bspline3"]
+NEAREST, LINEAR, LABEL = KERNELS["nearest"], KERNELS["linear"], KERNELS["label"]
+KERNELS = {"nearest": NEAREST, "linear": LINEAR, "cubic": KERNELS["bspline3"]} | KERNELS
 SPLINES = {kernel.spline_order: kernel for kernel in KERNELS.values()}
 """By SciPy's `order`."""
 

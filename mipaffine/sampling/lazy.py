@@ -14,7 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 from scipy import ndimage
 
-from mipaffine._types import Array, Box, DType, Floats
+from mipaffine._support.types import Array, Box, DType, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.boxes import boxes, overlap, shape_of, start_of, within
 from mipaffine.sampling import scipy_call

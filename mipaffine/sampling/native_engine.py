@@ -7,9 +7,9 @@ from types import ModuleType
 
 import numpy as np
 
-from mipaffine._types import Array
+from mipaffine._support.types import Array
 from mipaffine.sampling.kernels import Kernel
-from mipaffine.sampling.mapping import Mapping
+from mipaffine.sampling.lattice import SampleLattice
 from mipaffine.sampling.values import ValueRange
 
 
@@ -36,24 +36,24 @@ class NativeEngine:
         laid_out = _with_contiguous_rows(source.transpose(_memory_order(source)))
         return ValueRange(*_extension().value_range(self.instructions, laid_out, self.threads))
 
-    def copy(self, source: Array, target: Array, mapping: Mapping, kernel: Kernel, fill: Array) -> int:
-        return self.sample(source, target, mapping, kernel, fill)
+    def copy(self, source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
+        return self.sample(source, target, lattice, kernel, fill)
 
     def interpolate(
         self,
         source: Array,
         target: Array,
-        mapping: Mapping,
+        lattice: SampleLattice,
         kernel: Kernel,
         fill: Array,
         source_range: ValueRange,
         limits: tuple[float, float],
     ) -> int:
         single = single_precision_suffices(source, target, kernel, source_range)
-        flat_axis = flat_axis_of(source, mapping)
+        flat_axis = flat_axis_of(source, lattice)
         if kernel.needs_prefilter:
             source = self.prefilter(source, kernel, single, flat_axis)
-        return self.sample(source, target, mapping, kernel, fill, flat_axis, single, limits)
+        return self.sample(source, target, lattice, kernel, fill, flat_axis, single, limits)
 
     def prefilter(
         self, source: Array, kernel: Kernel, single: bool, flat_axis: int | None, half_sample: bool = False
@@ -72,7 +72,7 @@ class NativeEngine:
         self,
         source: Array,
         target: Array,
-        mapping: Mapping,
+        lattice: SampleLattice,
         kernel: Kernel,
         fill: Array,
         flat_axis: int | None = None,
@@ -91,18 +91,18 @@ class NativeEngine:
             target=result,
             fill=fill.reshape(1, 1, 1).copy(),
             kernel=getattr(_extension().Kernel, kernel.name),
-            pull=mapping.pull[rows][:, [*columns, 3]].tolist(),
-            low=mapping.low[rows].tolist(),
-            high=mapping.high[rows].tolist(),
-            mirror=mapping.mirror,
+            pull=lattice.pull[rows][:, [*columns, 3]].tolist(),
+            low=lattice.low[rows].tolist(),
+            high=lattice.high[rows].tolist(),
+            mirror=lattice.mirror,
             planar=flat_axis is not None,
             single=single,
             least=limits[0],
             most=limits[1],
-            tie_margin=mapping.tie_margin,
+            tie_margin=lattice.tie_margin,
             threads=self.threads,
-            source_start=mapping.source_start[rows].tolist(),
-            target_start=mapping.target_start[columns].tolist(),
+            source_start=lattice.source_start[rows].tolist(),
+            target_start=lattice.target_start[columns].tolist(),
         )
         if result is not view:
             view[...] = result
@@ -121,9 +121,9 @@ def single_precision_suffices(source: Array, target: Array, kernel: Kernel, valu
     )
 
 
-def flat_axis_of(source: Array, mapping: Mapping) -> int | None:
+def flat_axis_of(source: Array, lattice: SampleLattice) -> int | None:
     """An axis with nothing to interpolate, other than the contiguous one."""
-    single_tap = mapping.single_tap_axes(source.shape)
+    single_tap = lattice.single_tap_axes(source.shape)
     return next((axis for axis in _memory_order(source)[:0:-1] if single_tap[axis]), None)
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from mipaffine._types import Array
+from mipaffine._support.types import Array
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.kernels import LINEAR, NEAREST, Kernel
-from mipaffine.sampling.mapping import Mapping
+from mipaffine.sampling.lattice import SampleLattice
 from mipaffine.sampling.values import ValueRange
 
 _NEGLIGIBLE_WEIGHT = 1e-12
@@ -29,9 +29,9 @@ def patched(source: Array, kernel: Kernel) -> Array:
     return result
 
 
-def restore(source: Array, target: Array, mapping: Mapping, kernel: Kernel, blur: Array, engine: Engine) -> None:
+def restore(source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, blur: Array, engine: Engine) -> None:
     """Add each kind of non-finite value to the samples that reach it, `blur` voxels of smoothing included."""
-    radius = blur + np.where(mapping.single_tap_axes(source.shape), 0, (kernel.taps - 1) // 2)
+    radius = blur + np.where(lattice.single_tap_axes(source.shape), 0, (kernel.taps - 1) // 2)
     for value in (np.nan, np.inf, -np.inf):
         mask = (np.isnan(source) if np.isnan(value) else source == value).view(np.uint8)
         if not mask.any():
@@ -40,9 +40,9 @@ def restore(source: Array, target: Array, mapping: Mapping, kernel: Kernel, blur
         grown = ndimage.maximum_filter(mask, tuple(2 * radius + 1), output=np.empty_like(mask), mode="nearest")
         if kernel.taps % 2:
             reached = np.empty_like(target, np.uint8)
-            engine.copy(grown, reached, mapping.with_ties_settled(), NEAREST, np.zeros((), np.uint8))
+            engine.copy(grown, reached, lattice.with_ties_settled(), NEAREST, np.zeros((), np.uint8))
         else:
             reached = np.empty_like(target, np.float64)
-            engine.interpolate(grown, reached, mapping, LINEAR, np.zeros(()), ValueRange(0, 1), (0.0, 1.0))
+            engine.interpolate(grown, reached, lattice, LINEAR, np.zeros(()), ValueRange(0, 1), (0.0, 1.0))
         with np.errstate(invalid="ignore"):
             np.add(target, value, out=target, where=reached > _NEGLIGIBLE_WEIGHT)

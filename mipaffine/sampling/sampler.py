@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mipaffine._types import Array, Box, DType, Floats
+from mipaffine._support.types import Array, Box, DType, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.boxes import start_of
 from mipaffine.sampling import antialias
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.kernels import LABEL, NEAREST, Kernel
-from mipaffine.sampling.mapping import Lookup, Mapping, make_mapping
+from mipaffine.sampling.lattice import SampleLattice, VoxelMap, make_lattice
 from mipaffine.sampling.values import UNLIMITED, ValueRange, as_bits, converted, type_limits, without_negative_zero
 
 
@@ -39,10 +39,10 @@ def slice_ranges(source: Array) -> Floats:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class VolumeSettings:
     """What is settled for a whole volume, so that any block of it comes out the same."""
 
-    mapping: Mapping
+    lattice: SampleLattice
     sigmas: Floats
     clips_slices: bool
     ranges: Floats | None = None
@@ -52,10 +52,10 @@ class Recipe:
     def blur(self) -> Array:
         return antialias.radius_of(self.sigmas)
 
-    def between(self, window: Box, block: Box) -> Recipe:
+    def between(self, window: Box, block: Box) -> VolumeSettings:
         """For a window of the source and a block of the target."""
         source, target = np.array([start_of(window), start_of(block)], np.float64)
-        return replace(self, mapping=replace(self.mapping, source_start=source, target_start=target))
+        return replace(self, lattice=replace(self.lattice, source_start=source, target_start=target))
 
     def range_of(self, channel: int, z: int | None) -> ValueRange | None:
         if self.ranges is None:
@@ -73,80 +73,86 @@ class Sampler:
     clip: bool = True
     antialias: bool = False
 
-    def sample(self, source: Array, target: Array, lookup: Lookup, fill: Array) -> int:
+    def sample(self, source: Array, target: Array, voxel_map: VoxelMap, fill: Array) -> int:
         """Write all of `target`, and return how many of its voxels fell inside `source`."""
-        return self.follow(self.recipe(lookup, source.shape, target.shape), source, target, fill)
+        return self.follow(self.settings_for(voxel_map, source.shape, target.shape), source, target, fill)
 
-    def recipe(self, lookup: Lookup, source_shape: tuple[int, ...], target_shape: tuple[int, ...]) -> Recipe:
-        mapping = make_mapping(lookup, source_shape, target_shape, self.kernel, self.border)
+    def settings_for(
+        self, voxel_map: VoxelMap, source_shape: tuple[int, ...], target_shape: tuple[int, ...]
+    ) -> VolumeSettings:
+        lattice = make_lattice(voxel_map, source_shape, target_shape, self.kernel, self.border)
         smooth = self.antialias and not self.kernel.copies
-        sigmas = antialias.smoothing_for(lookup.pull, source_shape) if smooth else np.zeros(3)
-        return Recipe(mapping, sigmas, lookup.slicewise and self.clips_overshoot and not sigmas[2])
+        sigmas = antialias.smoothing_for(voxel_map.pull, source_shape) if smooth else np.zeros(3)
+        return VolumeSettings(lattice, sigmas, voxel_map.slicewise and self.clips_overshoot and not sigmas[2])
 
     @property
     def clips_overshoot(self) -> bool:
         """Whether the result depends on the source's range."""
         return self.clip and self.kernel.taps > 2
 
-    def follow(self, recipe: Recipe, source: Array, target: Array, fill: Array) -> int:
-        """As `sample`. The arrays may be the windows that the recipe's mapping names."""
+    def follow(self, settings: VolumeSettings, source: Array, target: Array, fill: Array) -> int:
+        """As `sample`. The arrays may be the windows that the lattice names."""
         if self.kernel is LABEL and source.dtype.kind in "Vc":
-            return self._vote_on_colours(source, target, recipe.mapping, fill)
-        if recipe.clips_slices and (pairs := recipe.mapping.slice_by_slice(source.shape[2], target.shape[2])):
-            first = int(recipe.mapping.source_start[2])
+            return self._vote_on_colours(source, target, settings.lattice, fill)
+        if settings.clips_slices and (pairs := settings.lattice.slice_by_slice(source.shape[2], target.shape[2])):
+            first = int(settings.lattice.source_start[2])
             return sum(
                 self._channels(
-                    source[:, :, z : z + 1], target[:, :, k : k + 1], fill, replace(recipe, mapping=part), first + z
+                    source[:, :, z : z + 1], target[:, :, k : k + 1], fill, replace(settings, lattice=part), first + z
                 )
                 for k, (z, part) in enumerate(pairs)
             )
-        return self._channels(source, target, fill, recipe, None)
+        return self._channels(source, target, fill, settings, None)
 
-    def _channels(self, source: Array, target: Array, fill: Array, recipe: Recipe, z: int | None) -> int:
+    def _channels(self, source: Array, target: Array, fill: Array, settings: VolumeSettings, z: int | None) -> int:
         parts = zip(channels(source), channels(target), channels(fill), strict=True)
-        return max(self._channel(*part, recipe, recipe.range_of(number, z)) for number, part in enumerate(parts))
+        return max(self._channel(*part, settings, settings.range_of(number, z)) for number, part in enumerate(parts))
 
-    def _channel(self, source: Array, target: Array, fill: Array, recipe: Recipe, whole: ValueRange | None) -> int:
-        mapping = recipe.mapping
-        on_voxels = mapping.single_tap_axes(source.shape).all() and not recipe.blur.any()
+    def _channel(
+        self, source: Array, target: Array, fill: Array, settings: VolumeSettings, whole: ValueRange | None
+    ) -> int:
+        lattice = settings.lattice
+        on_voxels = lattice.single_tap_axes(source.shape).all() and not settings.blur.any()
         if on_voxels or self.kernel is NEAREST:
-            return self._copy(source, target, fill, mapping.with_ties_settled(), NEAREST)
+            return self._copy(source, target, fill, lattice.with_ties_settled(), NEAREST)
         if self.kernel is LABEL:
-            return self._copy(without_negative_zero(source), target, fill, mapping, LABEL)
-        return self._interpolate(source, target, fill, recipe, whole)
+            return self._copy(without_negative_zero(source), target, fill, lattice, LABEL)
+        return self._interpolate(source, target, fill, settings, whole)
 
-    def _copy(self, source: Array, target: Array, fill: Array, mapping: Mapping, kernel: Kernel) -> int:
+    def _copy(self, source: Array, target: Array, fill: Array, lattice: SampleLattice, kernel: Kernel) -> int:
         source = converted(source, target.dtype)
-        return self.engine.copy(as_bits(source), as_bits(target), mapping, kernel, as_bits(fill))
+        return self.engine.copy(as_bits(source), as_bits(target), lattice, kernel, as_bits(fill))
 
-    def _interpolate(self, source: Array, target: Array, fill: Array, recipe: Recipe, whole: ValueRange | None) -> int:
+    def _interpolate(
+        self, source: Array, target: Array, fill: Array, settings: VolumeSettings, whole: ValueRange | None
+    ) -> int:
         values = self.engine.value_range(source)
         if not values.finite:
-            return self._around_nonfinite(source, target, fill, recipe, whole)
-        if recipe.blur.any():
-            source = antialias.smoothed(source, recipe.sigmas, target.dtype)
+            return self._around_nonfinite(source, target, fill, settings, whole)
+        if settings.blur.any():
+            source = antialias.smoothed(source, settings.sigmas, target.dtype)
         limits = type_limits(target.dtype, (whole or values) if self.clip else UNLIMITED)
-        return self.engine.interpolate(source, target, recipe.mapping, self.kernel, fill, values, limits)
+        return self.engine.interpolate(source, target, settings.lattice, self.kernel, fill, values, limits)
 
     def _around_nonfinite(
-        self, source: Array, target: Array, fill: Array, recipe: Recipe, whole: ValueRange | None
+        self, source: Array, target: Array, fill: Array, settings: VolumeSettings, whole: ValueRange | None
     ) -> int:
         from mipaffine.sampling import nonfinite
 
         result = target if target.dtype.kind == "f" else np.empty_like(target, np.float64)
         patched = nonfinite.patched(source, self.kernel)
-        inside = self._interpolate(patched, result, fill.astype(result.dtype), recipe, whole)
-        nonfinite.restore(source, result, recipe.mapping, self.kernel, recipe.blur, self.engine)
+        inside = self._interpolate(patched, result, fill.astype(result.dtype), settings, whole)
+        nonfinite.restore(source, result, settings.lattice, self.kernel, settings.blur, self.engine)
         if result is not target:
             target[...] = converted(result, target.dtype)
         return inside
 
-    def _vote_on_colours(self, source: Array, target: Array, mapping: Mapping, fill: Array) -> int:
+    def _vote_on_colours(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int:
         """A colour is one label: a vote per channel would mix new ones."""
         if source.dtype.kind == "c":
             raise OptionError("complex values are not labels. Choose another kernel, such as nearest.")
         votes = np.empty_like(target, np.uint32)
-        inside = self.engine.copy(_packed(source), votes, mapping, LABEL, _packed(fill))
+        inside = self.engine.copy(_packed(source), votes, lattice, LABEL, _packed(fill))
         for position, channel in enumerate(channels(target)):
             channel[...] = votes >> 8 * position & 255
         return inside

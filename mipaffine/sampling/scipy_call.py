@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mipaffine._types import Array, DType, Floats
+from mipaffine._support.types import Array, DType, Floats
 from mipaffine.sampling import native_engine
 from mipaffine.sampling.engine import announce_slower_engine, thread_count
 from mipaffine.sampling.kernels import NEAREST, SPLINES
-from mipaffine.sampling.mapping import Mapping
+from mipaffine.sampling.lattice import SampleLattice
 from mipaffine.sampling.native_engine import NativeEngine, single_precision_suffices
 from mipaffine.sampling.values import ValueRange, as_bits, converted, type_limits
 
@@ -89,13 +89,13 @@ class Call:
             source = converted(
                 source.astype(np.float64) if source.itemsize == 8 and source.dtype.kind != "f" else source, self.dtype
             )
-            engine.sample(as_bits(source), as_bits(target), self._mapping(), NEAREST, as_bits(fill))
+            engine.sample(as_bits(source), as_bits(target), self._lattice(), NEAREST, as_bits(fill))
         if output is not None and not in_place:
             output[...] = result
         return result if output is None else np.asarray(output)
 
     def _interpolate(self, engine: NativeEngine, source: Array, target: Array, fill: Array, values: ValueRange) -> None:
-        kernel, mapping = SPLINES[self.order], self._mapping()
+        kernel, lattice = SPLINES[self.order], self._lattice()
         if self.mode == "grid-constant":
             values = ValueRange(min(values.least, self.cval), max(values.most, self.cval))
         single = single_precision_suffices(source, target, kernel, values)
@@ -104,15 +104,15 @@ class Call:
 
         if kernel.needs_prefilter and self.prefilter:
             if self.mode in ("nearest", "grid-constant"):
-                source, mapping = self._padded(source, mapping, _SCIPY_PADDING)
+                source, lattice = self._padded(source, lattice, _SCIPY_PADDING)
             source = engine.prefilter(source, kernel, single, flat_axis, half_sample=self.mode == "nearest")
         elif kernel.needs_prefilter or (self.mode == "grid-constant" and not _holds(source.dtype, self.cval)):
             source = source.astype(real, copy=False)
         if self.mode == "grid-constant":  # taps beyond the edge then repeat the constant
-            source, mapping = self._padded(source, mapping, 1)
-        engine.sample(source, target, mapping, kernel, fill, flat_axis, single, type_limits(self.dtype))
+            source, lattice = self._padded(source, lattice, 1)
+        engine.sample(source, target, lattice, kernel, fill, flat_axis, single, type_limits(self.dtype))
 
-    def _padded(self, source: Array, mapping: Mapping, width: int) -> tuple[Array, Mapping]:
+    def _padded(self, source: Array, lattice: SampleLattice, width: int) -> tuple[Array, SampleLattice]:
         widths = np.array([width, width, width * (self.source.ndim == 3)])
         pairs = np.column_stack([widths, widths])
         padded = (
@@ -120,13 +120,13 @@ class Call:
             if self.mode == "nearest"
             else np.pad(source, pairs, constant_values=self.cval)
         )
-        return padded, mapping.shifted(widths.astype(np.float64))
+        return padded, lattice.shifted(widths.astype(np.float64))
 
-    def _mapping(self) -> Mapping:
+    def _lattice(self) -> SampleLattice:
         ndim, pull = self.source.ndim, np.zeros((3, 4))
         pull[:ndim, :ndim], pull[:ndim, 3] = self.pull[:, :-1], self.pull[:, -1]
         low, high = _bounds(np.atleast_3d(self.source).shape, self.mode, self.order, self.starts[0])
-        return Mapping(pull, low, high, self.mode in ("constant", "mirror"), np.zeros(3), *self.starts)
+        return SampleLattice(pull, low, high, self.mode in ("constant", "mirror"), np.zeros(3), *self.starts)
 
 
 def native_call(

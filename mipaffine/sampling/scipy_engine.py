@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from mipaffine._types import Array, Floats
+from mipaffine._support.types import Array, Floats
 from mipaffine.geometry.boxes import boxes, slab_shape
 from mipaffine.sampling.kernels import LABEL, Kernel
-from mipaffine.sampling.mapping import Mapping
+from mipaffine.sampling.lattice import SampleLattice
 from mipaffine.sampling.values import ValueRange, converted
 
 _BLOCK_VOXELS = 2**16
@@ -40,17 +40,17 @@ class ScipyEngine:
         least, most = float(source.min()), float(source.max())
         return ValueRange(least, most, bool(np.isfinite([least, most]).all()))
 
-    def copy(self, source: Array, target: Array, mapping: Mapping, kernel: Kernel, fill: Array) -> int:
+    def copy(self, source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
         if kernel is LABEL:
-            margin = mapping.tie_margin
-            return self._by_blocks(target, mapping, fill, lambda block: _vote(source, block.points, margin))
-        return self._by_blocks(target, mapping, fill, lambda block: _nearest(source, block))
+            margin = lattice.tie_margin
+            return self._by_blocks(target, lattice, fill, lambda block: _vote(source, block.points, margin))
+        return self._by_blocks(target, lattice, fill, lambda block: _nearest(source, block))
 
     def interpolate(
         self,
         source: Array,
         target: Array,
-        mapping: Mapping,
+        lattice: SampleLattice,
         kernel: Kernel,
         fill: Array,
         source_range: ValueRange,
@@ -61,17 +61,17 @@ class ScipyEngine:
 
         def sample(block: _Block) -> Array:
             if kernel.spline_order:
-                values = _spline(source, block, kernel.spline_order, mapping.mirror, np.float64)
+                values = _spline(source, block, kernel.spline_order, lattice.mirror, np.float64)
             else:
                 values = _weighted_sum(source, block.points, kernel)
             return converted(np.clip(values, *limits), target.dtype)
 
-        return self._by_blocks(target, mapping, fill, sample)
+        return self._by_blocks(target, lattice, fill, sample)
 
-    def _by_blocks(self, target: Array, mapping: Mapping, fill: Array, sample: Callable[[_Block], Array]) -> int:
+    def _by_blocks(self, target: Array, lattice: SampleLattice, fill: Array, sample: Callable[[_Block], Array]) -> int:
         def work(where: tuple[slice, ...]) -> int:
             part = target[where]
-            block = _block(mapping, mapping.target_start + [axis.start for axis in where], part.shape)
+            block = _block(lattice, lattice.target_start + [axis.start for axis in where], part.shape)
             part[...] = fill
             if block.inside.any():
                 part[block.inside] = sample(block)
@@ -84,25 +84,24 @@ class ScipyEngine:
             return sum(pool.map(work, parts))
 
 
-def _block(mapping: Mapping, start: Floats, shape: tuple[int, ...]) -> _Block:
+def _block(lattice: SampleLattice, start: Floats, shape: tuple[int, ...]) -> _Block:
     i, j, k = np.ix_(*(first + np.arange(length) for first, length in zip(start, shape, strict=True)))
     with np.errstate(over="ignore", invalid="ignore"):
-        coordinates = np.array([row[3] + k * row[2] + j * row[1] + i * row[0] for row in mapping.pull])
-    low, high = mapping.low.reshape(3, 1, 1, 1), mapping.high.reshape(3, 1, 1, 1)
+        coordinates = np.array([row[3] + k * row[2] + j * row[1] + i * row[0] for row in lattice.pull])
+    low, high = lattice.low.reshape(3, 1, 1, 1), lattice.high.reshape(3, 1, 1, 1)
     inside = np.asarray(((coordinates >= low) & (coordinates <= high)).all(axis=0))
-    coordinates -= mapping.source_start.reshape(3, 1, 1, 1)
-    return _Block(np.column_stack([mapping.pull[:, :3], coordinates[:, 0, 0, 0]]), coordinates, inside)
+    coordinates -= lattice.source_start.reshape(3, 1, 1, 1)
+    return _Block(np.column_stack([lattice.pull[:, :3], coordinates[:, 0, 0, 0]]), coordinates, inside)
 
 
 def _spline(source: Array, block: _Block, order: int, mirror: bool, dtype: object) -> Array:
     options: dict[str, object] = {"order": order, "mode": "mirror" if mirror else "nearest", "output": dtype}
-    values: Array
     if np.abs(block.coordinates).max() < _FARTHEST:
         shape = block.inside.shape
         values = ndimage.affine_transform(source, block.pull, 0.0, shape, prefilter=False, **options)  # type: ignore[call-overload]
-        return values[block.inside]
+        return np.asarray(values[block.inside])
     values = ndimage.map_coordinates(source, block.points, prefilter=False, **options)  # type: ignore[call-overload]
-    return values
+    return np.asarray(values)
 
 
 def _nearest(source: Array, block: _Block) -> Array:

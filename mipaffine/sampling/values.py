@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mipaffine._types import Array, DType
+from mipaffine._support.types import Array, DType
 from mipaffine.errors import warn
 
 # Halves go away from zero, as in SciPy. The excess keeps round-off from deciding a tie.

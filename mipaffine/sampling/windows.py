@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mipaffine._types import Array, Box, DType, Floats
+from mipaffine._support.types import Array, Box, DType, Floats
 from mipaffine.sampling.kernels import Kernel
 
 # By order: the share of a voxel's influence that a B-spline's prefilter carries on to the next voxel.

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mipaffine._types import Array, Box, Floats
+from mipaffine._support.types import Array, Box, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.grid import Grid
 from mipaffine.voi.model import Curve, Voi

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mipaffine._types import Array, Floats
+from mipaffine._support.types import Array, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.spacetime import SpaceTimeAffine, TimeMap, time_of
 from mipaffine.voi import stack

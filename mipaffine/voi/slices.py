@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mipaffine._types import Floats
+from mipaffine._support.types import Floats
 from mipaffine.errors import warn
 from mipaffine.geometry.grid import Grid
 from mipaffine.voi.model import Voi

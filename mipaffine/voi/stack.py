@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from mipaffine._types import Floats
+from mipaffine._support.types import Floats
 from mipaffine.errors import OptionError
 
 # DICOM files round coordinates to as few as two decimals. The share keeps microscopic stacks apart.

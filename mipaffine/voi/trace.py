@@ -6,7 +6,7 @@ from dataclasses import replace
 import contourpy
 import numpy as np
 
-from mipaffine._types import Array, Box, Floats
+from mipaffine._support.types import Array, Box, Floats
 from mipaffine.geometry.grid import Grid
 from mipaffine.voi.fill import filled
 from mipaffine.voi.model import Curve, Voi

@@ -1,160 +1,42 @@
-"""Open and save images. A format is one module and one row in a table here."""
+"""Image files. A format is one module and one row of `FORMATS`."""
 
-from __future__ import annotations
-
-import importlib
-import json
-import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
-
-from mipaffine._types import PathLike
-from mipaffine.errors import FormatError, OptionError, accessing
-from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
-from mipaffine.geometry.boxes import covering_block, whole
-
-if TYPE_CHECKING:
-    from mipaffine.formats.images.image import Image, Regions
-
-ImageLike: TypeAlias = Any
-"""A path, a nibabel image or a SimpleITK image."""
-
-# Modules are named, not imported, because nibabel and SimpleITK are slow to load.
-_READERS = {".nrrd": "itk", ".nhdr": "itk", ".mha": "itk", ".mhd": "itk", ".dcm": "itk"}
-_WRITERS = {
-    (".nii", ".nii.gz"): ("nibabel_writer", "write_nifti"),
-    (".hdr", ".img", ".hdr.gz", ".img.gz"): ("nibabel_writer", "write_pair"),
-    (".mgz", ".mgh"): ("nibabel_writer", "write_mgh"),
-    (".nrrd", ".mha"): ("itk", "write"),
-    (".zarr",): ("zarr_store", "create"),
-}
-_DICOM_MARK = slice(128, 132)
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+from typing import NamedTuple
 
 
-def open_image(source: ImageLike, *, header_only: bool = False) -> Image:
-    """Read the header; the voxels follow on demand. With `header_only` the file need not hold them all."""
-    from mipaffine.formats.images.image import Image
+class ImageFormat(NamedTuple):
+    """Functions are named as `module.function`, not imported, because nibabel and SimpleITK are slow to load."""
 
-    image: Image
-    if isinstance(source, Image):
-        image = source
-    elif isinstance(source, str | os.PathLike):
-        image = _module(_reader_for(Path(source))).read(Path(source), header_only)
-    elif hasattr(source, "dataobj") and hasattr(source, "affine"):
-        image = _module("nibabel_reader").from_object(source, header_only)
-    elif "SimpleITK" in sys.modules and isinstance(source, sys.modules["SimpleITK"].Image):
-        image = _module("itk").from_object(source)
-    else:
-        raise OptionError(
-            f"an image must be a path, a nibabel image or a SimpleITK image; got {type(source).__name__}. "
-            "Wrap an array as nibabel.Nifti1Image(array, affine)."
-        )
-    return image
+    endings: tuple[str, ...]
+    read: str
+    """`(path, header_only)` gives an `Image`."""
+    write: str | None = None
+    """`(image, path, threads)`."""
+    streams: bool = False
+    """Whether writing holds only one volume at a time."""
+    create: str | None = None
+    """`(image, staged, path, block)` gives the `Regions` of an empty output, for a format that is written by blocks."""
+    members: str | None = None
+    """`(path)` gives all the files, for a format that has several."""
 
 
-def open_header(source: ImageLike | None) -> Image | None:
-    return None if source is None else open_image(source, header_only=True)
+NIBABEL_READER = "nibabel_reader.read"
 
-
-def looks_like_image(path: Path) -> bool:
-    return path.name.lower().endswith((*_READERS, *(suffix for group in _WRITERS for suffix in group)))
-
-
-def is_image(path: Path) -> bool:
-    """Going by its name, or else by being a folder or a DICOM file."""
-    return looks_like_image(path) or _reader_for(path) != "nibabel_reader"
-
-
-def output_files(path: PathLike) -> list[Path]:
-    """The files that saving an image as `path` makes, `path` last."""
-    path = Path(path)
-    if _writer_for(path)[1] != "write_pair":
-        return [path]
-    return sorted(_module("nibabel_writer").pair_of(path), key=lambda file: file == path)
-
-
-def is_zarr(path: PathLike) -> bool:
-    return Path(path).suffix.lower() == ".zarr"
-
-
-def takes_blocks(path: PathLike) -> bool:
-    return is_zarr(path) or Path(path).suffix.lower() == ".nii"
-
-
-def check_output(path: PathLike, *, force: bool, image: Image | None = None) -> None:
-    """With the `image`, also whether the format and the disk can hold it."""
-    from mipaffine.formats.images.nibabel_reader import MOST_GZIP_SHRINKS
-
-    *companions, path = output_files(path)
-    if is_zarr(path):
-        check_folder(path, force=force, is_replaceable=_holds_one_zarr_image)
-        if image:
-            _module("zarr_store").check(image, path)
-        return
-    shrinks = MOST_GZIP_SHRINKS if path.suffix.lower() in (".gz", ".mgz") else 1
-    for file in (*companions, path):
-        check_writable(file, force=force, size=image.total_bytes // shrinks if image else 0)
-
-
-def save_image(image: Image, path: PathLike, *, force: bool, threads: int = 1) -> None:
-    *companions, path = output_files(path)
-    if is_zarr(path):
-        with staged_regions(image, path, covering_block(image.grid.shape), force=force) as regions:
-            for index, volume in enumerate(image.volumes()):
-                regions.write(index, whole(image.grid.shape), volume)
-        return
-    check_output(path, force=force, image=image)
-    module, function = _writer_for(path)
-    with atomic_output(path, force=force, companions=companions) as staged:
-        getattr(_module(module), function)(image, staged, threads)
-
-
-@contextmanager
-def staged_regions(image: Image, path: Path, block: tuple[int, ...], *, force: bool) -> Iterator[Regions]:
-    """An output that `takes_blocks`, with `image`'s header. It gets its name once the caller has filled it."""
-    check_output(path, force=force, image=image)
-    if is_zarr(path):
-        with atomic_folder(path, force=force, is_replaceable=_holds_one_zarr_image) as staged:
-            yield _module("zarr_store").create(image, staged.absolute(), path, block)
-    else:
-        with atomic_output(path, force=force) as staged:
-            yield _module("nibabel_writer").create_nifti(image, staged)
-
-
-def _holds_one_zarr_image(folder: Path) -> bool:
-    """An array or an OME-Zarr image, or nothing; not a group of other things."""
-    for name in ("zarr.json", ".zarray", ".zattrs"):
-        with suppress(OSError, ValueError, AttributeError, TypeError):
-            metadata = json.loads((folder / name).read_bytes())
-            attributes = metadata.get("attributes", metadata)
-            return "shape" in metadata or "multiscales" in attributes.get("ome", attributes)
-    return not any(folder.iterdir())
-
-
-def _module(name: str) -> Any:
-    return importlib.import_module(f"{__name__}.{name}")
-
-
-def _reader_for(path: Path) -> str:
-    with accessing(path):
-        if path.is_dir():
-            return "zarr_store" if is_zarr(path) or any((path / name).is_file() for name in _ZARR_MARKS) else "dicom"
-        with path.open("rb") as file:
-            start = file.read(_DICOM_MARK.stop)
-    if not start:
-        raise FormatError(f"{path}: the file is empty. Copy or export it again.")
-    if not looks_like_image(path) and start[_DICOM_MARK] == b"DICM":
-        return "itk"
-    return _READERS.get(path.suffix.lower(), "nibabel_reader")
-
-
-def _writer_for(path: Path) -> tuple[str, str]:
-    for suffixes, writer in _WRITERS.items():
-        if path.name.lower().endswith(suffixes):
-            return writer
-    known = ", ".join(suffix for group in _WRITERS for suffix in group)
-    raise FormatError(f"{path}: the name does not give an image format that can be written. End it in one of: {known}.")
+NIFTI = (
+    ImageFormat((".nii",), NIBABEL_READER, "nibabel_writer.write_nifti", True, create="nibabel_writer.create_nifti"),
+    ImageFormat((".nii.gz",), NIBABEL_READER, "nibabel_writer.write_nifti", True),
+    ImageFormat(
+        (".hdr", ".img", ".hdr.gz", ".img.gz"),
+        NIBABEL_READER,
+        "nibabel_writer.write_pair",
+        True,
+        members="nibabel_writer.pair_of",
+    ),
+)
+ZARR = ImageFormat((".zarr",), "zarr_store.read", streams=True, create="zarr_store.create")
+FORMATS = (
+    *NIFTI,
+    ImageFormat((".mgz", ".mgh"), NIBABEL_READER, "nibabel_writer.write_mgh"),
+    ImageFormat((".nrrd", ".mha"), "itk.read", "itk.write"),
+    ImageFormat((".nhdr", ".mhd", ".dcm"), "itk.read"),
+    ZARR,
+)

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from mipaffine._types import Array
+from mipaffine._support.types import Array
 from mipaffine.errors import FormatError
 from mipaffine.formats.images import itk
 from mipaffine.formats.images.image import Image, damaged, grid_of

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
 
-from mipaffine._memory import require_memory
-from mipaffine._types import Array, Box, DType, Floats, Shape3
+from mipaffine._support.memory import require_memory
+from mipaffine._support.types import Array, Box, DType, Floats, Shape3
 from mipaffine.errors import FormatError, MatrixError
 from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
 from mipaffine.geometry.grid import Grid

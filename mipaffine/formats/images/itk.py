@@ -9,13 +9,13 @@ import numpy as np
 import SimpleITK as sitk
 from nibabel.nifti1 import Nifti1Header
 
-from mipaffine._memory import require_memory
-from mipaffine._types import Array, DType, Floats
+from mipaffine._support.memory import require_memory
+from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import FormatError
 from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import RGB, RGBA, UNSCALED, Image, damaged, grid_of, volumes_of
 from mipaffine.formats.itk_calls import calling_itk
-from mipaffine.geometry.frames import RAS_TO_LPS
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 
 _COLOURS = {3: RGB, 4: RGBA}
 _DESCRIPTION = "ITK_FileNotes"
@@ -54,7 +54,7 @@ def affine_of(source: Any) -> Floats:
     axes = np.reshape(source.GetDirection(), (ndim, ndim)) * source.GetSpacing()
     lps[:spatial, :spatial] = axes[:spatial, :spatial]
     lps[:spatial, 3] = source.GetOrigin()[:spatial]
-    return np.asarray(RAS_TO_LPS) @ lps
+    return np.asarray(np.asarray(RAS_TO_LPS) @ lps, np.float64)
 
 
 def element_type(source: Any) -> DType:

@@ -21,8 +21,8 @@ from nibabel.nifti2 import Nifti2Header
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import SpatialImage
 
-from mipaffine._memory import require_memory
-from mipaffine._types import Array, DType, Shape3
+from mipaffine._support.memory import require_memory
+from mipaffine._support.types import Array, DType, Shape3
 from mipaffine.errors import FormatError, accessing, warn
 from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, grid_of, usable_type, volumes_of

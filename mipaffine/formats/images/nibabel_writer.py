@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 from isal import igzip_threaded
@@ -13,7 +13,7 @@ from nibabel.freesurfer.mghformat import MGHImage
 from nibabel.nifti1 import Nifti1Image, Nifti1PairHeader
 from nibabel.nifti2 import Nifti2Header, Nifti2Image, Nifti2PairHeader
 
-from mipaffine._memory import require_memory
+from mipaffine._support.memory import require_memory
 from mipaffine.errors import FormatError
 from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import UNSCALED, Image
@@ -27,7 +27,6 @@ _MGH_TYPES = ("uint8", "int16", "int32", "float32")
 def to_object(image: Image) -> Nifti1Image:
     header = nifti_header.header_for(image)
     kind: Any = Nifti2Image if isinstance(header, Nifti2Header) else Nifti1Image
-    result: Nifti1Image
     if image.scaling == UNSCALED:
         affine = nifti_header.in_units(image.grid.affine, 1 / nifti_header.millimetres_per_unit(header))
         result = kind(image.stored(), affine, header)
@@ -37,7 +36,7 @@ def to_object(image: Image) -> Nifti1Image:
         file = io.BytesIO()
         _write_single(image, file)
         result = kind.from_stream(file)
-    return result
+    return cast(Nifti1Image, result)
 
 
 def write_nifti(image: Image, path: Path, threads: int) -> None:
@@ -45,15 +44,15 @@ def write_nifti(image: Image, path: Path, threads: int) -> None:
         _write_single(image, file)
 
 
-def create_nifti(image: Image, path: Path) -> RawRegions:
+def create_nifti(image: Image, staged: Path, path: Path, block: tuple[int, ...]) -> RawRegions:
     """An uncompressed file of full length, whose voxels are yet to be written."""
     header = _serialised(nifti_header.header_for(image))
-    with path.open("wb") as file:
+    with staged.open("wb") as file:
         file.write(header)
         file.truncate(len(header) + image.total_bytes)
         if hasattr(os, "posix_fallocate"):  # scattered writes then take half the time
             os.posix_fallocate(file.fileno(), len(header), image.total_bytes)
-    return RawRegions(path.absolute(), len(header), image.grid.shape, image.dtype)
+    return RawRegions(staged, len(header), image.grid.shape, image.dtype)
 
 
 def pair_of(path: Path) -> tuple[Path, Path]:

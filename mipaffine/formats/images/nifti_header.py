@@ -7,7 +7,7 @@ from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
 
-from mipaffine._types import Floats
+from mipaffine._support.types import Floats
 from mipaffine.errors import warn
 from mipaffine.formats.images.image import Image
 from mipaffine.geometry.grid import Grid

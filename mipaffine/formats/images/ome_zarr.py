@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from mipaffine._extras import import_extra
-from mipaffine._types import DType
+from mipaffine._support.extras import import_extra
+from mipaffine._support.types import DType
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.images.zarr_axes import Axes
 

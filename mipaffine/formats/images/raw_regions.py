@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from mipaffine._types import Array, Box, DType, Shape3
+from mipaffine._support.types import Array, Box, DType, Shape3
 from mipaffine.errors import accessing
 from mipaffine.formats.images.image import damaged
 from mipaffine.geometry.boxes import boxes, shape_of

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mipaffine._extras import import_extra
-from mipaffine._memory import require_memory
-from mipaffine._types import Array, Box, DType, Shape3
+from mipaffine._support.extras import import_extra
+from mipaffine._support.memory import require_memory
+from mipaffine._support.types import Array, Box, DType, Shape3
 from mipaffine.errors import FormatError, MipaffineError, MipaffineWarning
 from mipaffine.formats.images import ome_zarr
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, read_region, usable_type

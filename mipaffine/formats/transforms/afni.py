@@ -6,13 +6,17 @@ import numpy as np
 
 from mipaffine.errors import warn
 from mipaffine.formats.transforms import bare
-from mipaffine.formats.transforms.common import Images, Source, Stored, format_numbers, matrix_from
-from mipaffine.geometry.frames import afni_frame, lps_pull
+from mipaffine.formats.transforms.content import FileContent
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.transforms.parsing import matrix_from
+from mipaffine.formats.transforms.rendering import format_numbers
+from mipaffine.geometry.coordinate_systems import afni_frame, lps_pull
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.world_affine import WorldAffine
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: FileContent) -> bool:
     """Three rows of four could be MRtrix's too, so they count only in a .1D file."""
     if not bare.recognises(source):
         return False
@@ -20,7 +24,7 @@ def recognises(source: Source) -> bool:
     return len(lines[0].numbers()) == 12 or (len(lines) == 3 and source.path.suffix.lower() == ".1d")
 
 
-def read(source: Source, images: Images) -> Stored:
+def read(source: FileContent, images: ImagePair) -> WorldAffine:
     if re.search(r"#\s*3dAllineate parameters", source.text, re.I):
         raise source.error("these are 3dAllineate's parameters, not its matrix. Use the file from -1Dmatrix_save.")
     lines = bare.numeric_lines(source)
@@ -29,16 +33,16 @@ def read(source: Source, images: Images) -> Stored:
     else:
         pulls = bare.parse(source, three_rows=True)
     moving, reference = _frames(images, str(source.path))
-    return Stored(reference.inv() @ TransformSeries(map(lps_pull, pulls)) @ moving)
+    return WorldAffine(reference.inv() @ TransformSeries(map(lps_pull, pulls)) @ moving)
 
 
-def render(stored: Stored, images: Images, name: str) -> str:
+def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
     moving, reference = _frames(images, name)
-    rows = (np.asarray(lps_pull(matrix))[:3].flat for matrix in reference @ stored.matrices @ moving.inv())
+    rows = (np.asarray(lps_pull(matrix))[:3].flat for matrix in reference @ affine.matrices @ moving.inv())
     return "# matrices (DICOM-to-DICOM, row-by-row):\n" + "".join(format_numbers(row) + "\n" for row in rows)
 
 
-def _frames(images: Images, name: str) -> tuple[TransMatrix, TransMatrix]:
+def _frames(images: ImagePair, name: str) -> tuple[TransMatrix, TransMatrix]:
     known = [image for image in (images.moving, images.reference) if image]
     if len(known) == 2 or any(image.grid.obliquity for image in known):
         moving, reference = images.both(f"{name}: an AFNI matrix for an oblique image")

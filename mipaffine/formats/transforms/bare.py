@@ -1,25 +1,26 @@
 """Files that hold nothing but rows of four numbers. Several tools write them, each with its own meaning."""
 
-from mipaffine.formats.text import Line
-from mipaffine.formats.transforms.common import Images, Source, Stored, format_rows, rows_matrix
+from mipaffine.formats.text.decoder import Line
+from mipaffine.formats.transforms.content import FileContent
+from mipaffine.formats.transforms.parsing import rows_matrix
 from mipaffine.geometry.series import TransformSeries
 
 _MOST_TITLE_LINES = 5
 
 
-def numeric_lines(source: Source) -> list[Line]:
+def numeric_lines(source: FileContent) -> list[Line]:
     """The lines from the first that starts with a number: what stands above is a title."""
     lines = source.lines()
     titles = next((i for i, line in enumerate(lines[: _MOST_TITLE_LINES + 1]) if line.starts_with_number()), 0)
     return lines[titles:]
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: FileContent) -> bool:
     lines = numeric_lines(source)
     return bool(lines) and lines[0].is_numeric()
 
 
-def parse(source: Source, three_rows: bool = False) -> TransformSeries:
+def parse(source: FileContent, three_rows: bool = False) -> TransformSeries:
     """One matrix, or several 4x4 ones in a row. Only with `three_rows` may the last row be left out."""
     lines = numeric_lines(source)
     for line in lines:
@@ -29,11 +30,3 @@ def parse(source: Source, three_rows: bool = False) -> TransformSeries:
     if not lines or len(lines) % 4:
         raise source.error(f"found {len(lines)} rows where a matrix has 4; it may be cut off. Export it again.")
     return TransformSeries(rows_matrix(lines[at : at + 4]) for at in range(0, len(lines), 4))
-
-
-def read_ras(source: Source, images: Images) -> Stored:
-    return Stored(parse(source))
-
-
-def render_ras(stored: Stored, images: Images, name: str) -> str:
-    return "\n".join(map(format_rows, stored.matrices))

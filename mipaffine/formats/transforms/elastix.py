@@ -8,23 +8,18 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from mipaffine.errors import MissingFileError, warn
-from mipaffine.formats.text import Line
-from mipaffine.formats.transforms.common import (
-    Images,
-    Source,
-    Stored,
-    format_numbers,
-    grid_from,
-    in_plane,
-    matrix_from,
-    only_matrix,
-)
+from mipaffine.formats.text.decoder import Line
+from mipaffine.formats.transforms.content import FileContent
+from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.itk_classes import Block, pull_of
+from mipaffine.formats.transforms.parsing import grid_from, matrix_from
+from mipaffine.formats.transforms.rendering import format_numbers, in_plane, only_matrix
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, lps_pull
 from mipaffine.geometry.factors import homogeneous
-from mipaffine.geometry.frames import RAS_TO_LPS, lps_pull
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.world_affine import WorldAffine
 
 LONGEST_CHAIN = 100
 
@@ -42,7 +37,7 @@ _CLASSES = {
 class _Stage:
     """One file's entries."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: FileContent) -> None:
         self.source = source
         self._entries: dict[str, Line] = {}
         for line in source.lines(None):
@@ -65,18 +60,18 @@ class _Stage:
         return self[key].words if key in self else default
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: FileContent) -> bool:
     return any(re.match(r"\(\s*[a-z]\w*\s", line.text, re.I) for line in source.head("//"))
 
 
-def read(source: Source, images: Images) -> Stored:
+def read(source: FileContent, images: ImagePair) -> WorldAffine:
     stages = [_Stage(source)]
     while earlier := _earlier_stage(stages[-1]):
         if any(earlier.samefile(stage.source.path) for stage in stages):
             raise stages[-1].source.error(f"the chain of initial transforms loops back to {earlier}. Correct the name.")
         if len(stages) == LONGEST_CHAIN:
             raise source.error(f"the chain of initial transforms has over {LONGEST_CHAIN} stages. Shorten it.")
-        stages.append(_Stage(Source.read(earlier)))
+        stages.append(_Stage(FileContent.read(earlier)))
 
     pull = _own_pull(stages[-1])
     for stage in stages[-2::-1]:
@@ -87,11 +82,11 @@ def read(source: Source, images: Images) -> Stored:
             pull = own @ pull
         else:
             pull = matrix_from(np.add(own, pull) - np.eye(own.ndim + 1), stage.source.path)
-    return Stored(TransformSeries([lps_pull(pull)]), reference=_grid(stages[0], pull.ndim), planar=pull.ndim == 2)
+    return WorldAffine(TransformSeries([lps_pull(pull)]), reference=_grid(stages[0], pull.ndim), planar=pull.ndim == 2)
 
 
-def render(stored: Stored, images: Images, name: str) -> str:
-    (pull,) = in_plane([lps_pull(only_matrix(stored, name, "elastix"))], stored, images)
+def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
+    (pull,) = in_plane([lps_pull(only_matrix(affine, name, "elastix"))], affine, images)
     ndim, block = pull.ndim, Block.affine(pull)
     entries = [
         'Transform "AffineTransform"',
@@ -110,7 +105,7 @@ def render(stored: Stored, images: Images, name: str) -> str:
         'ResultImageFormat "nii"',
         'ResultImagePixelType "float"',
     ]
-    if grid := stored.grids_or(images)[1]:
+    if grid := images.grids_or(affine)[1]:
         lps = np.asarray(RAS_TO_LPS @ grid.affine)
         entries += [
             f"Size {' '.join(map(str, grid.shape[:ndim]))}",

@@ -7,24 +7,27 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mipaffine.formats.transforms import bare
-from mipaffine.formats.transforms.common import Images, Source, Stored, format_rows
-from mipaffine.geometry.frames import fsl_frame
+from mipaffine.formats.transforms.content import FileContent
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.transforms.rendering import format_rows
+from mipaffine.geometry.coordinate_systems import fsl_frame
 from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.world_affine import WorldAffine
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
 
 
-def read(source: Source, images: Images) -> Stored:
+def read(source: FileContent, images: ImagePair) -> WorldAffine:
     matrices = bare.parse(source)
     moving, reference = map(_frame, images.both(f"{source.path}: an FSL matrix"))
-    return Stored(reference.inv() @ matrices @ moving)
+    return WorldAffine(reference.inv() @ matrices @ moving)
 
 
-def render(stored: Stored, images: Images, name: str) -> str | list[str]:
+def render(affine: WorldAffine, images: ImagePair, name: str) -> str | list[str]:
     """A series becomes a folder, as MCFLIRT writes it."""
     moving, reference = map(_frame, images.both(f"{name}: an FSL matrix"))
-    files = [format_rows(matrix) for matrix in reference @ stored.matrices @ moving.inv()]
+    files = [format_rows(matrix) for matrix in reference @ affine.matrices @ moving.inv()]
     return files if len(files) > 1 else files[0]
 
 

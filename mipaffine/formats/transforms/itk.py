@@ -4,23 +4,26 @@ from dataclasses import replace
 from functools import reduce
 from operator import matmul
 
-from mipaffine.formats.text import Line
+from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.transforms import itk_binary, mni
-from mipaffine.formats.transforms.common import Images, Source, Stored, in_plane
+from mipaffine.formats.transforms.content import FileContent
+from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.itk_classes import Block, as_text, linear_class, pull_of
-from mipaffine.geometry.frames import lps_pull
+from mipaffine.formats.transforms.rendering import in_plane
+from mipaffine.geometry.coordinate_systems import lps_pull
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.world_affine import WorldAffine
 
 _SIGNATURE = "#insight transform file"
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: FileContent) -> bool:
     if itk_binary.is_h5(source) or itk_binary.is_mat(source):
         return True
     return any(line.words.startswith((_SIGNATURE, "transform:")) for line in source.head(None))
 
 
-def read(source: Source, images: Images) -> Stored:
+def read(source: FileContent, images: ImagePair) -> WorldAffine:
     if itk_binary.is_h5(source):
         blocks = itk_binary.parse_h5(source)
     elif itk_binary.is_mat(source):
@@ -40,17 +43,17 @@ def read(source: Source, images: Images) -> Stored:
     planar = all(pull.ndim == 2 for pull in pulls)
     if is_composite:
         pulls = [reduce(matmul, pulls)]
-    return Stored(TransformSeries(map(lps_pull, pulls)), planar=planar)
+    return WorldAffine(TransformSeries(map(lps_pull, pulls)), planar=planar)
 
 
-def render(stored: Stored, images: Images, name: str) -> str | bytes:
-    blocks = [Block.affine(pull) for pull in in_plane(list(map(lps_pull, stored.matrices)), stored, images)]
+def render(affine: WorldAffine, images: ImagePair, name: str) -> str | bytes:
+    blocks = [Block.affine(pull) for pull in in_plane(list(map(lps_pull, affine.matrices)), affine, images)]
     if name.lower().endswith((".h5", ".hdf5")):
         return itk_binary.render_h5(blocks)
     return itk_binary.render_mat(blocks) if name.lower().endswith(".mat") else as_text(blocks)
 
 
-def _parse_text(source: Source) -> list[Block]:
+def _parse_text(source: FileContent) -> list[Block]:
     fields: list[dict[str, Line]] = []
     for line in source.lines():
         key, _, value = line.text.partition(":")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mipaffine.errors import MipaffineError
-from mipaffine.formats.transforms.common import HDF5_SIGNATURE, Source
+from mipaffine.formats.transforms.content import HDF5_SIGNATURE, FileContent
 from mipaffine.formats.transforms.itk_classes import Block, linear_class
 
 _MAT_HEADER = "5i"  # type, rows, columns, imaginary flag, name length
@@ -19,15 +19,15 @@ _MOST_PARAMETERS = 64
 _H5_FIELDS = ("Parameters", "FixedParameters")
 
 
-def is_mat(source: Source) -> bool:
+def is_mat(source: FileContent) -> bool:
     return b"\0" in source.data[:4] and bool(re.match(rb"\w*Transform", source.data[_MAT_HEADER_BYTES:100]))
 
 
-def is_h5(source: Source) -> bool:
+def is_h5(source: FileContent) -> bool:
     return source.data.startswith(HDF5_SIGNATURE)
 
 
-def parse_mat(source: Source) -> list[Block]:
+def parse_mat(source: FileContent) -> list[Block]:
     """Not scipy.io.loadmat, which keeps only the last of a list's equally named vectors."""
     cut_off = source.error("this ITK .mat file is cut off or damaged. Copy or export it again.")
     data, at, vectors = source.data, 0, []
@@ -60,7 +60,7 @@ def render_mat(blocks: Sequence[Block]) -> bytes:
     )
 
 
-def parse_h5(source: Source) -> list[Block]:
+def parse_h5(source: FileContent) -> list[Block]:
     import h5py
 
     try:
@@ -88,7 +88,7 @@ def render_h5(blocks: Sequence[Block]) -> bytes:
     return buffer.getvalue()
 
 
-def _h5_block(group: Any, source: Source) -> Block:
+def _h5_block(group: Any, source: FileContent) -> Block:
     block = Block(np.ravel(_small(group["TransformType"]))[0].decode().rstrip("\0"))
     if block.is_composite:
         return block

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from mipaffine.errors import FormatError, MatrixError, NonFiniteMatrixError, OptionError
 from mipaffine.formats.itk_calls import calling_itk
-from mipaffine.formats.transforms.common import format_numbers, matrix_from
+from mipaffine.formats.transforms.parsing import matrix_from
+from mipaffine.formats.transforms.rendering import format_numbers
+from mipaffine.geometry.coordinate_systems import lps_pull
 from mipaffine.geometry.factors import homogeneous
-from mipaffine.geometry.frames import lps_pull
 from mipaffine.geometry.matrix import TransMatrix
 
 _PLAIN = ("AffineTransform", "MatrixOffsetTransformBase", "ScalableAffineTransform", "Rigid3DTransform")

@@ -6,21 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from mipaffine.errors import warn
-from mipaffine.formats.text import Line
-from mipaffine.formats.transforms.common import (
-    Images,
-    Source,
-    Stored,
-    format_numbers,
-    format_rows,
-    grid_from,
-    only_matrix,
-    rows_matrix,
-)
+from mipaffine.formats.text.decoder import Line
+from mipaffine.formats.transforms.content import FileContent
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.transforms.parsing import grid_from, rows_matrix
+from mipaffine.formats.transforms.rendering import format_numbers, format_rows, only_matrix
 from mipaffine.geometry.factors import homogeneous
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.world_affine import WorldAffine
 
 _VOXEL_TO_VOXEL, _RAS_TO_RAS = 0, 1
 _SECTIONS = ("src volume info", "dst volume info")
@@ -28,18 +23,18 @@ _AXES = ("xras", "yras", "zras")
 
 
 class _Section(dict[str, Line]):
-    def __init__(self, source: Source, name: str) -> None:
+    def __init__(self, source: FileContent, name: str) -> None:
         self.source, self.name = source, name
 
     def __missing__(self, key: str) -> Line:
         raise self.source.error(f"the {self.name} has no {key!r}; the file may be cut off. Export it again.")
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: FileContent) -> bool:
     return any(re.match(r"(type|nxforms)\s*=\s*[0-9]", line.text, re.I) for line in source.head())
 
 
-def read(source: Source, images: Images) -> Stored:
+def read(source: FileContent, images: ImagePair) -> WorldAffine:
     sections, rows = _parse(source)
     kind, count = sections["header"]["type"], sections["header"]["nxforms"]
     if kind.integer() not in (_VOXEL_TO_VOXEL, _RAS_TO_RAS):
@@ -55,13 +50,13 @@ def read(source: Source, images: Images) -> Stored:
         if moving is None or reference is None:
             raise source.error("a voxel-to-voxel LTA needs valid src and dst volume info. Export it again with both.")
         matrix = reference.affine @ matrix @ moving.affine.inv()
-    return Stored(TransformSeries([matrix]), moving, reference)
+    return WorldAffine(TransformSeries([matrix]), moving, reference)
 
 
-def render(stored: Stored, images: Images, name: str) -> str:
+def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
     text = "type      = 1 # LINEAR_RAS_TO_RAS\nnxforms   = 1\nmean      = 0.0 0.0 0.0\nsigma     = 1.0\n1 4 4\n"
-    text += format_rows(only_matrix(stored, name, "LTA"))
-    sides = zip(_SECTIONS, (images.moving, images.reference), stored.grids_or(images), images.hints, strict=True)
+    text += format_rows(only_matrix(affine, name, "LTA"))
+    sides = zip(_SECTIONS, (images.moving, images.reference), images.grids_or(affine), images.hints, strict=True)
     for section, image, grid, hint in sides:
         if grid is None:
             warn(f"{name}: the {section} is marked invalid for lack of its image; FreeSurfer may need it. {hint}")
@@ -72,7 +67,7 @@ def render(stored: Stored, images: Images, name: str) -> str:
     return text
 
 
-def _parse(source: Source) -> tuple[dict[str, _Section], list[Line]]:
+def _parse(source: FileContent) -> tuple[dict[str, _Section], list[Line]]:
     section = _Section(source, "header")
     sections, rows = {"header": section}, []
     for line in source.lines():

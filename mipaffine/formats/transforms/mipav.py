@@ -9,12 +9,16 @@ import numpy as np
 
 from mipaffine.errors import warn
 from mipaffine.formats.transforms import bare, mni, mtx
-from mipaffine.formats.transforms.common import Images, Source, Stored, in_plane
-from mipaffine.formats.transforms.mtx import MtxEntry, MtxSettings
-from mipaffine.geometry.frames import mipav_anchor, mipav_frame, mipav_reverses_y
+from mipaffine.formats.transforms.content import FileContent
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.transforms.mtx import MtxEntry
+from mipaffine.formats.transforms.rendering import in_plane
+from mipaffine.geometry.coordinate_systems import mipav_anchor, mipav_frame, mipav_reverses_y
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.mtx_settings import MtxSettings
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.world_affine import WorldAffine
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -30,29 +34,33 @@ def frame_of(image: Image, flip: bool) -> TransMatrix:
     return mipav_frame(image.grid, flip)
 
 
-def read(source: Source, images: Images) -> Stored:
+def recognises(source: FileContent) -> bool:
+    return mtx.recognises(source)
+
+
+def read(source: FileContent, images: ImagePair) -> WorldAffine:
     entries = _entries(source)
     moving, reference = _sides(images, f"{source.path}: a MIPAV matrix")
     into, back = frame_of(moving, images.mipav_flip), frame_of(reference, images.mipav_flip).inv()
     matrices = TransformSeries(back @ entry.matrix.to_3d() @ into for entry in entries)
     matrix, settings = entries[0]
     grid = _stored_grid(reference.grid, settings, matrix.ndim, images.mipav_flip) if settings else None
-    return Stored(matrices, reference=grid, settings=settings, planar=all(e.matrix.ndim == 2 for e in entries))
+    return WorldAffine(matrices, reference=grid, settings=settings, planar=all(e.matrix.ndim == 2 for e in entries))
 
 
-def render(stored: Stored, images: Images, name: str) -> str:
+def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
     moving, reference = _sides(images, f"{name}: a MIPAV matrix")
     into, back = frame_of(reference, images.mipav_flip), frame_of(moving, images.mipav_flip).inv()
-    settings = stored.settings
+    settings = affine.settings
     if images.reference:  # so that MIPAV resamples onto the reference's grid
         dx, dy, dz = (float(str(np.float32(step))) for step in reference.grid.spacing)
         settings = settings or MtxSettings(spacing=(dx, dy, dz), shape=reference.grid.shape)
         settings = replace(settings, spacing=(dx, dy, dz), shape=reference.grid.shape)
-    matrices = in_plane(list(into @ stored.matrices @ back), stored, images)
+    matrices = in_plane(list(into @ affine.matrices @ back), affine, images)
     return mtx.render(MtxEntry(matrix, settings) for matrix in matrices)
 
 
-def _entries(source: Source) -> list[MtxEntry]:
+def _entries(source: FileContent) -> list[MtxEntry]:
     """MIPAV also writes its own numbers, unconverted, as bare 4x4 files and as .xfm."""
     if mni.recognises(source):
         return [MtxEntry(mni.parse(source))]
@@ -61,7 +69,7 @@ def _entries(source: Source) -> list[MtxEntry]:
     return [MtxEntry(matrix) for matrix in bare.parse(source)]
 
 
-def _sides(images: Images, needed_by: str) -> tuple[Image, Image]:
+def _sides(images: ImagePair, needed_by: str) -> tuple[Image, Image]:
     default = images.default
     return replace(images, moving=images.moving or default, reference=images.reference or default).both(needed_by)
 

@@ -4,28 +4,32 @@ import re
 
 import numpy as np
 
-from mipaffine.formats.text import Line
-from mipaffine.formats.transforms.common import Images, Source, Stored, format_numbers, matrix_from, only_matrix
+from mipaffine.formats.text.decoder import Line
+from mipaffine.formats.transforms.content import FileContent
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.transforms.parsing import matrix_from
+from mipaffine.formats.transforms.rendering import format_numbers, only_matrix
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.world_affine import WorldAffine
 
 _SIGNATURE = "MNI Transform File"
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: FileContent) -> bool:
     return any(line.words == _SIGNATURE.lower() for line in source.head("%"))
 
 
-def read(source: Source, images: Images) -> Stored:
+def read(source: FileContent, images: ImagePair) -> WorldAffine:
     if re.search(r"%\s*ITK-XFM", source.text, re.I):
         raise source.error(
             "ITK wrote this .xfm, and it may hold ITK's LPS pull matrix unconverted, as SimpleITK's do. "
             f"If so, read it as itk:{source.path}; if not, remove its ITK-XFM comment."
         )
-    return Stored(TransformSeries([parse(source)]))
+    return WorldAffine(TransformSeries([parse(source)]))
 
 
-def parse(source: Source) -> TransMatrix:
+def parse(source: FileContent) -> TransMatrix:
     if not recognises(source):
         raise source.error(f"an MNI .xfm starts with {_SIGNATURE!r}, and this does not. Check the format.")
     product, inverted, block_open = None, False, False
@@ -47,12 +51,12 @@ def parse(source: Source) -> TransMatrix:
     return product
 
 
-def render(stored: Stored, images: Images, name: str) -> str:
-    rows = "\n".join(" " + format_numbers(row) for row in np.asarray(only_matrix(stored, name, "MNI"))[:3])
+def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
+    rows = "\n".join(" " + format_numbers(row) for row in np.asarray(only_matrix(affine, name, "MNI"))[:3])
     return f"{_SIGNATURE}\n\nTransform_Type = Linear;\nLinear_Transform =\n{rows};\n"
 
 
-def _statements(source: Source) -> list[tuple[str, Line]]:
+def _statements(source: FileContent) -> list[tuple[str, Line]]:
     """Each `key = value;`, which may span lines, with the value placed at its first line."""
     lines = source.lines("%")
     start = next(i for i, line in enumerate(lines) if line.words == _SIGNATURE.lower())

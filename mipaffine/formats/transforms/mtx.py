@@ -1,51 +1,24 @@
 """The syntax of MIPAV's .mtx files. The numbers here stay in MIPAV's frame; mipav.py converts them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from mipaffine._types import PathLike
+from mipaffine._support.types import PathLike
 from mipaffine.errors import OptionError
 from mipaffine.formats.atomic import write_text
-from mipaffine.formats.text import Line
-from mipaffine.formats.transforms.common import Source, format_numbers, format_rows, rows_matrix
+from mipaffine.formats.text.decoder import Line
+from mipaffine.formats.transforms.content import FileContent
+from mipaffine.formats.transforms.parsing import rows_matrix
+from mipaffine.formats.transforms.rendering import format_numbers, format_rows
 from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.mtx_settings import KERNELS_BY_CODE, MtxSettings
 
 _MARKER = "Have transform parameters"
 _SETTINGS_LINES = 10
-_KERNELS_BY_CODE = (
-    "linear",
-    "linear",
-    "nearest",
-    "bspline3",
-    "bspline4",
-    "lagrange3",
-    "lagrange5",
-    "lagrange7",
-    "sinc",
-)
 _BILINEAR = 1
-
-
-@dataclass(frozen=True, kw_only=True)
-class MtxSettings:
-    """The resampling choices that MIPAV can store after a matrix."""
-
-    spacing: tuple[float, float, float]
-    shape: tuple[int, int, int]
-    interp: str = "linear"
-    vois: bool = False
-    clip: bool = True
-    pad: bool = False
-
-    def __post_init__(self) -> None:
-        if self.interp not in _KERNELS_BY_CODE:
-            raise OptionError(f"MIPAV has no {self.interp!r} kernel. Choose from: {', '.join(_KERNELS_BY_CODE[1:])}.")
-        if len(self.spacing) != 3 or len(self.shape) != 3:
-            raise OptionError("a .mtx stores three spacings and three sizes, in 2D too.")
 
 
 class MtxEntry(NamedTuple):
@@ -57,7 +30,7 @@ class MtxEntry(NamedTuple):
 
 def read_mtx(path: PathLike) -> list[MtxEntry]:
     """A .mtx file's own numbers and settings. `load_transform` gives the matrix in world space instead."""
-    return parse(Source.read(Path(path)))
+    return parse(FileContent.read(Path(path)))
 
 
 def write_mtx(entries: Iterable[MtxEntry], path: PathLike, *, force: bool = False) -> None:
@@ -65,12 +38,12 @@ def write_mtx(entries: Iterable[MtxEntry], path: PathLike, *, force: bool = Fals
     write_text(Path(path), render(entries), force=force)
 
 
-def recognises(source: Source) -> bool:
+def recognises(source: FileContent) -> bool:
     numeric = (line for line in source.head() if line.is_numeric())
     return _is_size(next(numeric, None))
 
 
-def parse(source: Source) -> list[MtxEntry]:
+def parse(source: FileContent) -> list[MtxEntry]:
     lines, entries, at = source.lines(), [], 0
     while at < len(lines):
         if _is_size(lines[at]):
@@ -93,7 +66,7 @@ def render(entries: Iterable[MtxEntry]) -> str:
         size = matrix.ndim + 1
         parts.append(f"{size}\n{size}\n{format_rows(matrix)}\n")
         if settings:
-            code = _KERNELS_BY_CODE.index(settings.interp) or (_BILINEAR if matrix.ndim == 2 else 0)
+            code = KERNELS_BY_CODE.index(settings.interp) or (_BILINEAR if matrix.ndim == 2 else 0)
             spacing = format_numbers(settings.spacing).split()
             switches = (str(bool(switch)).lower() for switch in (settings.vois, settings.clip, settings.pad))
             parts += [f"{value}\n" for value in (_MARKER, code, *spacing, *map(int, settings.shape), *switches)]
@@ -127,7 +100,7 @@ def _entry(lines: list[Line], at: int) -> tuple[MtxEntry, int]:
 
 def _settings(lines: list[Line]) -> MtxSettings:
     code = lines[0].integer()
-    if code not in range(len(_KERNELS_BY_CODE)):
+    if code not in range(len(KERNELS_BY_CODE)):
         raise lines[0].error(f"{code} is not one of MIPAV's kernel codes, 0 to 8. Correct the line.")
     dx, dy, dz = (line.numbers(1)[0] for line in lines[1:4])
     nx, ny, nz = (line.integer() for line in lines[4:7])
@@ -139,5 +112,5 @@ def _settings(lines: list[Line]) -> MtxSettings:
             raise line.error(f"expected true or false but found {line.text[:40]!r}. Correct the line.")
     vois, clip, pad = (line.words == "true" for line in lines[7:])
     return MtxSettings(
-        interp=_KERNELS_BY_CODE[code], spacing=(dx, dy, dz), shape=(nx, ny, nz), vois=vois, clip=clip, pad=pad
+        interp=KERNELS_BY_CODE[code], spacing=(dx, dy, dz), shape=(nx, ny, nz), vois=vois, clip=clip, pad=pad
     )

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.vois.common import Context, color_from, located
 from mipaffine.formats.vois.fcsv import SLICER_DEFAULTS, slicer_space
+from mipaffine.formats.vois.parsing import color_from, located
+from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.voi.model import Curve, Voi
 
@@ -28,40 +29,40 @@ _STRING_OR_MINUS = re.compile(r'("(?:[^"\\]|\\.)*+"?)|\u2212')
 _NOT_KEPT = {"type", "name", "coordinateSystem", "coordinateUnits", "controlPoints", "measurements"}
 
 
-def read(context: Context) -> list[Voi]:
-    text = context.read_text()
+def read(file: VoiFile) -> list[Voi]:
+    text = file.read_text()
     if "\u2212" in text:
         text = _STRING_OR_MINUS.sub(lambda match: match[1] or "-", text)
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
         raise FormatError(
-            f"{context.path}, line {error.lineno}: the JSON is malformed or cut off ({error.msg}). Export it again."
+            f"{file.path}, line {error.lineno}: the JSON is malformed or cut off ({error.msg}). Export it again."
         ) from None
     except (RecursionError, ValueError):
-        raise context.error("the JSON is nested too deeply, or holds an overlong number. Check the path.") from None
-    markups = _get(document, "markups", list, context.path)
-    parts = [_markup(markup, context, f"{context.path}, markup {i + 1}") for i, markup in enumerate(markups)]
+        raise file.error("the JSON is nested too deeply, or holds an overlong number. Check the path.") from None
+    markups = _get(document, "markups", list, file.path)
+    parts = [_markup(markup, file, f"{file.path}, markup {i + 1}") for i, markup in enumerate(markups)]
 
     vois: list[Voi] = []
     for _, group in groupby(enumerate(parts), key=lambda item: item[1].name or item[0]):
         members = list(group)
         index, first = members[0]
         curves = [curve for _, part in members for curve in part.curves]
-        stem = context.path.name[: context.path.name.lower().rfind(".mrk.json")] or context.path.stem
+        stem = file.path.name[: file.path.name.lower().rfind(".mrk.json")] or file.path.stem
         vois.append(replace(first, curves=curves, name=first.name or stem + f"_{index + 1}" * (len(parts) > 1)))
     return vois
 
 
-def render(vois: Sequence[Voi], context: Context) -> str:
-    space = slicer_space(vois, context)
-    to_file, markups, previous = context.to_world(space).inv(), [], None
+def render(vois: Sequence[Voi], file: VoiFile) -> str:
+    space = slicer_space(vois, file)
+    to_file, markups, previous = file.to_world(space).inv(), [], None
     for index, voi in enumerate(vois):
         name = voi.name if voi.name and voi.name != previous else f"{voi.name or 'VOI'}_{index + 1}"
         shared = {"name": (previous := name), "coordinateSystem": space.upper(), "coordinateUnits": "mm"}
         shared |= voi._kept.get("slicer", {}).get("properties", {})
         style: dict[str, Any] = dict(voi._kept.get("slicer", {}).get("properties", {}).get("display", {}))
-        if voi.color and voi.color != _color(style, context.path):
+        if voi.color and voi.color != _color(style, file.path):
             style["color"] = style["selectedColor"] = [value / 255 for value in voi.color]
         parts = [(curve.kind, _control_points(curve, to_file)) for curve in _with_points_together(voi.curves)]
         for kind, points in parts or [("point", [])]:
@@ -95,12 +96,12 @@ def _color(display: Any, place: object) -> tuple[int, int, int] | None:
     return color_from([255 * share for share in _numbers(shares, "a colour", place)], place) if shares else None
 
 
-def _markup(markup: Any, context: Context, place: str) -> Voi:
+def _markup(markup: Any, file: VoiFile, place: str) -> Voi:
     kind = _KINDS.get((name := _get(markup, "type", str, place)).lower())
     if kind is None:
         raise FormatError(f"{place}: a {name[:40]} is not supported. Export only {', '.join(_TYPES.values())} markups.")
     declared = str(_get(markup, "coordinateSystem", str | int, place, ""))
-    space = context.declared_space([declared] if declared else [])
+    space = file.declared_space([declared] if declared else [])
     units = _get(markup, "coordinateUnits", str | list, place, "mm")
     scale = _MILLIMETRES.get(str(units[0] if isinstance(units, list) and units else units).lower())
     if scale is None:
@@ -117,7 +118,7 @@ def _markup(markup: Any, context: Context, place: str) -> Voi:
         rows.append(row | {short: str(int(bool(point[key]))) for key, short in _SWITCHES.items() if key in point})
     columns = {key: [row.get(key, "") for row in rows] for key in {key: None for row in rows for key in row}}
     with located(place):
-        curves = [Curve(context.to_world(space).apply(np.multiply(positions, scale)), kind, columns)] if rows else []
+        curves = [Curve(file.to_world(space).apply(np.multiply(positions, scale)), kind, columns)] if rows else []
     dropped = set(map(str.lower, _NOT_KEPT))
     kept = {"space": space, "properties": {key: value for key, value in markup.items() if key.lower() not in dropped}}
     color = _color(_get(markup, "display", dict, place, {}), place)

@@ -5,20 +5,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mipaffine._types import Floats
-from mipaffine.formats.text import Line
+from mipaffine._support.types import Floats
+from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.transforms.mipav import frame_of
-from mipaffine.formats.vois.common import Context
+from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.voi.model import KINDS, Voi
 
 DEFAULT_COLOR = (255, 0, 0)
 
 
-def voxels_to_world(context: Context) -> TransMatrix:
+def voxels_to_world(file: VoiFile) -> TransMatrix:
     """From voxel indices of the image as MIPAV holds it."""
-    image = context.require_image("this VOI is in MIPAV's voxel indices")
-    return frame_of(image, context.mipav_flip).inv().zoom(image.grid.spacing)
+    image = file.require_image("this VOI is in MIPAV's voxel indices")
+    return frame_of(image, file.mipav_flip).inv().zoom(image.grid.spacing)
 
 
 def kind_from(line: Line) -> str:
@@ -27,16 +27,16 @@ def kind_from(line: Line) -> str:
     return KINDS[code]
 
 
-def only_voi(vois: Sequence[Voi], context: Context) -> tuple[Voi, int]:
+def only_voi(vois: Sequence[Voi], file: VoiFile) -> tuple[Voi, int]:
     """The VOI and its curve type."""
     if len(vois) != 1:
-        raise context.error(
+        raise file.error(
             f"a MIPAV file holds one VOI, not {len(vois)}. Give a name with no ending for a folder of them, "
             "or write .mrk.json."
         )
     kinds = {curve.kind for curve in vois[0].curves} or {"contour"}
     if len(kinds) > 1:
-        raise context.error(f"a MIPAV VOI holds one kind of curve, not {' and '.join(sorted(kinds))}. Write .mrk.json.")
+        raise file.error(f"a MIPAV VOI holds one kind of curve, not {' and '.join(sorted(kinds))}. Write .mrk.json.")
     return vois[0], KINDS.index(kinds.pop())
 
 

@@ -3,20 +3,22 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from mipaffine.formats.text import Line, split_lines
+from mipaffine.formats.text.decoder import Line, split_lines
 from mipaffine.formats.vois import mipav
-from mipaffine.formats.vois.common import Context, color_from, in_slices, located, report_dropped_columns
+from mipaffine.formats.vois.parsing import color_from, located
+from mipaffine.formats.vois.rendering import in_slices, report_dropped_columns
+from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.voi.model import KINDS, Curve, Voi
 from mipaffine.voi.slices import EXACTLY, slice_numbers
 
 _CURVES, _POINTS = "MIPAV VOI FILE", "MIPAV PTS FILE"
 
 
-def read(context: Context) -> list[Voi]:
-    lines = split_lines(context.read_text(), context.path, "#")
+def read(file: VoiFile) -> list[Voi]:
+    lines = split_lines(file.read_text(), file.path, "#")
     start = next((i for i, line in enumerate(lines[:6]) if line.words.upper() in (_CURVES, _POINTS)), None)
     if start is None:
-        raise context.error(f"a MIPAV .voi starts with {_CURVES!r}, and this does not. Check the path.")
+        raise file.error(f"a MIPAV .voi starts with {_CURVES!r}, and this does not. Check the path.")
     rest = iter(lines[start + 1 :])
 
     def take() -> Line:
@@ -29,10 +31,10 @@ def read(context: Context) -> list[Voi]:
             raise line.error(f"a count cannot be {number}. Correct the line.")
         return range(number)
 
-    kind, to_world = mipav.kind_from(take()), mipav.voxels_to_world(context)
+    kind, to_world = mipav.kind_from(take()), mipav.voxels_to_world(file)
     color_lines = [take() for _ in "rgba"]
     *rgb, alpha = (line.integer() for line in color_lines)
-    kept = {"alpha": color_from([alpha] * 3, color_lines[3].place)[0], "file_name": context.path.stem}
+    kept = {"alpha": color_from([alpha] * 3, color_lines[3].place)[0], "file_name": file.path.stem}
     curves = []
     for _ in count():
         slice_line = take()
@@ -44,18 +46,18 @@ def read(context: Context) -> list[Voi]:
         kept["id"] = last.integer()
     if extra := next(rest, None):
         raise extra.error("more lines follow than the counts announce. Correct the counts.")
-    return [Voi(curves, context.path.stem, color_from(rgb, color_lines[0].place), _kept={"mipav": kept})]
+    return [Voi(curves, file.path.stem, color_from(rgb, color_lines[0].place), _kept={"mipav": kept})]
 
 
-def render(vois: Sequence[Voi], context: Context) -> str:
-    voi, curve_type = mipav.only_voi(vois, context)
-    report_dropped_columns(vois, context)
-    image = context.require_image("a .voi holds voxel indices")
-    pieces = mipav.pieces(in_slices(voi, context, image, EXACTLY))
+def render(vois: Sequence[Voi], file: VoiFile) -> str:
+    voi, curve_type = mipav.only_voi(vois, file)
+    report_dropped_columns(vois, file)
+    image = file.require_image("a .voi holds voxel indices")
+    pieces = mipav.pieces(in_slices(voi, file, image, EXACTLY))
     numbers = slice_numbers(pieces, image.grid, EXACTLY)
     if numbers is None:
-        raise context.error(f"a .voi holds curves in slices, and VOI {voi.name!r} lies between them. Write .xml.")
-    by_slice, to_voxels = defaultdict(list), mipav.voxels_to_world(context).inv()
+        raise file.error(f"a .voi holds curves in slices, and VOI {voi.name!r} lies between them. Write .xml.")
+    by_slice, to_voxels = defaultdict(list), mipav.voxels_to_world(file).inv()
     for number, points in zip(numbers, pieces, strict=True):
         by_slice[number].append(to_voxels.apply(points)[:, :2])
 

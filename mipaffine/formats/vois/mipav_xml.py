@@ -7,12 +7,14 @@ from xml.parsers import expat
 
 import numpy as np
 
-from mipaffine._types import Floats
+from mipaffine._support.types import Floats
 from mipaffine.errors import warn
-from mipaffine.formats.text import Line
+from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.vois import mipav
-from mipaffine.formats.vois.common import Context, color_from, located, report_dropped_columns
-from mipaffine.geometry.frames import RAS_TO_LPS, mipav_scanner_frame
+from mipaffine.formats.vois.parsing import color_from, located
+from mipaffine.formats.vois.rendering import report_dropped_columns
+from mipaffine.formats.vois.voi_file import VoiFile
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, mipav_scanner_frame
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.voi.model import Curve, Voi
 from mipaffine.voi.slices import EXACTLY, skips_slices, slice_numbers
@@ -41,14 +43,14 @@ class _Element:
         return [child for child in self.children if child.tag == tag]
 
 
-def read(context: Context) -> list[Voi]:
-    root = _parse(context)
+def read(file: VoiFile) -> list[Voi]:
+    root = _parse(file)
     if root.tag != "voi" or not root.all("curve-type"):
-        raise context.error("this XML is not a MIPAV VOI: it has no VOI with a Curve-type. Check the path.")
+        raise file.error("this XML is not a MIPAV VOI: it has no VOI with a Curve-type. Check the path.")
     kind = mipav.kind_from(root.all("curve-type")[0].line)
-    contours = [(element, *_points(element, context)) for element in root.all("contour")]
+    contours = [(element, *_points(element, file)) for element in root.all("contour")]
     forms = {in_slice for *_, in_slice in contours}
-    to_world = {form: mipav.voxels_to_world(context) if form else _scanner_frame(context).inv() for form in forms}
+    to_world = {form: mipav.voxels_to_world(file) if form else _scanner_frame(file).inv() for form in forms}
     curves = []
     for element, points, in_slice in contours:
         with located(element.place.place):
@@ -56,7 +58,7 @@ def read(context: Context) -> list[Voi]:
 
     comments = [element.line.text for element in root.all("comment")]
     name = comments.pop(0).removeprefix(_NAME_COMMENT) if comments and comments[0].startswith(_NAME_COMMENT) else None
-    kept: dict[str, object] = {"comments": comments, "file_name": None if name else context.path.stem}
+    kept: dict[str, object] = {"comments": comments, "file_name": None if name else file.path.stem}
     color = None
     for tag, key in (("unique-id", "id"), ("thickness", "thickness")):
         for element in root.all(tag):
@@ -64,14 +66,14 @@ def read(context: Context) -> list[Voi]:
     for element in root.all("color"):
         alpha, *rgb = element.line.numbers(4)
         color, kept["alpha"] = color_from(rgb, element.place.place), color_from([alpha] * 3, element.place.place)[0]
-    return [Voi(curves, name or context.path.stem, color, _kept={"mipav": kept})]
+    return [Voi(curves, name or file.path.stem, color, _kept={"mipav": kept})]
 
 
-def render(vois: Sequence[Voi], context: Context) -> str:
-    voi, curve_type = mipav.only_voi(vois, context)
-    report_dropped_columns(vois, context)
+def render(vois: Sequence[Voi], file: VoiFile) -> str:
+    voi, curve_type = mipav.only_voi(vois, file)
+    report_dropped_columns(vois, file)
     kept = voi._kept.get("mipav", {})
-    names = [_NAME_COMMENT + voi.name] * (voi.name not in ("", context.path.stem, kept.get("file_name")))
+    names = [_NAME_COMMENT + voi.name] * (voi.name not in ("", file.path.stem, kept.get("file_name")))
     lines = [
         f"<Unique-ID>{mipav.unique_id(voi)}</Unique-ID>",
         f"<Curve-type>{curve_type}</Curve-type>",
@@ -83,9 +85,9 @@ def render(vois: Sequence[Voi], context: Context) -> str:
         ),
     ]
     pieces = mipav.pieces(voi)
-    numbers = slice_numbers(pieces, context.image.grid, EXACTLY) if context.image else None
-    _advise_reslicing(voi, context, numbers is not None)
-    to_file = _scanner_frame(context) if numbers is None else mipav.voxels_to_world(context).inv()
+    numbers = slice_numbers(pieces, file.image.grid, EXACTLY) if file.image else None
+    _advise_reslicing(voi, file, numbers is not None)
+    to_file = _scanner_frame(file) if numbers is None else mipav.voxels_to_world(file).inv()
     for index, points in enumerate(map(to_file.apply, pieces)):
         lines.append("<Contour>")
         if numbers is not None:
@@ -98,41 +100,41 @@ def render(vois: Sequence[Voi], context: Context) -> str:
     )
 
 
-def _advise_reslicing(voi: Voi, context: Context, in_slices: bool) -> None:
-    if context.image and voi.contours() and not in_slices:
+def _advise_reslicing(voi: Voi, file: VoiFile, in_slices: bool) -> None:
+    if file.image and voi.contours() and not in_slices:
         warn(
-            f"{context.path}: the contours lie in no slices, so they are written in scanner mm, which MIPAV rounds "
+            f"{file.path}: the contours lie in no slices, so they are written in scanner mm, which MIPAV rounds "
             "to whole voxels on reading. Use --reslice for contours in slices."
         )
-    elif context.image and skips_slices(voi, context.image.grid):
-        warn(f"{context.path}: the contours now skip slices of this finer grid. Use --reslice to fill them in.")
+    elif file.image and skips_slices(voi, file.image.grid):
+        warn(f"{file.path}: the contours now skip slices of this finer grid. Use --reslice to fill them in.")
 
 
-def _scanner_frame(context: Context) -> TransMatrix:
-    if context.image:
-        return mipav_scanner_frame(context.image.grid)
+def _scanner_frame(file: VoiFile) -> TransMatrix:
+    if file.image:
+        return mipav_scanner_frame(file.image.grid)
     warn(
-        f"{context.path}: assuming true LPS. MIPAV's scanner space differs from it by up to centimetres for an "
+        f"{file.path}: assuming true LPS. MIPAV's scanner space differs from it by up to centimetres for an "
         "oblique or off-centre image; give the image with --image."
     )
     return RAS_TO_LPS
 
 
-def _points(contour: _Element, context: Context) -> tuple[Floats, bool]:
+def _points(contour: _Element, file: VoiFile) -> tuple[Floats, bool]:
     """A contour's numbers, and whether they are voxel indices."""
     lines, slices = [element.line for element in contour.all("pt")], contour.all("slice-number")
     if not lines:
         raise contour.place.error("this Contour has no Pt. Correct the file.")
-    is_flat_image = context.image is not None and context.image.grid.shape[2] == 1
+    is_flat_image = file.image is not None and file.image.grid.shape[2] == 1
     if not slices and not (is_flat_image and len(lines[0].numbers()) == 2):
         return np.array([line.finite_numbers(3) for line in lines]), False
     number = slices[0].line.integer() if slices else 0
     return np.array([[*line.finite_numbers(2, 3)[:2], number] for line in lines], dtype=np.float64), True
 
 
-def _parse(context: Context) -> _Element:
+def _parse(file: VoiFile) -> _Element:
     """Through expat itself, which knows line numbers."""
-    text, parser, source = context.read_text(), expat.ParserCreate(), str(context.path)
+    text, parser, source = file.read_text(), expat.ParserCreate(), str(file.path)
     skipped_lines = text[: len(text) - len(text.lstrip())].count("\n")
     stack = [_Element("", Line(source, 1, ""))]
 

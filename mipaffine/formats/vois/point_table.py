@@ -7,12 +7,14 @@ from itertools import groupby
 
 import numpy as np
 
-from mipaffine._types import Floats
+from mipaffine._support.types import Floats
 from mipaffine.errors import warn
-from mipaffine.formats import tables
-from mipaffine.formats.packed import holds_any
-from mipaffine.formats.tables import Table, key_of
-from mipaffine.formats.vois.common import Context, joined, kept_for, located
+from mipaffine.formats.text import tables
+from mipaffine.formats.text.packed import holds_any
+from mipaffine.formats.text.tables import Table, key_of
+from mipaffine.formats.vois.parsing import located
+from mipaffine.formats.vois.rendering import joined, kept_for
+from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.voi.model import KINDS, Curve, Voi
 
 _AXES = {
@@ -45,10 +47,8 @@ class _Layout:
     decimal_comma: bool = False
 
 
-def read(context: Context) -> list[Voi]:
-    table = tables.read_table(
-        context.read_text(), context.path, _axes_among, "x, y and z (or r, a, s; l, p, s; i, j, k)"
-    )
+def read(file: VoiFile) -> list[Voi]:
+    table = tables.read_table(file.read_text(), file.path, _axes_among, "x, y and z (or r, a, s; l, p, s; i, j, k)")
     keys = list(map(key_of, table.names))
     axes = _axes_among(keys)
     assert axes
@@ -60,10 +60,10 @@ def read(context: Context) -> list[Voi]:
         *(() if space_column is None else set(table.columns[space_column])),
     ]
     is_ants = keys[:4] == _ANTS_COLUMNS and not spellings
-    if is_ants and not context.space:
-        warn(f"{context.path}: reading x,y,z,t as ANTs does, in LPS mm. If they are not, give --points-space.")
+    if is_ants and not file.space:
+        warn(f"{file.path}: reading x,y,z,t as ANTs does, in LPS mm. If they are not, give --points-space.")
         spellings = ["lps"]
-    space = context.declared_space(spellings or ["ras"] * (space_column is not None and not context.space))
+    space = file.declared_space(spellings or ["ras"] * (space_column is not None and not file.space))
 
     indices = [keys.index(axis) for axis in axes]
     layout = _Layout(
@@ -86,24 +86,24 @@ def read(context: Context) -> list[Voi]:
         times = table.numbers(keys.index("t"))
         if not _PLAIN_NUMBERS.fullmatch("".join(columns["t"])):
             columns["t"] = tables.number_cells(times)
-    with located(context.path):
-        points = context.to_world(space).apply(np.column_stack([table.numbers(index) for index in indices]))
-    found = _curves(table, points, columns, context.path.stem)
+    with located(file.path):
+        points = file.to_world(space).apply(np.column_stack([table.numbers(index) for index in indices]))
+    found = _curves(table, points, columns, file.path.stem)
     return [Voi(curves, name, _kept={"table": {"layout": layout}}) for name, curves in found.items()]
 
 
-def render(vois: Sequence[Voi], context: Context) -> str:
+def render(vois: Sequence[Voi], file: VoiFile) -> str:
     points, columns = joined(vois)
     layout = kept_for(vois, "table").get("layout")
-    if not isinstance(layout, _Layout) or context.space not in (None, layout.space):
-        layout = _new_layout(context.space or "ras")
+    if not isinstance(layout, _Layout) or file.space not in (None, layout.space):
+        layout = _new_layout(file.space or "ras")
         if "t" in layout.names:
             columns.setdefault("t", ["0"] * len(points))
     cells: dict[str, Sequence[str]] = {
         name: tables.as_text(columns.pop(_column_name(name), [""] * len(points))) for name in layout.names
     }
     cells |= {name: tables.as_text(column) for name, column in columns.items()}
-    in_space = context.to_world(layout.space).inv().apply(points)
+    in_space = file.to_world(layout.space).inv().apply(points)
     cells |= zip(layout.axes, map(tables.number_cells, in_space.T), strict=True)
     for name in cells if layout.decimal_comma else ():
         if name in layout.axes or key_of(name) == "t":
@@ -115,7 +115,7 @@ def render(vois: Sequence[Voi], context: Context) -> str:
         for index, name in enumerate(_STRUCTURE):
             cells[name] = tables.as_text([str(curve[index]) for curve in curves for _ in range(curve[3])])
 
-    is_tsv = context.path.suffix.lower() == ".tsv"
+    is_tsv = file.path.suffix.lower() == ".tsv"
     delimiter = "\t" if is_tsv else layout.delimiter.replace("\t", ",")
     header = tables.render_rows([[name] for name in tables.as_text(list(cells))], delimiter)
     comment = f"# space: {layout.space.upper()}\n" * layout.comment

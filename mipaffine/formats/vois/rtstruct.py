@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mipaffine._extras import import_extra
-from mipaffine._types import Floats
+from mipaffine._support.extras import import_extra
+from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, MipaffineError, MissingImageError, warn
-from mipaffine.formats.text import read_bytes
-from mipaffine.formats.vois.common import LARGEST_FILE, Context, color_from, in_slices, located, report_dropped_columns
+from mipaffine.formats.text.decoder import read_bytes
+from mipaffine.formats.vois.parsing import color_from, located
+from mipaffine.formats.vois.rendering import in_slices, report_dropped_columns
+from mipaffine.formats.vois.voi_file import LARGEST_FILE, VoiFile
 from mipaffine.voi.model import Curve, Voi
 from mipaffine.voi.slices import ROUGHLY, slice_numbers
 from mipaffine.voi.stack import stacks_of
@@ -36,36 +38,36 @@ _FROM_THE_SERIES = (
 ).split()
 
 
-def read(context: Context) -> list[Voi]:
+def read(file: VoiFile) -> list[Voi]:
     pydicom = import_extra("pydicom", "dicom")
-    data = read_bytes(context.path, LARGEST_FILE)
+    data = read_bytes(file.path, LARGEST_FILE)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             dataset = pydicom.dcmread(io.BytesIO(data), force=True)
-            vois = _vois(dataset, context)
+            vois = _vois(dataset, file)
             frames = {str(roi.get("ReferencedFrameOfReferenceUID", "")) for roi in dataset.StructureSetROISequence}
     except MipaffineError:
         raise
     except Exception as error:  # pydicom parses lazily, and fails in many ways
-        raise context.error(f"this DICOM file is damaged or cut off ({error!s:.200}). Export it again.") from None
+        raise file.error(f"this DICOM file is damaged or cut off ({error!s:.200}). Export it again.") from None
 
-    if context.image and context.image.format == "DICOM":
-        frame = _slices(context, first_only=True)[0].get("FrameOfReferenceUID")
+    if file.image and file.image.format == "DICOM":
+        frame = _slices(file, first_only=True)[0].get("FrameOfReferenceUID")
         if frames - {frame, ""}:
-            warn(f"{context.path}: drawn in another frame of reference than {context.image.name}'s. Check the series.")
+            warn(f"{file.path}: drawn in another frame of reference than {file.image.name}'s. Check the series.")
         return vois
     step = _common_step(vois)
     return [replace(voi, slice_step=step) for voi in vois]
 
 
-def _vois(dataset: Any, context: Context) -> list[Voi]:
+def _vois(dataset: Any, file: VoiFile) -> list[Voi]:
     for tag in dataset.keys():  # noqa: SIM118 (iterating would parse the elements)
         raw = dataset.get_item(tag)
         if raw.is_raw and raw.length != _UNDEFINED_LENGTH and len(raw.value or b"") < raw.length:
             raise EOFError(f"the element {tag} ends early")
     if "StructureSetROISequence" not in dataset or "ROIContourSequence" not in dataset:
-        raise context.error("not an RT Structure Set, or cut off before its contours. Check the path.")
+        raise file.error("not an RT Structure Set, or cut off before its contours. Check the path.")
     drawn = {int(item.ReferencedROINumber): item for item in dataset.ROIContourSequence}
     roles = {
         int(item.ReferencedROINumber): str(item.get("RTROIInterpretedType") or "")
@@ -75,7 +77,7 @@ def _vois(dataset: Any, context: Context) -> list[Voi]:
     names |= {number: f"ROI {number}" for number in drawn if not names.get(number)}
     vois = []
     for number, name in names.items():
-        item, place = drawn.get(number, {}), f"{context.path}, ROI {name!r}"
+        item, place = drawn.get(number, {}), f"{file.path}, ROI {name!r}"
         curves = [_curve(part, f"{place}, contour {i + 1}") for i, part in enumerate(item.get("ContourSequence") or ())]
         color = color_from(list(map(float, item.ROIDisplayColor)), place) if item.get("ROIDisplayColor") else None
         vois.append(Voi(curves, name, color, _kept={"dicom": {"number": number, "role": roles.get(number, "")}}))
@@ -106,14 +108,14 @@ def _common_step(vois: Sequence[Voi]) -> tuple[float, ...] | None:
     return tuple(stacks[0].step.tolist()) if (gaps < 1.5 * gaps.min()).sum() > 1 else None
 
 
-def render(vois: Sequence[Voi], context: Context) -> bytes:
+def render(vois: Sequence[Voi], file: VoiFile) -> bytes:
     pydicom = import_extra("pydicom", "dicom")
-    if context.image is None or context.image.format != "DICOM":
+    if file.image is None or file.image.format != "DICOM":
         raise MissingImageError(
-            f"{context.path}: an RTSTRUCT refers to a DICOM series. Give its folder with --like or --image."
+            f"{file.path}: an RTSTRUCT refers to a DICOM series. Give its folder with --like or --image."
         )
-    report_dropped_columns(vois, context)
-    vois, slices = [in_slices(voi, context, context.image, ROUGHLY) for voi in vois], _slices(context)
+    report_dropped_columns(vois, file)
+    vois, slices = [in_slices(voi, file, file.image, ROUGHLY) for voi in vois], _slices(file)
     numbers = [voi._kept.get("dicom", {}).get("number") for voi in vois]
     if None in numbers or len(set(numbers)) < len(numbers):
         numbers = list(range(1, len(vois) + 1))
@@ -142,12 +144,10 @@ def render(vois: Sequence[Voi], context: Context) -> bytes:
         StructureSetTime=f"{now:%H%M%S}",
         ReferencedFrameOfReferenceSequence=[_item(FrameOfReferenceUID=frame, RTReferencedStudySequence=[study])],
         StructureSetROISequence=[
-            _item(
-                ROINumber=n, ReferencedFrameOfReferenceUID=frame, ROIName=_name(voi, context), ROIGenerationAlgorithm=""
-            )
+            _item(ROINumber=n, ReferencedFrameOfReferenceUID=frame, ROIName=_name(voi, file), ROIGenerationAlgorithm="")
             for n, voi in rois
         ],
-        ROIContourSequence=[_roi_contours(n, voi, context, slices) for n, voi in rois],
+        ROIContourSequence=[_roi_contours(n, voi, file, slices) for n, voi in rois],
         RTROIObservationsSequence=[
             _item(
                 ObservationNumber=n,
@@ -163,14 +163,14 @@ def render(vois: Sequence[Voi], context: Context) -> bytes:
     return buffer.getvalue()
 
 
-def _slices(context: Context, first_only: bool = False) -> list[Any]:
+def _slices(file: VoiFile, first_only: bool = False) -> list[Any]:
     from mipaffine.formats.images.dicom import series_files
 
-    assert context.image
-    path = Path(context.image.name)
+    assert file.image
+    path = Path(file.image.name)
     files = series_files(path) if path.is_dir() else [path]
     read_file = import_extra("pydicom", "dicom").dcmread
-    return [read_file(file, stop_before_pixels=True, force=True) for file in files[: 1 if first_only else None]]
+    return [read_file(each, stop_before_pixels=True, force=True) for each in files[: 1 if first_only else None]]
 
 
 def _item(**values: Any) -> Any:
@@ -183,22 +183,22 @@ def _reference_to(image: Any) -> Any:
     return _item(ReferencedSOPClassUID=image.SOPClassUID, ReferencedSOPInstanceUID=image.SOPInstanceUID)
 
 
-def _name(voi: Voi, context: Context) -> str:
+def _name(voi: Voi, file: VoiFile) -> str:
     name = "".join(char if char.isprintable() else " " for char in voi.name).replace("\\", "/")[:_LONGEST_NAME]
     if name != voi.name:
-        warn(f"{context.path}: DICOM names have at most {_LONGEST_NAME} characters and no backslash; wrote {name!r}.")
+        warn(f"{file.path}: DICOM names have at most {_LONGEST_NAME} characters and no backslash; wrote {name!r}.")
     return name
 
 
-def _roi_contours(number: int, voi: Voi, context: Context, slices: list[Any]) -> Any:
-    assert context.image
+def _roi_contours(number: int, voi: Voi, file: VoiFile, slices: list[Any]) -> Any:
+    assert file.image
     contours, references = [], {}
     for curve in voi.curves:
         kind = {"contour": "CLOSED_PLANAR", "point": "POINT"}.get(curve.kind, "OPEN_NONPLANAR")
         for points in curve.points[:, None] if curve.kind == "point" else [curve.points]:
             contours.append(_contour(points, kind))
-            (index,) = slice_numbers([points], context.image.grid, ROUGHLY) or [-1]
-            if 0 <= index < context.image.grid.shape[2]:
+            (index,) = slice_numbers([points], file.image.grid, ROUGHLY) or [-1]
+            if 0 <= index < file.image.grid.shape[2]:
                 if index not in references:
                     references[index] = _reference_to(slices[min(index, len(slices) - 1)])
                 contours[-1].ContourImageSequence = [references[index]]

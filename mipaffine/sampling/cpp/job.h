@@ -6,19 +6,7 @@
 using Index = std::int64_t;
 
 enum class Type { u8, i8, u16, i16, u32, i32, u64, i64, f32, f64 };
-enum class Kernel {
-    nearest,
-    label,
-    linear,
-    bspline2,
-    bspline3,
-    bspline4,
-    bspline5,
-    lagrange3,
-    lagrange5,
-    lagrange7,
-    sinc
-};
+enum class Kernel : int;  // listed in kernels.h
 
 // Axis 0 is contiguous. Strides count elements.
 struct Volume {

@@ -36,9 +36,13 @@ template <int Taps> Index blend_voxels(const Job& job) {
     });
 }
 
-template <int Degree> Index blend_coefficients(const Job& job) {
-    if (job.source.type != (job.single ? Type::f32 : Type::f64)) unsupported("coefficient type");
-    return job.single ? blend_as<Degree + 1, float, float>(job) : blend_as<Degree + 1, double, double>(job);
+template <class Weights> Index blend_wide(const Job& job) {
+    if constexpr (Weights::prefiltered) {
+        if (job.source.type != (job.single ? Type::f32 : Type::f64)) unsupported("coefficient type");
+        return job.single ? blend_as<Weights::taps, float, float>(job) : blend_as<Weights::taps, double, double>(job);
+    } else {
+        return blend_voxels<Weights::taps>(job);
+    }
 }
 
 Index pick_values(const Job& job) {
@@ -59,14 +63,10 @@ Index sample(const Job& job) {
         case Kernel::nearest:
         case Kernel::label: return pick_values(job);
         case Kernel::linear: return blend_voxels<2>(job);
-        case Kernel::bspline2: return blend_coefficients<2>(job);
-        case Kernel::bspline3: return blend_coefficients<3>(job);
-        case Kernel::bspline4: return blend_coefficients<4>(job);
-        case Kernel::bspline5: return blend_coefficients<5>(job);
-        case Kernel::lagrange3: return blend_voxels<4>(job);
-        case Kernel::lagrange5: return blend_voxels<6>(job);
-        case Kernel::lagrange7:
-        case Kernel::sinc: return blend_voxels<8>(job);
+#define ROW(name, Weights) \
+    case Kernel::name: return blend_wide<Weights>(job);
+            WIDE_KERNELS(ROW)
+#undef ROW
     }
     unsupported("kernel");
 }

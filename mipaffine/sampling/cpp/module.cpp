@@ -10,6 +10,7 @@
 #include <stdexcept>
 
 #include "job.h"
+#include "kernels.h"
 
 namespace nb = nanobind;
 using namespace nb::literals;
@@ -109,15 +110,9 @@ NB_MODULE(_mipaffine_native, module) {
     nb::enum_<Kernel>(module, "Kernel")
         .value("nearest", Kernel::nearest)
         .value("label", Kernel::label)
-        .value("linear", Kernel::linear)
-        .value("bspline2", Kernel::bspline2)
-        .value("bspline3", Kernel::bspline3)
-        .value("bspline4", Kernel::bspline4)
-        .value("bspline5", Kernel::bspline5)
-        .value("lagrange3", Kernel::lagrange3)
-        .value("lagrange5", Kernel::lagrange5)
-        .value("lagrange7", Kernel::lagrange7)
-        .value("sinc", Kernel::sinc);
+#define ROW(name, Weights) .value(#name, Kernel::name)
+        .value("linear", Kernel::linear) WIDE_KERNELS(ROW);
+#undef ROW
     module.def("instruction_sets", instruction_sets, "Those that this processor runs, fastest first.");
     module.def("sample", sample, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "fill"_a.noconvert(),
                "kernel"_a, "pull"_a, "low"_a, "high"_a, "mirror"_a, "planar"_a, "single"_a = false, "least"_a = 0.0,

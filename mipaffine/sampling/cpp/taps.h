@@ -1,9 +1,9 @@
 // One template for every kernel wider than linear.
 #pragma once
 
+#include "kernels.h"
 #include "simd.h"
 #include "store.h"
-#include "weights.h"
 
 namespace {
 
@@ -23,14 +23,11 @@ INLINE void weigh_as(const Real* __restrict fraction, Real (*__restrict weights)
 
 template <class Real> SHARED void weigh(Kernel kernel, const Real* fraction, Real (*weights)[max_run], int count) {
     switch (kernel) {
-        case Kernel::bspline2: return weigh_as<BSpline<2>>(fraction, weights, count);
-        case Kernel::bspline3: return weigh_as<BSpline<3>>(fraction, weights, count);
-        case Kernel::bspline4: return weigh_as<BSpline<4>>(fraction, weights, count);
-        case Kernel::bspline5: return weigh_as<BSpline<5>>(fraction, weights, count);
-        case Kernel::lagrange3: return weigh_as<Lagrange<3>>(fraction, weights, count);
-        case Kernel::lagrange5: return weigh_as<Lagrange<5>>(fraction, weights, count);
-        case Kernel::lagrange7: return weigh_as<Lagrange<7>>(fraction, weights, count);
-        default: return weigh_as<Sinc>(fraction, weights, count);
+#define ROW(name, Weights) \
+    case Kernel::name: return weigh_as<Weights>(fraction, weights, count);
+        WIDE_KERNELS(ROW)
+#undef ROW
+        default: __builtin_unreachable();
     }
 }
 

@@ -1,0 +1,54 @@
+# The public names. Type checkers read this list, and so does __init__.py.
+
+from . import errors as errors
+from . import ndimage as ndimage
+from .errors import ClusterError as ClusterError
+from .errors import FileAccessError as FileAccessError
+from .errors import FormatError as FormatError
+from .errors import MatrixError as MatrixError
+from .errors import MipaffineError as MipaffineError
+from .errors import MipaffineWarning as MipaffineWarning
+from .errors import MissingImageError as MissingImageError
+from .errors import NonFiniteMatrixError as NonFiniteMatrixError
+from .errors import NotInstalledError as NotInstalledError
+from .errors import OptionError as OptionError
+from .errors import OutputExistsError as OutputExistsError
+from .errors import ProjectiveMatrixError as ProjectiveMatrixError
+from .errors import SingularMatrixError as SingularMatrixError
+from .errors import TooLargeError as TooLargeError
+from .formats.transforms.itk_classes import from_sitk as from_sitk
+from .formats.transforms.itk_classes import to_sitk as to_sitk
+from .formats.transforms.mtx import MtxEntry as MtxEntry
+from .formats.transforms.mtx import read_mtx as read_mtx
+from .formats.transforms.mtx import write_mtx as write_mtx
+from .geometry.algebra import mean_transform as mean_transform
+from .geometry.algebra import nearest_rigid as nearest_rigid
+from .geometry.algebra import transform_power as transform_power
+from .geometry.landmarks import fit_landmarks as fit_landmarks
+from .geometry.matrix import TransformLabel as TransformLabel
+from .geometry.matrix import TransMatrix as TransMatrix
+from .geometry.motion import motion_parameters as motion_parameters
+from .geometry.mtx_settings import MtxSettings as MtxSettings
+from .geometry.series import TransformSeries as TransformSeries
+from .geometry.spacetime import SpaceTimeAffine as SpaceTimeAffine
+from .jobs.files.batch import RowResult as RowResult
+from .jobs.files.batch import batch as batch
+from .jobs.files.resample import resample_file as resample_file
+from .jobs.pictures.view import plot_motion as plot_motion
+from .jobs.pictures.view import view as view
+from .jobs.resampling.resample import resample as resample
+from .jobs.transforms.compare import compare_transforms as compare_transforms
+from .jobs.transforms.files import load_transform as load_transform
+from .jobs.transforms.files import load_transforms as load_transforms
+from .jobs.transforms.files import save_transform as save_transform
+from .jobs.vois.files import load_voi as load_voi
+from .jobs.vois.files import load_vois as load_vois
+from .jobs.vois.files import save_voi as save_voi
+from .jobs.vois.masks import trace_mask as trace_mask
+from .jobs.vois.masks import voi_mask as voi_mask
+from .jobs.vois.move import reslice_voi as reslice_voi
+from .jobs.vois.move import transform_voi_file as transform_voi_file
+from .voi.model import Curve as Curve
+from .voi.model import Voi as Voi
+
+__version__: str

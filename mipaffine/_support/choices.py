@@ -1,0 +1,23 @@
+"""The words that keywords take. The command's choices come from these; the first of each is the default."""
+
+from typing import Any, Literal, TypeAlias, get_args
+
+from mipaffine.errors import OptionError
+
+Border: TypeAlias = Literal["voxel", "mipav"]
+Center: TypeAlias = Literal["image", "origin"]
+EngineName: TypeAlias = Literal["auto", "native", "scipy"]
+LandmarkModel: TypeAlias = Literal["rigid", "similarity", "affine"]
+Overlay: TypeAlias = Literal["edges", "checkerboard"]
+ParameterSpace: TypeAlias = Literal["world", "mipav"]
+PointSpace: TypeAlias = Literal["ras", "lps", "voxel"]
+TimeKernel: TypeAlias = Literal["linear", "nearest", "cubic"]
+
+
+def choice(name: str, value: str | None, literal: Any) -> Any:
+    """`value` in lower case, or the default."""
+    choices = get_args(literal)
+    chosen = choices[0] if value is None else str(value).lower()
+    if chosen not in choices:
+        raise OptionError(f"unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
+    return chosen

@@ -1,0 +1,69 @@
+"""Hand independent tasks to Dask, on this machine's threads or on a cluster."""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Any, TypeAlias, TypeVar
+
+from mipaffine._support.extras import import_extra
+from mipaffine.errors import ClusterError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Scheduler: TypeAlias = Any
+"""The address of a dask.distributed scheduler, or a `distributed.Client`."""
+
+_CONNECT_SECONDS = 15
+
+
+def on_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int, done: Callable[[], object]
+) -> list[Result]:
+    """Results in the items' order. `done` is called in this thread after each task."""
+    threaded, spec = import_extra("dask.threaded", "dask"), import_extra("dask.task_spec", "dask")
+    keys = [("block", index) for index in range(len(items))]
+    graph = {key: spec.Task(key, function, item) for key, item in zip(keys, items, strict=True)}
+    after_task = None, None, None, lambda *_: done(), None
+    with ThreadPoolExecutor(threads) as pool:  # leaving it waits, so that no task outlives a failure
+        return list(threaded.get(graph, keys, pool=pool, callbacks=[after_task]))
+
+
+@contextmanager
+def connected(scheduler: Scheduler) -> Iterator[Any]:
+    distributed = import_extra("distributed", "dask")
+    if isinstance(scheduler, distributed.Client):
+        yield scheduler
+        return
+    try:
+        client = distributed.Client(str(scheduler), timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise ClusterError(
+            f"{scheduler}: no Dask scheduler answers there ({error}). Start one with `dask scheduler`, and give the "
+            "address that it prints."
+        ) from None
+    with client:
+        yield client
+
+
+def on_cluster(
+    client: Any, function: Callable[[Item], Result], items: Sequence[Item]
+) -> Generator[tuple[int, Result | BaseException], None, None]:
+    """Each item's index with its result or its error, as they finish. Dask reruns the tasks of a worker that dies."""
+    distributed = import_extra("distributed", "dask")
+    futures = client.map(function, items, pure=False)
+    indices = {future.key: index for index, future in enumerate(futures)}
+    try:
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                outcome = future.result()
+            except (distributed.KilledWorker, ImportError, CancelledError) as error:
+                outcome = ClusterError(
+                    f"the cluster could not run it ({type(error).__name__}: {error}) Check that the scheduler is up, "
+                    "and that the workers have mipaffine, the files and enough memory."
+                )
+            except Exception as error:
+                outcome = error
+            yield indices[future.key], outcome
+    finally:
+        with suppress(OSError):
+            client.cancel(futures)

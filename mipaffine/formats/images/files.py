@@ -1,0 +1,149 @@
+"""Recognise, open and save images."""
+
+from __future__ import annotations
+
+import importlib
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from mipaffine._support.types import PathLike
+from mipaffine.errors import FormatError, OptionError, accessing
+from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
+from mipaffine.formats.images import FORMATS, NIBABEL_READER, ZARR, ImageFormat
+from mipaffine.geometry.boxes import covering_block, whole
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image, Regions
+
+ImageLike: TypeAlias = Any
+"""A path, a nibabel image or a SimpleITK image."""
+
+_DICOM_MARK = slice(128, 132)
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def open_image(source: ImageLike, *, header_only: bool = False) -> Image:
+    """Read the header; the voxels follow on demand. With `header_only` the file need not hold them all."""
+    from mipaffine.formats.images.image import Image
+
+    image: Image
+    if isinstance(source, Image):
+        image = source
+    elif isinstance(source, str | os.PathLike):
+        image = _function(_reader_for(Path(source)))(Path(source), header_only)
+    elif hasattr(source, "dataobj") and hasattr(source, "affine"):
+        image = _function("nibabel_reader.from_object")(source, header_only)
+    elif "SimpleITK" in sys.modules and isinstance(source, sys.modules["SimpleITK"].Image):
+        image = _function("itk.from_object")(source)
+    else:
+        raise OptionError(
+            f"an image must be a path, a nibabel image or a SimpleITK image; got {type(source).__name__}. "
+            "Wrap an array as nibabel.Nifti1Image(array, affine)."
+        )
+    return image
+
+
+def open_header(source: ImageLike | None) -> Image | None:
+    return None if source is None else open_image(source, header_only=True)
+
+
+def looks_like_image(path: Path) -> bool:
+    return _named_format(path) is not None
+
+
+def is_image(path: Path) -> bool:
+    """Going by its name, or else by being a folder or a DICOM file."""
+    return looks_like_image(path) or _reader_for(path) != NIBABEL_READER
+
+
+def output_files(path: PathLike) -> list[Path]:
+    """The files that saving an image as `path` makes, `path` last."""
+    path = Path(path)
+    if (members := output_format(path).members) is None:
+        return [path]
+    return sorted(_function(members)(path), key=lambda file: file == path)
+
+
+def is_zarr(path: PathLike) -> bool:
+    return Path(path).suffix.lower() == ".zarr"
+
+
+def check_output(path: PathLike, *, force: bool, image: Image | None = None) -> None:
+    """With the `image`, also whether the format and the disk can hold it."""
+    from mipaffine.formats.images.nibabel_reader import MOST_GZIP_SHRINKS
+
+    *companions, path = output_files(path)
+    if is_zarr(path):
+        check_folder(path, force=force, is_replaceable=_holds_one_zarr_image)
+        if image:
+            _function("zarr_store.check")(image, path)
+        return
+    shrinks = MOST_GZIP_SHRINKS if path.suffix.lower() in (".gz", ".mgz") else 1
+    for file in (*companions, path):
+        check_writable(file, force=force, size=image.total_bytes // shrinks if image else 0)
+
+
+def save_image(image: Image, path: PathLike, *, force: bool, threads: int = 1) -> None:
+    *companions, path = output_files(path)
+    if is_zarr(path):
+        with staged_regions(image, path, covering_block(image.grid.shape), force=force) as regions:
+            for index, volume in enumerate(image.volumes()):
+                regions.write(index, whole(image.grid.shape), volume)
+        return
+    check_output(path, force=force, image=image)
+    with atomic_output(path, force=force, companions=companions) as staged:
+        _function(output_format(path).write)(image, staged, threads)
+
+
+@contextmanager
+def staged_regions(image: Image, path: Path, block: tuple[int, ...], *, force: bool) -> Iterator[Regions]:
+    """An output that is written by blocks, with `image`'s header. It gets its name once the caller has filled it."""
+    check_output(path, force=force, image=image)
+    folder = atomic_folder(path, force=force, is_replaceable=_holds_one_zarr_image)
+    with folder if is_zarr(path) else atomic_output(path, force=force) as staged:
+        yield _function(output_format(path).create)(image, staged.absolute(), path, block)
+
+
+def _holds_one_zarr_image(folder: Path) -> bool:
+    """An array or an OME-Zarr image, or nothing; not a group of other things."""
+    for name in ("zarr.json", ".zarray", ".zattrs"):
+        with suppress(OSError, ValueError, AttributeError, TypeError):
+            metadata = json.loads((folder / name).read_bytes())
+            attributes = metadata.get("attributes", metadata)
+            return "shape" in metadata or "multiscales" in attributes.get("ome", attributes)
+    return not any(folder.iterdir())
+
+
+def output_format(path: Path) -> ImageFormat:
+    if (row := _named_format(path)) and (row.write or row.create):
+        return row
+    known = ", ".join(ending for row in FORMATS if row.write or row.create for ending in row.endings)
+    raise FormatError(f"{path}: the name does not give an image format that can be written. End it in one of: {known}.")
+
+
+def _named_format(path: Path) -> ImageFormat | None:
+    return next((row for row in FORMATS if path.name.lower().endswith(row.endings)), None)
+
+
+def _function(name: str | None) -> Any:
+    assert name
+    module, function = name.split(".")
+    return getattr(importlib.import_module(f"{__package__}.{module}"), function)
+
+
+def _reader_for(path: Path) -> str:
+    with accessing(path):
+        if path.is_dir():
+            return ZARR.read if is_zarr(path) or any((path / name).is_file() for name in _ZARR_MARKS) else "dicom.read"
+        with path.open("rb") as file:
+            start = file.read(_DICOM_MARK.stop)
+    if not start:
+        raise FormatError(f"{path}: the file is empty. Copy or export it again.")
+    if (row := _named_format(path)) is None:
+        return "itk.read" if start[_DICOM_MARK] == b"DICM" else NIBABEL_READER
+    return NIBABEL_READER if row is ZARR else row.read

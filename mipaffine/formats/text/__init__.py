@@ -1,0 +1,1 @@
+"""The one decoder and the one table reader, so that a file as people save it reads like a clean one."""

@@ -1,0 +1,171 @@
+"""CSV and TSV as spreadsheets save them, and cells that a spreadsheet will not run as formulas."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mipaffine._support.types import Floats
+from mipaffine.errors import FormatError
+from mipaffine.formats.text import packed
+from mipaffine.formats.text.decoder import Line, parse_number
+
+_DELIMITERS = ",;\t|"
+_MOST_LINES_ABOVE_HEADER = 100
+_MOST_COLUMNS = 1000
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+
+
+@dataclass(frozen=True)
+class Table:
+    source: str
+    above: list[Line]
+    """Titles and comments above the header."""
+    delimiter: str
+    names: list[str]
+    columns: list[Sequence[str]]
+    line_numbers: Sequence[int]
+    overlong: Container[int] = ()
+    """The rows of a `loose` table that had more cells than names."""
+
+    def error(self, row: int, problem: str) -> FormatError:
+        return FormatError(f"{self.source}, line {self.line_numbers[row]}: {problem}")
+
+    def numbers(self, column: int) -> Floats:
+        """A column of finite numbers. Where the file uses no decimal points, a comma is one."""
+        cells = self.columns[column]
+        try:
+            numbers = packed.floats(cells)
+        except ValueError:
+            mixes_marks = any("." in cell for cell in cells)
+            numbers = np.array([self._number(row, cell, mixes_marks) for row, cell in enumerate(cells)])
+        for row in np.flatnonzero(~np.isfinite(numbers))[:1].tolist():
+            raise self.error(row, f"{self.names[column]} is {cells[row]!r}, not a finite number. Correct the row.")
+        return numbers
+
+    def _number(self, row: int, cell: str, mixes_marks: bool) -> float:
+        if "," in cell and (mixes_marks or self.delimiter == ",") and _THOUSANDS_OR_DECIMALS.fullmatch(cell.strip()):
+            raise self.error(row, f"the comma in {cell!r} may mark decimals or thousands. Write plain numbers.")
+        number = parse_number(cell.replace(",", "."))
+        if number is None:
+            raise self.error(row, f"{cell[:40]!r} is not a number. Write plain numbers, with no units or grouping.")
+        return number
+
+
+def key_of(name: str) -> str:
+    """A column's name for comparing: lower case, with underscores between its words."""
+    return "_".join(re.findall(r"[^\W_]+", name.lower()))
+
+
+def read_table(
+    text: str, source: object, is_header: Callable[[list[str]], object], expected: str, loose: bool = False
+) -> Table:
+    """`is_header` gets a row's keys and says whether it names the columns; `expected` describes such a row.
+
+    A `loose` table may repeat names, and its rows may have any length.
+    """
+    above: list[Line] = []
+    for number, line, end in first_lines(text):
+        for delimiter in _DELIMITERS:
+            names = [name.strip() for name in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+            if is_header(list(map(key_of, names))):
+                return read_rows(text[end:], str(source), number, delimiter, names, above, loose=loose)
+        if line.strip(' \t,;"'):
+            above.append(Line(str(source), number, line.strip()))
+    raise FormatError(f"{source}: no header row names {expected}. Add one, with commas, semicolons or tabs.")
+
+
+def first_lines(text: str) -> Iterator[tuple[int, str, int]]:
+    """The lines among which a header may stand: each one's number, its start, and where the next begins."""
+    for number, match in zip(range(1, _MOST_LINES_ABOVE_HEADER), re.finditer(r"(.*)\n?", text), strict=False):
+        yield number, match[1][: 2**16], match.end()
+
+
+def read_rows(
+    body: str,
+    source: str,
+    lines_read: int,
+    delimiter: str,
+    names: list[str],
+    above: list[Line],
+    extra_cells: int = 0,
+    loose: bool = False,
+) -> Table:
+    """Rows may end in `extra_cells` that have no name, which are dropped."""
+    names = names[: max((index + 1 for index, name in enumerate(names) if name), default=0)]
+    if len(names) > _MOST_COLUMNS:
+        raise FormatError(f"{source}, line {lines_read}: a table has at most {_MOST_COLUMNS} columns. Remove some.")
+    keys = [name.lower() for name in names if name]
+    if len(set(keys)) < len(keys) and not loose:
+        repeated = next(key for key in keys if keys.count(key) > 1)
+        raise FormatError(f"{source}, line {lines_read}: the column {repeated!r} appears twice. Keep one.")
+
+    if len(names) > 1 and (columns := packed.split(body, delimiter, range(len(names), len(names) + extra_cells + 1))):
+        rows = range(lines_read + 1, lines_read + 1 + len(columns[0]))
+        return Table(source, above, delimiter, names, columns[: len(names)], rows)
+
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True)
+    cells: list[str] = []
+    width, overlong = len(names), set()
+    numbers: list[int] = []
+    try:
+        for row in reader:
+            if not (row and row[0] > "#~") and _is_filler(row, width):
+                continue
+            if len(row) != width:
+                has_surplus = "".join(row[width + extra_cells :]).strip()
+                if not loose and (len(row) < width or has_surplus):
+                    raise csv.Error(f"{len(row)} cells stand under {width} column names; the file may be cut off")
+                if has_surplus:
+                    overlong.add(len(numbers))
+                row = (row + [""] * width)[:width]
+            cells += row
+            numbers.append(lines_read + reader.line_num)
+    except csv.Error as error:
+        raise FormatError(f"{source}, line {lines_read + reader.line_num}: {error}. Correct the row.") from None
+    return Table(source, above, delimiter, names, [cells[index::width] for index in range(width)], numbers, overlong)
+
+
+def _is_filler(row: list[str], width: int) -> bool:
+    """Blank, or a comment. A full row that starts with `#` is data."""
+    return not "".join(row).strip() or (row[0].startswith("#") and len(row) != width)
+
+
+def as_text(cells: Sequence[str]) -> Sequence[str]:
+    """With an apostrophe before each cell that a spreadsheet would take for a formula."""
+    if not packed.starts_with_any(cells, "'=+-@\t\r"):
+        return cells
+    return [
+        "'" * (bool(_FORMULA.match(cell)) and parse_number(cell.replace(",", ".")) is None) + cell for cell in cells
+    ]
+
+
+def from_text(cells: Sequence[str]) -> Sequence[str]:
+    """The reverse of `as_text`."""
+    if not packed.starts_with_any(cells, "'"):
+        return cells
+    return [cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell for cell in cells]
+
+
+def number_cells(numbers: Floats) -> Sequence[str]:
+    """To nine decimals, which hides round-off and keeps the file short."""
+    return packed.decimals(numbers) or list(map(repr, (np.round(numbers, 9) + 0.0).tolist()))
+
+
+def render_rows(columns: Sequence[Sequence[str]], delimiter: str) -> str:
+    special = delimiter + '"\n\r'
+    quoted = [
+        ['"' + cell.replace('"', '""') + '"' if packed.holds_any(cell, special) else cell for cell in column]
+        if packed.holds_any(column, special)
+        else column
+        for column in columns
+    ]
+    as_bytes = [column for column in quoted if isinstance(column, packed.PackedCells)]
+    if len(as_bytes) == len(columns):
+        return packed.render(as_bytes, delimiter)
+    text = "\n".join(map(delimiter.join, zip(*quoted, strict=True)))
+    return text + "\n" * bool(text)

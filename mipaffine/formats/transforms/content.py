@@ -1,0 +1,51 @@
+"""A transform file's bytes and lines, as every format is given them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from mipaffine.errors import FormatError, accessing
+from mipaffine.formats.text import decoder
+from mipaffine.formats.text.decoder import Line
+
+LARGEST_FILE = 16 * 2**20
+MOST_LINES = 200_000
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+_HEAD_CHARACTERS = 2**16
+_HEAD_LINES = 20
+
+
+@dataclass(frozen=True)
+class FileContent:
+    path: Path
+    data: bytes
+
+    @classmethod
+    def read(cls, path: Path) -> FileContent:
+        with accessing(path):
+            if path.is_file():
+                with path.open("rb") as file:
+                    if file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE:  # may be huge, and h5py reads it in parts
+                        return cls(path, HDF5_SIGNATURE)
+        source = cls(path, decoder.read_bytes(path, LARGEST_FILE))
+        decoder.check_count(path, source.text, "\n", MOST_LINES, "lines")
+        if not source.text.strip():
+            raise source.error("the file is empty. Export it again.")
+        return source
+
+    @cached_property
+    def text(self) -> str:
+        return decoder.decode(self.data)
+
+    def lines(self, comment: str | None = "#") -> list[Line]:
+        return decoder.split_lines(self.text, self.path, comment)
+
+    def head(self, comment: str | None = "#") -> list[Line]:
+        """The first lines, for recognising a format."""
+        return decoder.split_lines(self.text[:_HEAD_CHARACTERS], self.path, comment)[:_HEAD_LINES]
+
+    def error(self, problem: str) -> FormatError:
+        return FormatError(f"{self.path}: {problem}")

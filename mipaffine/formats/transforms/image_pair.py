@@ -1,0 +1,42 @@
+"""The two images that many formats' frames depend on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from mipaffine.errors import MissingImageError
+from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.world_affine import WorldAffine
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+
+
+@dataclass(frozen=True)
+class ImagePair:
+    """The images on either side of a transform, as far as they are known."""
+
+    moving: Image | None = None
+    reference: Image | None = None
+    mipav_flip: bool = True
+    default: Image | None = None
+    """The input, when the output stays in its frame. It stands in for a missing side of a MIPAV matrix."""
+    hints: tuple[str, str] = ("Give it with --moving.", "Give it with --reference.")
+    """What to do about a missing moving and a missing reference image."""
+
+    def swapped(self) -> ImagePair:
+        return replace(self, moving=self.reference, reference=self.moving, hints=self.hints[::-1])
+
+    def both(self, needed_by: str) -> tuple[Image, Image]:
+        if self.moving is None or self.reference is None:
+            sides = zip(("moving", "reference"), (self.moving, self.reference), self.hints, strict=True)
+            missing = {role: hint for role, image, hint in sides if image is None}
+            hints = " ".join(dict.fromkeys(missing.values()))
+            raise MissingImageError(f"{needed_by} needs the {' and the '.join(missing)} image. {hints}")
+        return self.moving, self.reference
+
+    def grids_or(self, affine: WorldAffine) -> tuple[Grid | None, Grid | None]:
+        """The moving and the reference grid: the images' where they are given, else those that `affine` records."""
+        moving, reference = self.moving, self.reference
+        return moving.grid if moving else affine.moving, reference.grid if reference else affine.reference

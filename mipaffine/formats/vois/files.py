@@ -1,0 +1,103 @@
+"""Recognise, read and write VOI files."""
+
+import importlib
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from types import ModuleType
+
+from mipaffine.errors import TooLargeError, accessing
+from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
+from mipaffine.formats.text import decoder
+from mipaffine.formats.vois import FORMATS
+from mipaffine.formats.vois.voi_file import VoiFile
+from mipaffine.voi.model import Voi
+from mipaffine.voi.slices import drawn_on, report_outside
+
+_ENDINGS = [ending for row in FORMATS for ending in row.endings]
+_BY_SUFFIX = {ending[ending.rindex(".") :]: row.module for row in FORMATS for ending in row.endings}
+
+
+def read_vois(file: VoiFile) -> list[Voi]:
+    with accessing(file.path):
+        paths = _members(file) if file.path.is_dir() else [file.path]
+    try:
+        vois = [voi for path in paths for voi in _module(_format_of(path)).read(replace(file, path=path))]
+    except MemoryError:
+        raise TooLargeError(f"{file.path}: reading it ran out of memory. Check it, or split it.") from None
+    return [drawn_on(voi, file.image.grid) for voi in vois] if file.image else vois
+
+
+def prepare_vois(vois: Sequence[Voi], file: VoiFile, *, force: bool) -> Callable[[], None]:
+    """Do all that can be refused, and return what writes the file. A name with no ending is a folder of XML."""
+    path = file.path
+    if path.suffix and not has_voi_ending(path):
+        raise file.error(
+            f"the name does not give a VOI format. End it in {', '.join(_ENDINGS[:-1])} or {_ENDINGS[-1]}."
+        )
+    if path.suffix:
+        check_writable(path, force=force)
+    else:
+        check_folder(path, force=force, is_replaceable=_holds_only_vois)
+    if file.image:
+        report_outside(vois, file.image.grid, "they are written all the same, unless they are resliced")
+
+    if path.suffix:
+        content = _module(_BY_SUFFIX[path.suffix.lower()]).render(vois, file)
+    else:
+        names = [f"{i + 1:03}_{re.sub(r'[^A-Za-z0-9_-]+', '_', voi.name)[:60]}.xml" for i, voi in enumerate(vois)]
+        files = {
+            n: _module("mipav_xml").render([voi], replace(file, path=path / n))
+            for n, voi in zip(names, vois, strict=True)
+        }
+
+    def write() -> None:
+        if path.suffix:
+            with atomic_output(path, force=force) as staged:
+                staged.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+        else:
+            with atomic_folder(path, force=force, is_replaceable=_holds_only_vois) as staged:
+                for name, xml in files.items():
+                    (staged / name).write_bytes(xml.encode())
+
+    return write
+
+
+def is_voi(path: Path) -> bool:
+    """Going by its name, or for DICOM by its modality."""
+    if path.is_file() and _format_of(path) == "rtstruct":
+        return b"RTSTRUCT" in _start(path)
+    return has_voi_ending(path)
+
+
+def has_voi_ending(path: Path) -> bool:
+    return path.suffix.lower() in _BY_SUFFIX
+
+
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"{__package__}.{name}")
+
+
+def _start(path: Path) -> bytes:
+    with accessing(path), path.open("rb") as opened:
+        return opened.read(4096)
+
+
+def _format_of(path: Path) -> str:
+    start = _start(path)
+    if start[128:132] == b"DICM":
+        return "rtstruct"
+    marked = (row.module for row in FORMATS if row.signature and re.match(row.signature, decoder.decode(start), re.I))
+    return next(marked, _BY_SUFFIX.get(path.suffix.lower(), "point_table"))
+
+
+def _members(file: VoiFile) -> list[Path]:
+    paths = sorted(p for p in file.path.iterdir() if p.suffix.lower() in (".xml", ".voi") and p.name[0] != ".")
+    if not paths:
+        raise file.error("this folder holds no MIPAV VOIs (.xml or .voi). Give a VOI file.")
+    return paths
+
+
+def _holds_only_vois(folder: Path) -> bool:
+    return all(re.fullmatch(r"[0-9]{3,}_.*\.xml", path.name) for path in folder.iterdir())

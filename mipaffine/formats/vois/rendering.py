@@ -1,0 +1,50 @@
+"""VOIs as a format can hold them, with a warning for what it cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mipaffine._support.types import Floats
+from mipaffine.errors import warn
+from mipaffine.formats.vois.voi_file import VoiFile
+from mipaffine.voi.model import Voi
+from mipaffine.voi.slices import skips_slices, slice_numbers
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+
+
+def in_slices(voi: Voi, file: VoiFile, image: Image, tolerance: float) -> Voi:
+    """For a format that needs slices: the VOI, resliced if its contours do not lie in each of the image's."""
+    from mipaffine.voi.trace import resliced
+
+    if slice_numbers(voi.contours(), image.grid, tolerance) is not None and not skips_slices(voi, image.grid):
+        return voi
+    warn(f"{file.path}: this format needs contours in the image's slices, so VOI {voi.name!r} was resliced.")
+    return resliced(voi, image.grid)
+
+
+def report_dropped_columns(vois: Sequence[Voi], file: VoiFile, kept: Sequence[str] = ()) -> None:
+    columns = ((name, cells) for voi in vois for curve in voi.curves for name, cells in curve.columns.items())
+    if names := {name: None for name, cells in columns if name not in kept and any(cells)}:
+        warn(f"{file.path}: this format has no place for the points' {', '.join(names)}. A .csv keeps them.")
+
+
+def joined(vois: Sequence[Voi]) -> tuple[Floats, dict[str, Sequence[str]]]:
+    """All vertices in order, and every column at full length."""
+    curves = [curve for voi in vois for curve in voi.curves]
+    if len(curves) == 1:
+        return curves[0].points, dict(curves[0].columns)
+    columns: dict[str, list[str]] = {name: [] for curve in curves for name in curve.columns}
+    for curve in curves:
+        for name, cells in columns.items():
+            cells += curve.columns.get(name) or [""] * len(curve)
+    return np.concatenate([np.empty((0, 3)), *(curve.points for curve in curves)]), dict(columns)
+
+
+def kept_for(vois: Sequence[Voi], format: str) -> Mapping[str, object]:
+    kept: Mapping[str, object] = vois[0]._kept.get(format, {}) if vois else {}
+    return kept

@@ -1,0 +1,42 @@
+"""An affine step of a chain, with all that its file said about it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.mtx_settings import MtxSettings
+from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.spacetime import SpaceTimeAffine, TimeMap, time_of
+
+
+@dataclass(frozen=True)
+class WorldAffine:
+    matrices: TransformSeries
+    """4x4 pushes in world RAS mm: one, or one for each volume."""
+    moving: Grid | None = None
+    reference: Grid | None = None
+    """The grids that the file itself records."""
+    settings: MtxSettings | None = None
+    planar: bool = False
+    """Whether the matrices were given in 2D."""
+    time: TimeMap = field(default_factory=TimeMap)
+
+    @classmethod
+    def in_space_and_time(cls, transform: SpaceTimeAffine) -> WorldAffine:
+        return cls(TransformSeries([transform.matrix]), time=time_of(transform))
+
+    def inv(self) -> WorldAffine:
+        # A .mtx's grid and pad describe its forward result only.
+        settings = self.settings and replace(self.settings, pad=False)
+        return WorldAffine(self.matrices.inv(), self.reference, self.moving, settings, self.planar, self.time.inv())
+
+    def after(self, first: WorldAffine) -> WorldAffine:
+        """The product, which starts on `first`'s grid and ends on this one's."""
+        return replace(
+            self,
+            matrices=self.matrices @ first.matrices,
+            moving=first.moving,
+            planar=self.planar and first.planar,
+            time=self.time.after(first.time),
+        )

@@ -1,0 +1,202 @@
+"""Run the rows of a manifest, each as one `resample`."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+from mipaffine._support.cluster import Scheduler, connected, on_cluster
+from mipaffine._support.types import PathLike
+from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, accessing, collecting_warnings
+from mipaffine.formats.atomic import remove_leftovers
+from mipaffine.formats.images.files import check_output, output_files
+from mipaffine.jobs.files.companions import moved_voi_path
+from mipaffine.jobs.files.manifest import Row, read_manifest
+from mipaffine.jobs.files.resample import prepare, resample_file
+from mipaffine.jobs.options import Progress
+from mipaffine.sampling.engine import thread_count
+
+Status = Literal["done", "skipped", "failed", "ready"]
+
+
+@dataclass(frozen=True)
+class RowResult:
+    """What became of one row. `status` is "done", "skipped" (its output exists), "failed", or in a dry run "ready"."""
+
+    line: int
+    input: Path | None
+    output: Path | None
+    status: Status
+    error: str | None = None
+    warnings: tuple[str, ...] = ()
+    seconds: float = 0.0
+
+
+def batch(
+    manifest: PathLike,
+    *,
+    dry_run: bool = False,
+    force: bool = False,
+    jobs: int | None = None,
+    scheduler: Scheduler | None = None,
+    progress: Progress | None = None,
+    checked: Callable[[list[RowResult]], object] | None = None,
+) -> list[RowResult]:
+    """Resample every row of a CSV or TSV manifest, and return one result for each. A bad row stops no other.
+
+    The columns are `input`, `output` and the flags of `mipaffine resample`; paths are relative to the manifest.
+    All rows are checked first, and `checked` gets those results before any work starts. Rows whose outputs
+    exist are skipped, unless `force`. `jobs` rows run at once and share this machine's cores; with `scheduler`,
+    an address or a client, they run on a Dask cluster. `progress(done, total)` is called after each.
+    """
+    if jobs is not None and not (isinstance(jobs, int) and jobs > 0):
+        raise OptionError(f"jobs must be a whole number, 1 or more; got {jobs!r}.")
+    rows = [
+        replace(row, values=row.values | {"force": True}) if force else row for row in read_manifest(Path(manifest))
+    ]
+    rows = _with_clashes(rows)
+    with tempfile.TemporaryDirectory() as scratch:
+        results = [_attempt(row, partial(_check, Path(scratch))) for row in rows]
+    if checked:
+        checked(list(results))
+    ready = [index for index, result in enumerate(results) if result.status == "ready"]
+    if dry_run or not ready:
+        return results
+
+    with ExitStack() as stack:
+        waiting = [rows[index] for index in ready]
+        if scheduler:
+            outcomes = on_cluster(stack.enter_context(connected(scheduler)), partial(_run, 1), waiting)
+        else:
+            outcomes = _on_this_machine(waiting, jobs)
+        for done, (number, outcome) in enumerate(stack.enter_context(closing(outcomes)), start=1):
+            index = ready[number]
+            if isinstance(outcome, BaseException):
+                outcome = replace(results[index], status="failed", error=str(outcome))
+            results[index] = outcome
+            if progress:
+                progress(done, len(ready))
+    remove_leftovers(path for index in ready if results[index].status != "failed" for path in _outputs(rows[index]))
+    return results
+
+
+def _on_this_machine(
+    rows: Sequence[Row], jobs: int | None
+) -> Generator[tuple[int, RowResult | BaseException], None, None]:
+    """On threads: the engine and gzip release the GIL, and a caller needs no `__main__` guard."""
+    at_once = min(jobs or thread_count(), len(rows))
+    pool = ThreadPoolExecutor(at_once)
+    try:
+        futures = {pool.submit(_run, max(thread_count() // at_once, 1), row): n for n, row in enumerate(rows)}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _attempt(row: Row, action: Callable[[Row], Status]) -> RowResult:
+    status: Status = "failed"
+    error, start = row.problem, time.perf_counter()
+    with collecting_warnings() as warnings:
+        try:
+            status = "failed" if error else "skipped" if _is_finished(row) else action(row)
+        except MipaffineError as refusal:
+            error = str(refusal)
+        except Exception as fault:  # even this must not stop the other rows
+            error = f"{type(fault).__name__}: {fault}"
+    seconds = time.perf_counter() - start if status == "done" else 0.0
+    return RowResult(
+        row.line, row.values.get("input"), row.values.get("output"), status, error, tuple(warnings), seconds
+    )
+
+
+def _check(scratch: Path, row: Row) -> Status:
+    """Reads headers and transforms, but no voxels, and makes no folder."""
+    source, output, transform, options = _arguments(row)
+    if str(options.get("fill")).lower() == "min":
+        del options["fill"]
+    if "preview" in options and not options["preview"].parent.exists():
+        options["preview"] = scratch / options["preview"].name
+    try:
+        prepare(source, output if output.parent.exists() else scratch / output.name, transform, options)
+    except MipaffineError as error:
+        raise OptionError(str(error).replace(str(scratch), str(output.parent))) from None
+    return "ready"
+
+
+def _run(threads: int, row: Row) -> RowResult:
+    def resample(row: Row) -> Status:
+        source, output, transform, options = _arguments(row)
+        for path in _outputs(row):
+            with accessing(path, "write"):
+                path.parent.mkdir(parents=True, exist_ok=True)
+        resample_file(source, output, transform, **{"threads": threads} | options)
+        return "done"
+
+    return _attempt(row, resample)
+
+
+def _arguments(row: Row) -> tuple[Path, Path, list[str] | None, Any]:
+    options = dict(row.values)
+    return options.pop("input"), options.pop("output"), options.pop("transform", None), options
+
+
+def _outputs(row: Row) -> list[Path]:
+    output, preview = row.values["output"], row.values.get("preview")
+    return [
+        *output_files(output),
+        *(moved_voi_path(output, voi) for voi in row.values.get("voi", ())),
+        *filter(None, [preview]),
+    ]
+
+
+def _is_finished(row: Row) -> bool:
+    outputs = _outputs(row)
+    missing = [path for path in outputs if not path.exists()]
+    if row.values.get("force") or missing == outputs:
+        return False
+    if missing:
+        present = next(path for path in outputs if path not in missing)
+        raise OutputExistsError(f"{present} exists, but {missing[0]} does not. Remove the first, or use --force.")
+    check_output(row.values["output"], force=True)  # a folder of that name is no result
+    return True
+
+
+def _with_clashes(rows: list[Row]) -> list[Row]:
+    """Rows run in any order, so no two may write one file, and none may write what one reads."""
+    writers, readers = defaultdict(list), defaultdict(list)
+    for row in rows:
+        for name in ("input", "like"):
+            if name in row.values:
+                readers[_identity(row.values[name])].append(row.line)
+    claims = []
+    for row in rows:
+        try:
+            claims.append([] if row.problem else [(path, _identity(path)) for path in _outputs(row)])
+        except MipaffineError:  # the row's own check reports it
+            claims.append([])
+        for identity in {identity for _, identity in claims[-1]}:
+            writers[identity].append(row.line)
+
+    def problem(claimed: list[tuple[Path, str]]) -> str | None:
+        for path, identity in claimed:
+            if len(lines := writers[identity]) > 1:
+                return f"{path} is a duplicate output, of lines {lines[0]} and {lines[1]}. Give each row its own."
+            if lines := readers[identity]:
+                return f"{path} is also read by line {lines[0]}. Choose another name, or run two manifests in turn."
+        return None
+
+    return [replace(row, problem=row.problem or problem(claimed)) for row, claimed in zip(rows, claims, strict=True)]
+
+
+def _identity(path: Path) -> str:
+    return os.path.normcase(os.path.realpath(path))

@@ -1,0 +1,65 @@
+"""VOI files that move with an image in one call."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from mipaffine.errors import OptionError
+from mipaffine.formats.images import NIFTI
+from mipaffine.formats.images.files import output_format
+from mipaffine.formats.images.image import Image
+from mipaffine.formats.vois.files import has_voi_ending
+from mipaffine.jobs.options import CompanionOptions
+from mipaffine.jobs.transforms.chain import Chain
+from mipaffine.jobs.vois.files import load_vois, voi_file_at
+from mipaffine.jobs.vois.move import move, writer_for
+from mipaffine.voi.model import Voi
+
+
+@dataclass(frozen=True)
+class Companions:
+    files: list[tuple[Path, list[Voi]]]
+    image: Image
+    reslice: bool
+
+    @classmethod
+    def read(cls, image: Image, options: CompanionOptions, mipav_flip: bool) -> Companions:
+        given = options.voi or ()
+        paths = [given] if isinstance(given, str | os.PathLike) else given
+        load = partial(load_vois, image=image, points_space=options.points_space, mipav_flip=mipav_flip)
+        return cls([(Path(path), load(path)) for path in paths], image, bool(options.reslice))
+
+    @property
+    def vois(self) -> list[Voi]:
+        return [voi for _, vois in self.files for voi in vois]
+
+    def writers(self, output: Path, chain: Chain, result: Image, *, force: bool) -> dict[Path, Callable[[], None]]:
+        """What writes each moved file, by its path. Whatever can be refused is refused here."""
+        name = _uncompressed(output)
+        is_nifti = output_format(output) in NIFTI
+        written = replace(result, name=str(output), format="NIfTI-1" if is_nifti else name.suffix[1:].upper())
+        writers = {}
+        for path, vois in self.files:
+            target = moved_voi_path(output, path)
+            if target in writers:
+                raise OptionError(f"{target}: two --voi files share the name {path.name}. Rename one.")
+            if path.is_file() and not has_voi_ending(path):
+                raise OptionError(
+                    f"{path}: the name gives no format for the moved VOI. Rename it, or use `voi transform`."
+                )
+            image = (chain.images.reference or self.image) if path.suffix.lower() == ".dcm" else written
+            file = voi_file_at(target, image, None, chain.images.mipav_flip)
+            writers[target] = writer_for(move(vois, chain), file, reslice=self.reslice, force=force)
+        return writers
+
+
+def moved_voi_path(output: Path, voi: Path) -> Path:
+    return output.with_name(f"{_uncompressed(output).stem}_{voi.name}")
+
+
+def _uncompressed(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path

@@ -1,0 +1,115 @@
+"""What `mipaffine info` and `mipaffine matrix show` say."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mipaffine._support.choices import PointSpace
+from mipaffine.errors import OptionError
+from mipaffine.formats.images.files import is_image, open_image
+from mipaffine.formats.transforms import bare, mtx
+from mipaffine.formats.transforms.content import FileContent
+from mipaffine.formats.transforms.files import recognised_format
+from mipaffine.formats.vois.files import is_voi
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.spacetime import TimeMap
+from mipaffine.jobs.options import TransformOptions
+from mipaffine.jobs.transforms.files import Registration, read_registration
+from mipaffine.jobs.vois.files import load_vois
+from mipaffine.voi.model import Voi
+
+
+def describe(path: Path, image: Path | None = None, points_space: PointSpace | None = None) -> dict[str, Any]:
+    """`image` and `points_space` serve a VOI file that needs them."""
+    if is_voi(path):
+        return _describe_vois(load_vois(path, image, points_space=points_space))
+    return _describe_image(path) if is_image(path) else _describe_transform(FileContent.read(path))
+
+
+def _describe_vois(vois: list[Voi]) -> dict[str, Any]:
+    def volume(voi: Voi) -> float | None:
+        try:
+            return voi.volume
+        except OptionError:
+            return None
+
+    return {
+        "names": [voi.name for voi in vois],
+        "kinds": ["+".join(sorted({curve.kind for curve in voi.curves})) for voi in vois],
+        "curves": [len(voi.curves) for voi in vois],
+        "points": [sum(map(len, voi.curves)) for voi in vois],
+        "length_mm": [voi.length for voi in vois],
+        "volume_mm3": list(map(volume, vois)),
+    }
+
+
+def _describe_image(path: Path) -> dict[str, Any]:
+    """Reads every voxel, so a damaged file is reported."""
+    from mipaffine.formats.images.nifti_header import seconds_per_unit
+    from mipaffine.jobs.resampling.output_type import value_ranges
+
+    image = open_image(path)
+    grid, header = image.grid, image.header
+    ranges = value_ranges(image)
+    facts = {
+        "format": image.format,
+        "shape": list(image.shape),
+        "dtype": "".join(image.dtype.names or image.dtype.name),
+        "scaling": list(image.scaling),
+        "range": [min(least for least, _ in ranges), max(most for _, most in ranges)],
+        "spacing_mm": grid.spacing[: grid.ndim].tolist(),
+        "orientation": grid.axis_codes,
+        "oblique_degrees": grid.obliquity,
+        "center_ras_mm": grid.center.tolist(),
+        "affine_ras_mm": _rows(grid.affine),
+    }
+    if image.frames and (seconds := seconds_per_unit(header)):
+        facts["tr_seconds"] = float(header["pixdim"][4]) * seconds
+    if image.format.startswith("NIfTI"):
+        facts |= {form: header.get_value_label(f"{form}_code") for form in ("sform", "qform")}
+        facts["intent"] = header.get_intent()[0]
+    if description := header["descrip"].item().decode(errors="replace"):
+        facts["description"] = description
+    return facts
+
+
+def _describe_transform(source: FileContent) -> dict[str, Any]:
+    """As much as the file says without its images."""
+    name = recognised_format(source)
+    if name is None and bare.recognises(source):
+        matrices = bare.parse(source, three_rows=True)
+        return {
+            "format": "bare matrix: give it a FORMAT: prefix",
+            "matrices": len(matrices),
+            "first": _rows(matrices[0]),
+        }
+    if name == "mipav":
+        entries = mtx.parse(source)
+        facts = {"format": name, "matrices": len(entries), "first_in_mipav_frame": _rows(entries[0].matrix)}
+        return facts | (vars(entries[0].settings) if entries[0].settings else {})
+    affine = read_registration(source.path, None, None, TransformOptions({})).affine
+    facts = {"format": name, "matrices": len(affine.matrices), "first_in_world_ras": _rows(affine.matrices[0])}
+    return facts | _time_terms(affine.time)
+
+
+def _time_terms(time: TimeMap) -> dict[str, Any]:
+    return {} if time.is_identity else {"tscale": time.scale, "toff": time.offset}
+
+
+def describe_matrices(registration: Registration) -> list[dict[str, Any]]:
+    moving, reference = registration.images.moving, registration.images.reference
+    direction = (
+        f"pushes points of {moving.name if moving else 'the moving image'} to "
+        f"{reference.name if reference else 'the reference'}, in world RAS mm"
+    )
+    return [
+        {"ras": _rows(matrix), **matrix.decompose(), "determinant": matrix.det()}
+        | {"rigid": matrix.is_rigid(), "mirrors": matrix.det() < 0, "direction": direction}
+        | _time_terms(registration.affine.time)
+        for matrix in registration.matrices
+    ]
+
+
+def _rows(matrix: TransMatrix) -> Any:
+    return np.asarray(matrix).tolist()

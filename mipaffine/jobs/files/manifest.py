@@ -1,0 +1,185 @@
+"""A batch's manifest: a table with `input`, `output` and any of `resample`'s flags as its columns."""
+
+import difflib
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mipaffine.errors import FormatError, OptionError
+from mipaffine.formats.text import decoder, tables
+from mipaffine.formats.transforms import FORMATS
+from mipaffine.jobs.options import FLAGS, Flag, Syntax
+
+LARGEST_FILE = 64 * 2**20
+MOST_ROWS = 200_000
+
+_YES = ("true", "yes", "y", "1", "x", "on", "wahr", "vrai", "verdadero", "ja", "oui")
+_NO = ("false", "no", "n", "0", "off", "falsch", "faux", "falso", "nein", "non")
+_ALIASES = {"t": "transform", "in": "input", "out": "output"}
+_REPEATABLE = re.compile(r"(t|transform|voi)_?[0-9]*")
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    values: dict[str, Any]
+    """By keyword, with absolute paths; empty cells are left out."""
+    problem: str | None
+
+
+@dataclass(frozen=True)
+class _Cell:
+    text: str
+    folder: Path
+    has_decimal_commas: bool
+
+
+def read_manifest(path: Path) -> list[Row]:
+    """A fault in one row is kept with that row; only a fault of the whole file is raised."""
+    content = decoder.decode(decoder.read_bytes(path, LARGEST_FILE), path)
+    decoder.check_count(path, content, "\n", MOST_ROWS, "rows")
+    table = tables.read_table(content, path, _is_header, "input and output", loose=True)
+    keys = [_keyword(name, path) for name in table.names]
+    for key in {*keys} - {"transform", "voi", None}:
+        if keys.count(key) > 1:
+            raise FormatError(f"{path}: the column {key!r} appears twice. Keep one.")
+
+    rows, folder = [], path.absolute().parent
+    for index, cells in enumerate(zip(*table.columns, strict=True)):
+        if cells[0].startswith("#") and keys[0]:
+            continue
+        values: dict[str, Any] = {}
+        problems = ["the row has more cells than there are columns. Put quotes around cells with commas."] * (
+            index in table.overlong
+        )
+        for name, key, cell in zip(table.names, keys, tables.from_text(cells), strict=True):
+            try:
+                if cell.strip() and not name:
+                    raise OptionError(f"{cell[:40]!r} stands in a column with no name. Name it.")
+                if cell.strip() and key:
+                    _store(values, key, _COLUMNS[key](_Cell(cell.strip(), folder, table.delimiter == ";")))
+            except OptionError as error:
+                problems.append(f"{name}: {error}" if name else str(error))
+        problems += [f"the row has no {key}. Fill it in." for key in ("input", "output") if key not in values]
+        rows.append(Row(table.line_numbers[index], values, problems[0] if problems else None))
+    if not rows:
+        raise FormatError(f"{path}: the manifest has no rows under its header. Add one for each image.")
+    return rows
+
+
+def _is_header(keys: list[str]) -> bool:
+    return {"input", "output"} <= {_ALIASES.get(key, key) for key in keys}
+
+
+def _keyword(name: str, path: Path) -> str | None:
+    """None for a column of notes. A misspelt flag must not pass for one."""
+    key = tables.key_of(name)
+    key = match[1] if (match := _REPEATABLE.fullmatch(key)) else key
+    key = _ALIASES.get(key, key)
+    if not name or (name.startswith("#") and key not in ("input", "output")):
+        return None
+    if key not in _COLUMNS:
+        near = "".join(f"Did you mean {guess!r}? " for guess in difflib.get_close_matches(key, _COLUMNS, 1))
+        raise FormatError(
+            f"{path}: the column {name[:40]!r} is no flag of `resample`. {near}"
+            "Start its name with # to keep it as a note."
+        )
+    return key
+
+
+def _store(values: dict[str, Any], key: str, value: Any) -> None:
+    if isinstance(value, list):
+        value = values.get(key, []) + value
+    elif key.startswith("no_"):
+        if not value:
+            return
+        key, value = key.removeprefix("no_"), False
+    if isinstance(value, bool) and values.get(key, value) != value:
+        raise OptionError(f"{key} is set both ways. Keep one.")
+    values[key] = value
+
+
+def _path(cell: _Cell, name: str | None = None) -> Path:
+    name = name or cell.text
+    if not name.isprintable() and re.search(r"[\x00-\x1f]", name):
+        raise OptionError(f"{name[:40]!r} holds a control character. Type the path again.")
+    if not os.path.lexists(cell.folder / name):
+        name = name.replace("\\", "/")
+    return cell.folder / os.path.expanduser(name)  # noqa: PTH111 (pathlib's raises for an unknown user)
+
+
+def _several(cell: _Cell) -> list[str]:
+    if os.path.lexists(cell.folder / cell.text):
+        return [cell.text]
+    return [name.strip() for name in re.split(r"[|;\n]", cell.text) if name.strip()]
+
+
+def _transforms(cell: _Cell) -> list[str]:
+    pattern = re.compile(rf"((?:(?:inv|{'|'.join(FORMATS)}):)*)(.+)", re.I | re.S)
+    return [match[1] + str(_path(cell, match[2])) for name in _several(cell) if (match := pattern.fullmatch(name))]
+
+
+def _numbers(counts: tuple[int, ...], cell: _Cell) -> tuple[Any, ...]:
+    inner = cell.text.strip("()[]")
+    tokens = decoder.split_numbers(inner, counts)
+    if cell.has_decimal_commas and 1 in counts and re.fullmatch(r"[^,\s;.]+,[0-9]+", inner):
+        tokens = [inner.replace(",", ".")]
+    numbers = tuple(map(decoder.parse_number, tokens))
+    if None in numbers or len(numbers) not in counts:
+        raise OptionError(
+            f"expected {' or '.join(map(str, counts))} number{'s' * (counts != (1,))}; got {cell.text[:40]!r}."
+        )
+    return numbers
+
+
+def _number(cell: _Cell) -> Any:
+    (number,) = _numbers((1,), cell)
+    return int(number) if number.is_integer() else number
+
+
+def _word(cell: _Cell) -> str:
+    return cell.text.lower()
+
+
+def _amount(cell: _Cell) -> str:
+    """A number or a word, left as text, which keeps 64-bit integers exact."""
+    if not cell.has_decimal_commas and re.search(r"[1-9],[0-9]{3}\b", cell.text):
+        raise OptionError(f"the comma in {cell.text[:40]!r} may mark decimals or thousands. Write a plain number.")
+    return cell.text.replace(",", ".")
+
+
+def _switch(cell: _Cell) -> bool:
+    if _word(cell) not in _YES + _NO:
+        raise OptionError(f"expected yes or no; got {cell.text[:40]!r}.")
+    return _word(cell) in _YES
+
+
+def _numbers_or_word(flag: Flag, cell: _Cell) -> Any:
+    return _word(cell) if flag.words and cell.text.isalpha() else _numbers(flag.counts, cell)
+
+
+_PARSERS: dict[Syntax, Callable[[_Cell], Any]] = {
+    "number": _number,
+    "count": _number,
+    "amount": _amount,
+    "word": _word,
+    "text": lambda cell: cell.text,
+    "file": _path,
+    "files": lambda cell: [_path(cell, name) for name in _several(cell)],
+    "switch": _switch,
+}
+_COLUMNS: dict[str, Callable[[_Cell], Any]] = {
+    "input": _path,
+    "output": _path,
+    "transform": _transforms,
+    **{
+        name: partial(_numbers_or_word, flag) if flag.syntax == "numbers" else _PARSERS[flag.syntax]
+        for name, flag in FLAGS.items()
+        if name != "scheduler"  # it serves the whole batch
+    },
+    **{f"no_{name}": _switch for name, flag in FLAGS.items() if flag.syntax == "switch" and flag.default is not False},
+}

@@ -1,0 +1,39 @@
+"""The picture of `resample --preview`."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from mipaffine._support.types import PathLike
+from mipaffine.errors import MipaffineError, collecting_warnings, warn
+from mipaffine.formats.images.files import open_image
+from mipaffine.formats.images.image import Image
+from mipaffine.jobs.pictures.view import save_picture
+from mipaffine.jobs.resampling.plan import ResamplingPlan
+from mipaffine.jobs.vois.move import move
+from mipaffine.voi.model import Voi
+
+_drawing = threading.Lock()  # a batch runs on threads, and Matplotlib does not
+
+
+@contextmanager
+def previewing(
+    picture: PathLike, source: Image, output: Path, plan: ResamplingPlan, vois: Sequence[Voi], force: bool
+) -> Iterator[None]:
+    """Look at the input, let the caller write the output, and then look at the file that was written."""
+    from mipaffine.jobs.pictures.figures import draw_rows
+    from mipaffine.jobs.pictures.sections import rows_for
+
+    rows = rows_for(source, f"before: {Path(source.name).name}", vois)
+    yield
+    with collecting_warnings():  # they were given for the input
+        result = open_image(output)
+    after = result, f"after: {output.name}", move(vois, plan.chain) if vois else []
+    try:
+        rows += rows_for(*after, plan.chain.images.reference)
+    except MipaffineError as error:  # resampling needs only the reference's header
+        warn(f"the preview leaves out the reference. {error}")
+        rows += rows_for(*after)
+    with _drawing:
+        save_picture(draw_rows(rows, "edges"), Path(picture), force=force)

@@ -1,0 +1,156 @@
+"""The options of resampling, in the small groups that its stages take.
+
+Each is declared here once: the command's flags and a manifest's columns are made from these fields.
+Nothing heavy is imported, since --help reads them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn, Self, TypeAlias, get_args
+
+from mipaffine._support.choices import Border, Center, EngineName, ParameterSpace, PointSpace, TimeKernel
+from mipaffine.errors import OptionError
+from mipaffine.sampling.kernels import KERNELS, KernelName
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike, DTypeLike
+
+    from mipaffine._support.cluster import Scheduler
+    from mipaffine._support.types import Floats, PathLike
+    from mipaffine.formats.images.files import ImageLike
+
+Progress: TypeAlias = Callable[[int, int], object]
+Syntax: TypeAlias = Literal["numbers", "number", "count", "amount", "word", "text", "file", "files", "switch"]
+
+
+class Flag(NamedTuple):
+    """How an option is typed, on the command line or in a manifest."""
+
+    syntax: Syntax
+    """An amount is a number that may have a unit, or a word."""
+    help: str
+    metavar: str | None
+    counts: tuple[int, ...]
+    """How many numbers it may have."""
+    words: tuple[str, ...]
+    default: Any
+    """A switch that is on by default is only turned off; one whose default is None goes either way."""
+
+
+def flag(
+    syntax: Syntax,
+    help: str,
+    metavar: str | None = None,
+    *,
+    counts: tuple[int, ...] = (),
+    words: Sequence[str] = (),
+    default: Any = None,
+) -> Any:
+    return Flag(syntax, help, metavar, counts, tuple(words), default)
+
+
+class Options:
+    """A frozen group. Not a dataclass: making seven of those would add a tenth to the command's start."""
+
+    def __init__(self, keywords: Mapping[str, Any]) -> None:
+        """Takes this group's share of a call's keywords. None means the default."""
+        for name, declared in vars(type(self)).items():
+            if name in type(self).__annotations__:
+                default = declared.default if isinstance(declared, Flag) else declared
+                vars(self)[name] = default if keywords.get(name) is None else keywords[name]
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("options are frozen; use changed()")
+
+    def changed(self, **changes: Any) -> Self:
+        return type(self)(vars(self) | changes)
+
+    @classmethod
+    def flags(cls) -> dict[str, Flag]:
+        return {name: each for name, each in vars(cls).items() if isinstance(each, Flag)}
+
+    def given(self, *names: str) -> list[str]:
+        """Those of these options that ask for something."""
+        return [name for name in names if (value := getattr(self, name, None)) is not None and value is not False]
+
+
+class WorldPoint(NamedTuple):
+    """A centre that is a point of the moving image, and goes through a chain's files with it."""
+
+    position: Floats
+
+
+class TransformOptions(Options):
+    translate: ArrayLike | None = flag("numbers", "In mm. Two values in 2D.", "X,Y,Z", counts=(3, 2))
+    rotate: ArrayLike | None = flag("numbers", "In degrees. One angle in 2D.", "X,Y,Z", counts=(3, 1))
+    skew: ArrayLike | None = flag("numbers", "MIPAV's skew factors.", "X,Y,Z", counts=(3, 2))
+    zoom: ArrayLike | None = flag("numbers", "Factors; a negative one mirrors.", "X,Y,Z", counts=(3, 2))
+    center: str | ArrayLike | WorldPoint | None = flag(
+        "numbers",
+        "The point that rotate, skew and zoom leave in place.  [default: image]",
+        "X,Y,Z",
+        counts=(3, 2),
+        words=(*get_args(Center), "voi"),
+    )
+    space: ParameterSpace = flag(
+        "word", "Where the parameters act.  [default: world]", words=get_args(ParameterSpace), default="world"
+    )
+    proj: str | None = flag("text", "PROJ's affine, in mm and seconds. It acts last.", "STRING")
+    mipav_flip: bool = flag(
+        "switch", "MIPAV's FlipNIFTIRead preference is off: do not reverse y in its frame.", default=True
+    )
+
+
+class GridOptions(Options):
+    like: ImageLike | None = flag("file", "Use this image's grid; it is the reference.", "REF")
+    spacing: ArrayLike | None = flag("numbers", "New voxel size in mm; one value for all.", "X,Y,Z", counts=(3, 2, 1))
+    shape: ArrayLike | None = flag("numbers", "New voxel counts.", "X,Y,Z", counts=(3, 2))
+    fit: bool = flag("switch", "Use the tight box around the result.", default=False)
+    pad: bool | None = flag("switch", "Grow the grid to hold the result, as MIPAV does.")
+
+    def check(self) -> None:
+        if self.fit and (rivals := self.given("like", "shape", "pad")):
+            raise OptionError(f"--fit chooses the output's extent, and so does --{rivals[0]}. Keep one of them.")
+
+
+class VoxelOptions(Options):
+    interp: KernelName | None = flag("word", f"{', '.join(KERNELS)}.  [default: linear]", "K", words=tuple(KERNELS))
+    fill: float | str = flag("amount", "The value outside the input.  [default: 0]", "V|min|nan", default=0)
+    border: Border = flag("word", "What counts as inside.  [default: voxel]", words=get_args(Border), default="voxel")
+    clip: bool | None = flag("switch", "Limit results to the input's range.  [default: clip]")
+    antialias: bool = flag(
+        "switch", "Smooth first where the output is coarser; not for nearest or label.", default=False
+    )
+    dtype: DTypeLike | None = flag("word", "The output's type, such as float32.  [default: the input's]", "T")
+    header_only: bool = flag("switch", "Move the affine and leave the voxels.", default=False)
+
+
+class TimeOptions(Options):
+    tr: float | None = flag("number", "Resample along time onto this step.", "SECONDS")
+    time_interp: TimeKernel | None = flag("word", "[default: the one most like K]", words=get_args(TimeKernel))
+
+
+class RunOptions(Options):
+    engine: EngineName = flag("word", "[default: auto]", words=get_args(EngineName), default="auto")
+    threads: int | None = flag("count", "[default: the usable cores]", "N")
+    progress: Progress | None = None
+
+
+class CompanionOptions(Options):
+    voi: PathLike | Sequence[PathLike] = flag("files", "Move this VOI too, to OUT's stem + _FILE.", "FILE", default=())
+    reslice: bool = flag("switch", "Draw the moved contours anew in the output's slices.", default=False)
+    points_space: PointSpace | None = flag(
+        "word", "The space of points in a file that declares none.", words=get_args(PointSpace)
+    )
+
+
+class OutputOptions(Options):
+    preview: PathLike | None = flag("file", "Draw before and after, and over --like.", "OUT.png")
+    memory: int | str | None = flag("amount", "Such as 2GB. A larger .nii or .zarr goes by blocks.", "LIMIT")
+    scheduler: Scheduler | None = flag("text", "Run on this dask.distributed cluster.", "ADDRESS")
+    force: bool = flag("switch", "Replace an existing output.", default=False)
+
+
+FLAGS = {name: each for group in Options.__subclasses__() for name, each in group.flags().items()}
+"""All of `mipaffine resample`'s, by keyword."""

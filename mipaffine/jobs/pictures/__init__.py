@@ -1,0 +1,1 @@
+"""Pictures of images, VOIs and head motion."""

@@ -1,0 +1,1 @@
+"""An image, a chain and a grid give a new image."""

@@ -1,0 +1,77 @@
+"""Resample an image volume by volume, in memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mipaffine._support.memory import require_memory
+from mipaffine._support.types import Array, Shape3
+from mipaffine.errors import TooLargeError, warn
+from mipaffine.formats.images.image import Image
+from mipaffine.jobs.resampling.output_type import OutputType
+from mipaffine.jobs.resampling.streams import read_ahead
+from mipaffine.sampling.lattice import VoxelMap
+from mipaffine.sampling.sampler import Sampler, empty_target
+
+_SMALLER_GRID = "Check the spacing (mm), the shape and the zoom, or give --memory to go by blocks."
+
+
+@dataclass(frozen=True)
+class VolumeJob:
+    image: Image
+    shape: Shape3
+    voxel_maps: list[VoxelMap]
+    """One, or one for each volume."""
+    sampler: Sampler
+    output_type: OutputType
+
+    def volumes(self) -> Iterator[Array]:
+        coefficients = 4 * math.prod(self.image.grid.shape) * self.sampler.kernel.needs_prefilter
+        output = math.prod(self.shape) * self.output_type.dtype.itemsize
+        require_memory(self.image.volume_bytes + coefficients + output, self.description, _SMALLER_GRID)
+        inside = 0
+        volumes = self.image.volumes()
+        try:
+            for index, volume in enumerate(read_ahead(volumes) if self.image.volume_count > 1 else volumes):
+                if self.output_type.scaling != self.image.scaling:
+                    volume = self.image.scaling.apply(volume)
+                target = empty_target(volume, self.shape, self.output_type.dtype)
+                voxel_map = self.voxel_maps[index % len(self.voxel_maps)]
+                inside += self.sampler.sample(volume, target, voxel_map, self.output_type.fill)
+                yield target
+        except TooLargeError:
+            raise
+        except MemoryError:
+            raise TooLargeError(f"{self.description} ran out of memory. {_SMALLER_GRID}") from None
+        self.warn_of_lost_voxels(inside)
+
+    @property
+    def description(self) -> str:
+        return f"{self.image.name}: resampling to {' x '.join(map(str, self.shape))} voxels"
+
+    def bytes_needed(self, source_voxels: int, target_voxels: int) -> int:
+        """A generous estimate: the arrays, and the working copies that the options call for."""
+        source, target, sampler = self.image.dtype, self.output_type.dtype, self.sampler
+        rescaled = self.output_type.scaling != self.image.scaling
+        copies = 8 * (rescaled + sampler.antialias + sampler.kernel.needs_prefilter + (source.itemsize >= 8))
+        copies += 24 * (source != target) * (sampler.kernel.copies or rescaled)
+        return source_voxels * (source.itemsize + copies) + target_voxels * target.itemsize
+
+    def warn_of_lost_voxels(self, inside: int) -> None:
+        if not inside:
+            warn(
+                f"{self.image.name}: the result is all fill: the transform moves the image off the output grid. "
+                "Check its direction (inv:) and format, or use --fit."
+            )
+        elif (
+            self.image.grid.shape[2] == self.shape[2] == 1
+            and np.abs(self.voxel_maps[0].pull[2, :2]) @ self.shape[:2] > 1
+        ):
+            warn(
+                f"{self.image.name}: the transform tilts this single slice out of the output's plane, so only a "
+                "strip is left. For parameters along the image's own axes, use --space mipav."
+            )

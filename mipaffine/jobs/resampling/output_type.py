@@ -1,0 +1,121 @@
+"""Choose the output's element type, scaling and fill."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mipaffine._support.types import Array, DType
+from mipaffine.errors import OptionError
+from mipaffine.formats.images.image import UNSCALED, Image, Scaling
+from mipaffine.formats.text.decoder import parse_number
+from mipaffine.sampling.kernels import LABEL, Kernel
+from mipaffine.sampling.sampler import channels
+from mipaffine.sampling.values import converted
+
+_TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64 complex64 complex128".split()
+# In stored steps. A float32 slope and intercept can leave a fill this far from the step that stands for it.
+_SCALING_NOISE = 0.01
+
+
+@dataclass(frozen=True)
+class OutputType:
+    """How the output's voxels are stored."""
+
+    dtype: DType
+    scaling: Scaling
+    fill: Array
+    """As it is stored."""
+
+
+def choose_output_type(image: Image, kernel: Kernel, dtype: DTypeLike | None, fill: float | str) -> OutputType:
+    """The input's type and scaling, unless another type is asked for or the fill does not fit."""
+    wanted = image.dtype if dtype is None else _requested_type(image, dtype)
+    scaling = image.scaling if wanted == image.dtype else UNSCALED
+    values = _fill_values(image, fill)
+    stored = _stored_fill(values, wanted, scaling)
+    if stored is None and dtype is None and wanted.kind in "iu":
+        keeps_values = not kernel.copies or image.scaling != UNSCALED or _holds_values(image, np.dtype("float32"))
+        wanted, scaling = np.dtype("float32" if keeps_values else "float64"), UNSCALED
+        stored = _stored_fill(values, wanted, scaling)
+    if stored is None:
+        name = "".join(wanted.names or wanted.name) + " with the image's scaling" * (scaling != UNSCALED)
+        raise OptionError(f"{image.name}: the fill {fill} does not fit in {name}. Choose another --fill or --dtype.")
+    if kernel is LABEL and wanted != image.dtype and not _holds_values(image, wanted):
+        raise OptionError(
+            f"{image.name}: {wanted} cannot hold these labels exactly. Keep {image.dtype}, with a fill that fits in it."
+        )
+    return OutputType(wanted, scaling, stored)
+
+
+def value_ranges(image: Image) -> list[tuple[Any, Any]]:
+    """Each channel's least and greatest finite value over all volumes; (0, 0) where there is none."""
+    extremes: list[list[Any]] = [[] for _ in channels(np.zeros((), image.dtype))]
+    for volume in image.pieces():
+        for found, channel in zip(extremes, channels(volume), strict=True):
+            finite = channel[np.isfinite(channel)] if channel.dtype.kind == "f" else channel
+            if finite.size:
+                found += [finite.min(), finite.max()]
+    scaled = (image.scaling.apply(np.array(found or [0])) for found in extremes)
+    return [(values.min().item(), values.max().item()) for values in scaled]
+
+
+def _requested_type(image: Image, dtype: DTypeLike) -> DType:
+    try:
+        wanted = np.dtype(dtype.lower() if isinstance(dtype, str) and dtype.lower() in _TYPES else dtype)
+    except (TypeError, ValueError, SyntaxError):
+        wanted = np.dtype(object)
+    if wanted == image.dtype:
+        return wanted
+    if wanted.name not in _TYPES:
+        raise OptionError(f"unknown dtype {dtype!r}. Choose from: {', '.join(_TYPES)}.")
+    if image.dtype.names or (wanted.kind == "c") != (image.dtype.kind == "c"):
+        own = "".join(image.dtype.names or image.dtype.name)
+        raise OptionError(f"{image.name}: {own} voxels cannot be stored as {wanted}. Leave out --dtype.")
+    return wanted.newbyteorder("=")
+
+
+def _fill_values(image: Image, fill: Any) -> list[Any]:
+    """The fill for each channel. Whole numbers stay `int`, which keeps 64-bit ones exact."""
+    word = fill.strip().lower() if isinstance(fill, str) else None
+    if word == "min":
+        return [least for least, _ in value_ranges(image)]
+    if word is None:
+        number = fill.item() if isinstance(fill, np.generic) else fill
+    else:
+        number = int(word) if word.removeprefix("-").isdecimal() and len(word) < 25 else parse_number(word)
+    if image.dtype.kind == "c" and isinstance(number, int | float | complex):
+        return [number.real, number.imag]
+    if not isinstance(number, int | float):
+        raise OptionError(f"fill must be a number, min or nan; got {fill!r}.")
+    return [number] * len(image.dtype.names or [None])
+
+
+def _stored_fill(values: list[Any], dtype: DType, scaling: Scaling) -> Array | None:
+    fill = np.zeros((), dtype)
+    for channel, value, intercept in zip(channels(fill), values, (scaling.intercept, 0, 0, 0), strict=False):
+        if scaling != UNSCALED:
+            value = (value - intercept) / scaling.slope
+        if channel.dtype.kind == "f":
+            if float(np.finfo(channel.dtype).max) < abs(value) < math.inf:
+                return None
+        else:
+            limits = np.iinfo(channel.dtype)
+            noise = 0 if scaling == UNSCALED else _SCALING_NOISE
+            if not limits.min - noise <= value <= limits.max + noise or abs(value - round(value)) > noise:
+                return None
+            value = round(value)
+        channel[...] = value
+    return fill
+
+
+def _holds_values(image: Image, dtype: DType) -> bool:
+    for volume in image.pieces():
+        values = np.unique(image.scaling.apply(volume))
+        # Python compares integers with floats exactly; NumPy would go through float64.
+        pairs = zip(values.tolist(), converted(values, dtype).tolist(), strict=True)
+        if any(before != after and before == before for before, after in pairs):
+            return False
+    return True

@@ -1,0 +1,142 @@
+"""Plan a resampling: read the steps, compose, place, and say how to sample. No voxel is read yet."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mipaffine._support.choices import Border, choice
+from mipaffine._support.types import Array
+from mipaffine.errors import OptionError
+from mipaffine.formats.images import nifti_header
+from mipaffine.formats.images.image import Image
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.mtx_settings import MtxSettings
+from mipaffine.jobs.options import GridOptions, Progress, RunOptions, TimeOptions, TransformOptions, VoxelOptions
+from mipaffine.jobs.resampling.by_volume import VolumeJob
+from mipaffine.jobs.resampling.output_type import OutputType, choose_output_type
+from mipaffine.jobs.resampling.streams import reporting
+from mipaffine.jobs.resampling.time_axis import NewStep, retimed, with_new_step
+from mipaffine.jobs.transforms.chain import Chain, compose
+from mipaffine.jobs.transforms.placement import PlacedChain, chain_ends, place
+from mipaffine.jobs.transforms.steps import TransformLike, listed_steps, read_steps
+from mipaffine.sampling.engine import choose_engine
+from mipaffine.sampling.kernels import NEAREST, kernel_named
+from mipaffine.sampling.lattice import VoxelMap
+from mipaffine.sampling.sampler import Sampler
+
+_NEEDS_NEW_VOXELS = ("spacing", "shape", "fit", "pad", "antialias", "dtype", "tr")
+
+
+@dataclass(frozen=True)
+class ResamplingPlan:
+    result: Image
+    """Its voxels are computed as they are read."""
+    chain: Chain
+    job: VolumeJob | None
+    """What gives the same voxels block by block; None once they are changed after sampling."""
+
+    def then(self, change: Callable[[Image], Image], *, changes_voxels: bool) -> "ResamplingPlan":
+        """With one more thing done to the sampled image. `change` sees the whole stream of its volumes."""
+        return ResamplingPlan(change(self.result), self.chain, None if changes_voxels else self.job)
+
+
+def plan_resampling(
+    image: Image,
+    transform: TransformLike,
+    parameters: TransformOptions,
+    grid: GridOptions,
+    voxels: VoxelOptions,
+    time: TimeOptions,
+    run: RunOptions,
+    upright: bool = False,
+) -> ResamplingPlan:
+    """Check everything that can be checked from headers. `upright` is as in `place`."""
+    _refuse_ambiguous_list(image, transform)
+    if voxels.header_only and (asked := [n for group in (grid, voxels, time) for n in group.given(*_NEEDS_NEW_VOXELS)]):
+        raise OptionError(f"--header-only leaves the voxels as they are, so it cannot do --{asked[0]}. Keep one.")
+    grid.check()
+
+    chain = compose(read_steps(transform, chain_ends(image, grid.like, parameters.mipav_flip)), parameters)
+    if voxels.header_only:
+        return _after_sampling(_with_moved_header(image, chain), None, run.progress)
+    placed = place(chain, image.grid, grid, upright)
+    _check_matrices(image, placed.chain)
+    sampler = _sampler(chain.affine.settings, voxels, run)
+    output_type = choose_output_type(image, sampler.kernel, voxels.dtype, voxels.fill)
+    step = NewStep.asked_for(time, sampler.kernel, sampler.clip, output_type.dtype)
+    if step:
+        output_type = OutputType(step.working_type, output_type.scaling, output_type.fill.astype(step.working_type))
+    return _after_sampling(_with_new_voxels(image, placed, sampler, output_type), step, run.progress)
+
+
+def _after_sampling(plan: ResamplingPlan, step: NewStep | None, progress: Progress | None) -> ResamplingPlan:
+    """All that is done to the sampled voxels, in order."""
+    time = plan.chain.affine.time
+    plan = plan.then(partial(retimed, time=time), changes_voxels=bool(plan.result.frames) and time.scale < 0)
+    if step:
+        plan = plan.then(partial(with_new_step, step=step), changes_voxels=True)
+    if progress is not None:
+        plan = plan.then(partial(_with_progress, progress=progress), changes_voxels=False)
+    return plan
+
+
+def _with_progress(image: Image, progress: Progress) -> Image:
+    return replace(image, volumes=lambda: reporting(image.volumes(), image.volume_count, progress))
+
+
+def _check_matrices(image: Image, chain: Chain) -> None:
+    chain.require_inverse()
+    if (count := len(chain.matrices)) not in (1, image.volume_count):
+        raise OptionError(
+            f"{image.name}: the transform has {count} matrices, but the image has {image.volume_count} "
+            f"volume{'s' * (image.volume_count > 1)}. Give one matrix, or one for each volume."
+        )
+
+
+def _sampler(settings: MtxSettings | None, options: VoxelOptions, run: RunOptions) -> Sampler:
+    interp, clip = (settings.interp, settings.clip) if settings else ("linear", True)
+    return Sampler(
+        kernel=kernel_named(interp if options.interp is None else options.interp),
+        border=choice("border", options.border, Border),
+        clip=clip if options.clip is None else options.clip,
+        antialias=bool(options.antialias),
+        engine=choose_engine(run.engine, run.threads),
+    )
+
+
+def _with_new_voxels(image: Image, placed: PlacedChain, sampler: Sampler, output_type: OutputType) -> ResamplingPlan:
+    job = VolumeJob(image, placed.target.shape, placed.voxel_maps(), sampler, output_type)
+    reference = placed.chain.images.reference
+    header = nifti_header.resampled_header(image.header, reference.header if reference else None)
+    result = image.with_voxels(
+        job.volumes, grid=placed.target, dtype=output_type.dtype, scaling=output_type.scaling, header=header
+    )
+    return ResamplingPlan(result, placed.chain, job)
+
+
+def _with_moved_header(image: Image, chain: Chain) -> ResamplingPlan:
+    chain.require_inverse()
+    if len(chain.matrices) > 1:
+        raise OptionError(f"a header holds one affine, not a series of {len(chain.matrices)}. Leave out --header-only.")
+    header = nifti_header.copy_of(image.header)
+    if reference := chain.images.reference:
+        header["sform_code"] = reference.header["sform_code"] or reference.header["qform_code"]
+
+    def copies() -> Iterator[Array]:
+        return (volume.copy(order="K") for volume in image.volumes())
+
+    result = replace(image, grid=image.grid.moved(chain.matrices[0]), header=header, volumes=copies)
+    output_type = OutputType(image.dtype, image.scaling, np.zeros((), image.dtype))
+    job = VolumeJob(image, image.grid.shape, [VoxelMap(np.eye(4))], Sampler(choose_engine(), NEAREST), output_type)
+    return ResamplingPlan(result, chain, job)
+
+
+def _refuse_ambiguous_list(image: Image, transform: TransformLike) -> None:
+    steps = listed_steps(transform)
+    if len(steps) == image.volume_count > 1 and all(isinstance(s, TransMatrix | np.ndarray) for s in steps):
+        raise OptionError(
+            f"{image.name}: a list of {len(steps)} matrices for {len(steps)} volumes could be a chain or a series. "
+            "For one per volume, pass TransformSeries(matrices); for a chain, multiply them with @."
+        )

@@ -1,0 +1,77 @@
+"""`resample`: the main job, in memory."""
+
+from typing import Literal
+
+from nibabel.nifti1 import Nifti1Image
+from numpy.typing import ArrayLike, DTypeLike
+
+from mipaffine._support.choices import Border, EngineName, ParameterSpace, TimeKernel
+from mipaffine.formats.images.files import ImageLike, open_image
+from mipaffine.formats.images.nibabel_writer import to_object
+from mipaffine.jobs.options import GridOptions, Progress, RunOptions, TimeOptions, TransformOptions, VoxelOptions
+from mipaffine.jobs.resampling.plan import plan_resampling
+from mipaffine.jobs.transforms.steps import TransformLike
+from mipaffine.sampling.kernels import KernelName
+
+
+# Long aliases are quoted, so that help() shows their names, and spells out the choices.
+def resample(
+    image: "ImageLike",
+    transform: "TransformLike" = None,
+    *,
+    translate: "ArrayLike | None" = None,
+    rotate: "ArrayLike | None" = None,
+    skew: "ArrayLike | None" = None,
+    zoom: "ArrayLike | None" = None,
+    center: "Literal['image', 'origin'] | ArrayLike | None" = "image",
+    space: ParameterSpace | None = "world",
+    proj: str | None = None,
+    mipav_flip: bool | None = True,
+    like: "ImageLike | None" = None,
+    spacing: "ArrayLike | None" = None,
+    shape: "ArrayLike | None" = None,
+    fit: bool | None = False,
+    pad: bool | None = None,
+    interp: KernelName | None = None,
+    fill: float | Literal["min", "nan"] | None = 0,
+    border: Border | None = "voxel",
+    clip: bool | None = None,
+    antialias: bool | None = False,
+    dtype: "DTypeLike | None" = None,
+    header_only: bool | None = False,
+    tr: float | None = None,
+    time_interp: TimeKernel | None = None,
+    engine: EngineName | None = "auto",
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Nifti1Image:
+    """Move `image` by `transform` and sample it on a grid, interpolating once.
+
+    `image` is a path, a nibabel image or a SimpleITK image. `transform` pushes its points to their new
+    place in world RAS mm: a `TransMatrix`, a `TransformSeries`, a file as `[inv:][FORMAT:]FILE`, or a list
+    of these to apply in order. The keywords are the flags of `mipaffine resample`; None means the default:
+
+    - parameters, applied after `transform`: `translate`, `rotate`, `skew`, `zoom`, `center` ("image",
+      "origin" or a point), `space` ("world" or "mipav"), `mipav_flip`, and then `proj`;
+    - the grid, by default the input's: `like`, `spacing`, `shape`, `fit`, `pad`;
+    - values: `interp` ("linear"), `fill` (0, "min" or "nan"), `border` ("voxel" or "mipav"), `clip` (True),
+      `antialias`, `dtype`, `header_only`;
+    - time: `tr` (seconds), `time_interp` ("nearest", "linear" or "cubic"; by default after `interp`);
+    - running: `engine` ("auto", "native" or "scipy"), `threads`, and `progress(done, total)`, called after each volume.
+
+    >>> import nibabel, numpy as np
+    >>> ramp = nibabel.Nifti1Image(np.arange(4.0).reshape(4, 1, 1), np.eye(4))
+    >>> resample(ramp, translate=(1.5, 0, 0), fill=-1).get_fdata().ravel().tolist()
+    [-1.0, 0.0, 0.5, 1.5]
+    """
+    keywords = locals()
+    plan = plan_resampling(
+        open_image(image),
+        transform,
+        TransformOptions(keywords),
+        GridOptions(keywords),
+        VoxelOptions(keywords),
+        TimeOptions(keywords),
+        RunOptions(keywords),
+    )
+    return to_object(plan.result)

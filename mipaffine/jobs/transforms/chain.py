@@ -1,0 +1,112 @@
+"""Compose a chain's steps and the parameters into one push in world RAS mm (or one per volume)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from mipaffine._support.choices import Center, ParameterSpace, choice
+from mipaffine.errors import MissingImageError, blaming
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.geometry.factors import parameter_ndim
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.spacetime import SpaceTimeAffine
+from mipaffine.geometry.world_affine import WorldAffine
+from mipaffine.jobs.options import TransformOptions, WorldPoint
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+
+Step: TypeAlias = WorldAffine
+"""A kind of step that is not a matrix joins this alias, and `_multiplied` leaves it between the products."""
+
+_PARAMETERS = ("translate", "rotate", "skew", "zoom")
+
+
+@dataclass(frozen=True)
+class Chain:
+    steps: tuple[Step, ...]
+    """In the order in which the image moves."""
+    images: ImagePair
+    in_mipav_frame: bool
+    """Whether new grids are anchored as MIPAV anchors them."""
+    name: str
+    """For messages."""
+
+    @property
+    def affine(self) -> WorldAffine:
+        """A composed chain as one step. Whatever needs a matrix gets it here."""
+        (product,) = self.steps
+        return product
+
+    @property
+    def matrices(self) -> TransformSeries:
+        return self.affine.matrices
+
+    def require_inverse(self) -> None:
+        with blaming(self.name):
+            self.matrices.inv()
+
+
+def compose(chain: Chain, options: TransformOptions) -> Chain:
+    """The steps act in their order, then the parameters, then `proj`."""
+    images, steps = chain.images, _multiplied(chain.steps)
+    space = choice("space", options.space, ParameterSpace)
+    if parameters := {name: values for name in _PARAMETERS if (values := getattr(options, name)) is not None}:
+        center = options.center
+        if isinstance(center, WorldPoint) and steps:
+            center = WorldPoint(steps[0].matrices[0].apply(center.position))
+        start = (images.reference or images.moving) if steps else images.moving
+        matrix = _from_parameters(parameters, center, space, start, images)
+        steps = _extended(steps, WorldAffine(TransformSeries([matrix]), planar=parameter_ndim(**parameters) == 2))
+    if options.proj is not None:
+        steps = _extended(steps, WorldAffine.in_space_and_time(SpaceTimeAffine.from_proj(options.proj)))
+    steps = steps or (WorldAffine(TransformSeries([TransMatrix.identity()])),)
+    return replace(chain, steps=steps, in_mipav_frame=chain.in_mipav_frame or space == "mipav")
+
+
+def _multiplied(steps: tuple[Step, ...]) -> tuple[Step, ...]:
+    """With neighbouring matrices as one."""
+    return steps and (reduce(lambda product, step: step.after(product), steps),)
+
+
+def _extended(steps: tuple[Step, ...], last: WorldAffine) -> tuple[Step, ...]:
+    """`last` names no grid or settings, so those of the file before it still hold."""
+    if steps:
+        last = replace(last, reference=steps[-1].reference, settings=steps[-1].settings)
+    return _multiplied((*steps, last))
+
+
+def _from_parameters(
+    parameters: dict[str, Any], center: Any, space: str, start: Image | None, images: ImagePair
+) -> TransMatrix:
+    """`start` is the image in whose MIPAV frame the points are by now."""
+    if center is None or isinstance(center, str):
+        center = choice("center", center, Center)
+    numbers = None if isinstance(center, str | WorldPoint) else center
+    matrix = TransMatrix.from_params(**parameters, center=numbers).to_3d()
+    matrix.inv()
+    only_translates = np.array_equal(np.asarray(matrix)[:3, :3], np.eye(3))
+    about_image = isinstance(center, str) and center == "image" and not only_translates
+
+    into = back = TransMatrix.identity()
+    if space == "mipav" or about_image:
+        if images.moving is None or start is None:
+            needs = "--space mipav" if space == "mipav" else "turning about the image's centre (or give --center)"
+            raise MissingImageError(f"{needs} needs the moving image. {images.hints[0]}")
+        if about_image:
+            center = WorldPoint((start if space == "mipav" else images.moving).grid.center)
+        if space == "mipav":
+            from mipaffine.formats.transforms.mipav import frame_of
+
+            into, back = (
+                frame_of(start, images.mipav_flip),
+                frame_of(images.reference or start, images.mipav_flip).inv(),
+            )
+    if isinstance(center, WorldPoint):
+        matrix = matrix.about(into.apply(center.position))
+    return back @ matrix @ into

@@ -1,0 +1,49 @@
+"""How far apart two transforms put an image."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mipaffine.errors import OptionError
+from mipaffine.formats.images.files import ImageLike, open_image
+from mipaffine.geometry.matrix import TransMatrix
+
+
+class Displacement(NamedTuple):
+    """In mm."""
+
+    rms: float
+    largest: float
+
+
+def compare_transforms(
+    first: ArrayLike, second: ArrayLike, image: ImageLike | None = None, *, mask: ImageLike | None = None
+) -> Displacement:
+    """The distance between where two pushes take each voxel centre of the moving `image`.
+
+    With `mask`, an image in the moving image's space, only the centres of its nonzero voxels count.
+    """
+    if image is None and mask is None:
+        raise OptionError("a displacement depends on where it is measured. Give the image with --moving, or a --mask.")
+    region = open_image(image if mask is None else mask, header_only=mask is None)
+    grid = region.grid
+    difference = np.subtract(TransMatrix(first).to_3d(), TransMatrix(second).to_3d())[:3]
+    step, offset = np.hsplit(difference @ np.asarray(grid.affine), [3])
+    if mask is None:
+        at_center = difference @ [*grid.center, 1]
+        mean_square = at_center @ at_center + np.sum(step**2 * (np.square(grid.shape, dtype=float) - 1) / 12)
+        largest = np.linalg.norm(grid.corners() @ difference[:, :3].T + difference[:, 3], axis=1).max()
+        return Displacement(float(np.sqrt(mean_square)), float(largest))
+
+    if region.volume_count > 1 or region.dtype.names:
+        raise OptionError(f"{region.name}: a mask is one volume of numbers. Give a 2D or 3D image.")
+    (stored,) = region.volumes()
+    chosen = np.abs(region.scaling.apply(stored)) > 0
+    if not chosen.any():
+        raise OptionError(f"{region.name}: the mask has no nonzero voxel. Check the file.")
+    total = largest = 0.0
+    for k in np.flatnonzero(chosen.any(axis=(0, 1))):
+        squares = np.sum((step[:, :2] @ np.nonzero(chosen[:, :, k]) + k * step[:, 2:] + offset) ** 2, axis=0)
+        total, largest = total + squares.sum(), max(largest, squares.max())
+    return Displacement(float(np.sqrt(total / chosen.sum())), float(np.sqrt(largest)))

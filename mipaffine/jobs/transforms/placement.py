@@ -1,0 +1,108 @@
+"""Place a chain: settle the output grid, and where its voxels lie in the input."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mipaffine._support.types import Floats
+from mipaffine.errors import MatrixError, OptionError
+from mipaffine.formats.images.files import ImageLike, open_header
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.geometry.coordinate_systems import mipav_anchor, mipav_reverses_y, snapped_axes
+from mipaffine.geometry.factors import homogeneous, positive_numbers
+from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.series import TransformSeries
+from mipaffine.jobs.options import GridOptions
+from mipaffine.jobs.transforms.chain import Chain
+from mipaffine.sampling.lattice import VoxelMap
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+
+_FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
+_MOST_HEADER_NOISE = 1e-3
+_HINTS = ("Give it with --image.", "Give it with --like.")
+
+
+@dataclass(frozen=True)
+class PlacedChain:
+    """A chain with the grid that it starts from and the one that it is sampled on."""
+
+    chain: Chain
+    source: Grid
+    target: Grid
+
+    def voxel_maps(self) -> list[VoxelMap]:
+        """One for each matrix of the chain."""
+        chain, noise = self.chain, self._header_noise()
+        shared = mipav_reverses_y(self.source, chain.images.mipav_flip), chain.in_mipav_frame, chain.affine.planar
+        return [VoxelMap(self._pull(matrix), noise, *shared) for matrix in chain.matrices]
+
+    def _pull(self, matrix: TransMatrix) -> Floats:
+        return np.asarray((matrix @ self.source.affine).inv() @ self.target.affine)
+
+    def _header_noise(self) -> Floats:
+        reach = max(np.abs(grid.corners()).max() for grid in (self.source, self.target))
+        noise = _FLOAT32_EPSILON * (reach / self.source.spacing + self.source.shape)
+        return np.asarray(np.minimum(noise, _MOST_HEADER_NOISE))
+
+
+def chain_ends(image: Image | None, like: ImageLike | None, mipav_flip: bool) -> ImagePair:
+    return ImagePair(image, open_header(like), mipav_flip, hints=_HINTS)
+
+
+def place(chain: Chain, source: Grid, options: GridOptions, upright: bool = False) -> PlacedChain:
+    """With `upright`, a fitted grid's axes are the world's nearest, for a format that holds no others."""
+    reference = chain.images.reference
+    grid = reference.grid if reference else chain.affine.reference or source
+
+    if source.ndim == grid.ndim == 2:
+        matrices = TransformSeries(_onto_plane(matrix, source, grid) for matrix in chain.matrices)
+        chain = replace(chain, steps=(replace(chain.affine, matrices=matrices),))
+
+    spacing = _per_axis("spacing", options.spacing, grid, grid.spacing[2])
+    shape = _per_axis("shape", options.shape, grid, 1)
+    if shape is not None and (shape % 1).any():
+        raise OptionError(f"shape takes whole numbers; got {options.shape!r}.")
+    if spacing is not None or shape is not None:
+        anchor = mipav_anchor(grid, chain.images.mipav_flip) if chain.in_mipav_frame else (0.5,) * 3
+        grid = grid.resized(spacing, shape, anchor)
+
+    settings = chain.affine.settings
+    moved = (source.moved(matrix) for matrix in chain.matrices)
+    if options.fit:
+        grid = replace(grid, affine=TransMatrix(homogeneous(snapped_axes(grid)))) if upright else grid
+        grid = grid.fitted(moved)
+    elif (settings and settings.pad and not reference) if options.pad is None else options.pad:
+        grid = grid.padded(moved)
+    return PlacedChain(chain, source, grid)
+
+
+def _per_axis(name: str, values: ArrayLike | None, grid: Grid, across_slice: float) -> Floats | None:
+    if values is None:
+        return None
+    numbers, one_slice = positive_numbers(name, values), grid.shape[2] == 1
+    if name == "spacing" and len(numbers) == 1:
+        numbers = numbers.repeat(2 if one_slice else 3)
+    if one_slice and len(numbers) == 2:
+        numbers = np.append(numbers, across_slice)
+    if len(numbers) != 3:
+        raise OptionError(f"{name} takes {'2 or 3' if one_slice else 3} numbers for this grid; got {len(numbers)}.")
+    return numbers
+
+
+def _onto_plane(matrix: TransMatrix, source: Grid, target: Grid) -> TransMatrix:
+    """Two parallel 2D images have no depth to disagree about, unless the matrix itself moves along z."""
+    try:
+        matrix.to_2d()
+    except MatrixError:
+        return matrix
+    depths = target.affine.inv().apply(source.moved(matrix).corners())[:, 2]
+    if np.ptp(depths) > 1e-6:
+        return matrix
+    return TransMatrix.from_params(target.affine.apply_vectors([0, 0, -depths[0]])) @ matrix

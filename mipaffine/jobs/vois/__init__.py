@@ -1,0 +1,1 @@
+"""Load, move and save VOIs; fill them into masks, and trace them."""

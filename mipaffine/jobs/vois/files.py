@@ -1,0 +1,85 @@
+"""Load and save VOI files."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from mipaffine._support.choices import PointSpace, choice
+from mipaffine._support.types import Floats, PathLike
+from mipaffine.errors import FormatError, OptionError, warn
+from mipaffine.formats.images.files import ImageLike, open_header
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.vois.files import prepare_vois, read_vois
+from mipaffine.formats.vois.rendering import joined
+from mipaffine.formats.vois.voi_file import VoiFile
+from mipaffine.voi.model import Voi
+
+
+def load_vois(
+    path: PathLike, image: ImageLike | None = None, *, points_space: PointSpace | None = None, mipav_flip: bool = True
+) -> list[Voi]:
+    """Every VOI of a file, or of a folder of MIPAV's, in world RAS mm.
+
+    MIPAV's formats and voxel indices need the `image` that they were drawn on. `points_space` ("ras", "lps"
+    or "voxel") serves a file of points that declares none.
+    """
+    return read_vois(voi_file_at(path, image, points_space, mipav_flip))
+
+
+def load_voi(
+    path: PathLike, image: ImageLike | None = None, *, points_space: PointSpace | None = None, mipav_flip: bool = True
+) -> Voi:
+    """As `load_vois`, for a file that holds one."""
+    vois = load_vois(path, image, points_space=points_space, mipav_flip=mipav_flip)
+    if len(vois) != 1:
+        raise FormatError(f"{path}: this file holds {len(vois)} VOIs. Read it with load_vois.")
+    return vois[0]
+
+
+def save_voi(
+    voi: Voi | Iterable[Voi],
+    path: PathLike,
+    image: ImageLike | None = None,
+    *,
+    to_space: PointSpace | None = None,
+    mipav_flip: bool = True,
+    force: bool = False,
+) -> None:
+    """Write one VOI or several, in the format of `path`'s ending; a name with none makes a folder of MIPAV XML.
+
+    `image` is the one that they lie on now; RTSTRUCT needs it to be a DICOM folder. `to_space` chooses
+    the space of Slicer's files and of tables.
+    """
+    prepare_vois(as_list(voi), voi_file_at(path, image, to_space, mipav_flip), force=force)()
+
+
+def load_landmarks(
+    paths: tuple[Path, Path], images: ImagePair, points_space: PointSpace | None
+) -> tuple[Floats, Floats]:
+    """The moving and the reference file's vertices; only x and y if both images are 2D."""
+    sides = images.moving, images.reference
+    (moving, first), (reference, second) = (
+        joined(load_vois(path, image, points_space=points_space, mipav_flip=images.mipav_flip))
+        for path, image in zip(paths, sides, strict=True)
+    )
+    if len(moving) != len(reference):
+        raise OptionError(
+            f"{paths[0]} has {len(moving)} points and {paths[1]} has {len(reference)}. Give them in pairs."
+        )
+    labels = first.get("label", []), second.get("label", [])
+    if labels[0] != labels[1] and sorted(labels[0]) == sorted(labels[1]):
+        warn(f"{paths[0]} and {paths[1]} list the same labels in another order, but points are paired by order.")
+    ndim = 2 if all(image and image.grid.ndim == 2 and image.grid.axis_codes[2] in "SI" for image in sides) else 3
+    return moving[:, :ndim], reference[:, :ndim]
+
+
+def as_list(voi: Voi | Iterable[Voi]) -> list[Voi]:
+    vois = list(voi) if isinstance(voi, Iterable) else [voi]
+    if not all(isinstance(item, Voi) for item in vois):
+        raise OptionError(f"expected a Voi or a list of them; got {voi!r:.60}. Read files with load_vois.")
+    return vois
+
+
+def voi_file_at(path: PathLike, image: ImageLike | None, space: str | None, mipav_flip: bool) -> VoiFile:
+    return VoiFile(
+        Path(path), open_header(image), choice("space of points", space, PointSpace) if space else None, mipav_flip
+    )

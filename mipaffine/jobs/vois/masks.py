@@ -1,0 +1,102 @@
+"""VOIs to label images and back."""
+
+from __future__ import annotations
+
+import colorsys
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mipaffine._support.memory import require_memory
+from mipaffine._support.types import Array
+from mipaffine.errors import OptionError, warn
+from mipaffine.formats.images import nifti_header
+from mipaffine.formats.images.files import ImageLike, open_image
+from mipaffine.formats.images.image import UNSCALED, Image
+from mipaffine.formats.images.nibabel_writer import to_object
+from mipaffine.jobs.vois.files import as_list
+from mipaffine.voi import fill, trace
+from mipaffine.voi.model import Voi
+from mipaffine.voi.slices import report_outside
+
+if TYPE_CHECKING:
+    from nibabel.nifti1 import Nifti1Image
+
+_LABEL_NAME = re.compile(r"label_(-?[1-9][0-9]{0,19})")
+_GOLDEN_TURN = (3 - math.sqrt(5)) / 2
+
+
+def voi_mask(voi: Voi | Iterable[Voi], image: ImageLike) -> Nifti1Image:
+    """A label image on `image`'s grid: 0 outside, and 1, 2, ... for the VOIs in order, later ones on top.
+
+    A voxel is inside if its centre is, by the even-odd rule. Contours at an angle to the slices fill the
+    solid that their stack bounds. Points and open curves mark the voxels that they pass through.
+    VOIs named `label_N`, as `trace_mask` names them, get those numbers.
+    """
+    return to_object(mask_image(as_list(voi), open_image(image, header_only=True)))
+
+
+def trace_mask(mask: ImageLike) -> list[Voi]:
+    """A VOI named `label_N` for each nonzero value N. The contours follow voxel edges, slice by slice."""
+    from scipy import ndimage
+
+    image = open_image(mask)
+    if image.volume_count > 1 or image.dtype.kind not in "iuf":
+        raise OptionError(f"{image.name}: a mask is one volume of whole numbers. Give a 2D or 3D label image.")
+    (stored,) = image.volumes()
+    labels = image.scaling.apply(stored)
+    if labels.dtype.kind == "f" and not ((labels == np.round(labels)) & np.isfinite(labels)).all():
+        raise OptionError(f"{image.name}: a mask holds whole numbers, and this image does not. Threshold it first.")
+    if labels.min() >= 0 and labels.max() < 2**16:
+        values, indices = np.arange(1, 2**16), labels if labels.dtype.kind != "f" else labels.astype(np.uint16)
+    else:
+        values = np.unique(labels[labels != 0])
+        indices = np.where(labels != 0, np.searchsorted(values, labels) + 1, 0)
+    vois: list[Voi] = []
+    for index, box in enumerate(ndimage.find_objects(indices.T)):  # transposed, to run in memory order
+        if box:
+            curves = trace.traced(indices[box[::-1]] == index + 1, box[::-1], image.grid)
+            name, step = f"label_{int(values[index])}", trace.slice_step(image.grid)
+            vois.append(Voi(curves, name, _distinct_color(len(vois)), slice_step=step))
+    return vois
+
+
+def mask_image(vois: Sequence[Voi], image: Image) -> Image:
+    values = label_values(vois)
+    dtype = np.result_type(*(np.min_scalar_type(value) for value in (min(values, default=0), max(values, default=0))))
+    require_memory(2 * math.prod(image.grid.shape) * dtype.itemsize, f"{image.name}: a mask", "Choose a coarser grid.")
+    report_outside(vois, image.grid, "the mask holds only what is inside")
+
+    def volumes() -> Iterator[Array]:
+        labels, overlapping = np.zeros(image.grid.shape, dtype, order="F"), []
+        for value, voi in zip(values, vois, strict=True):
+            regions = [(labels[box], inside) for box, inside in fill.filled(voi, image.grid)]
+            marks = [fill.touched(curve, image.grid) for curve in voi.curves if curve.kind != "contour"]
+            if any(np.logical_and(part, inside).any() for part, inside in regions):
+                overlapping.append(repr(voi.name))
+            if not any(inside.any() for _, inside in regions) and not any(len(mark[0]) for mark in marks):
+                warn(f"VOI {voi.name!r} covers no voxel centre of {image.name}, so the mask does not show it.")
+            for part, inside in regions:
+                np.copyto(part, dtype.type(value), where=inside)
+            for mark in marks:
+                labels[mark] = value
+        if overlapping:
+            warn(f"these VOIs cover parts of earlier ones, and take those voxels: {', '.join(overlapping)}.")
+        yield labels
+
+    header = nifti_header.label_header(image.header)
+    return image.with_voxels(volumes, frames=(), dtype=dtype, scaling=UNSCALED, header=header)
+
+
+def label_values(vois: Sequence[Voi]) -> list[int]:
+    named = [int(match[1]) for voi in vois if (match := _LABEL_NAME.fullmatch(voi.name))]
+    fits = named and ((min(named) > 0 and max(named) < 2**64) or max(map(abs, named)) < 2**31)
+    return named if fits and len(set(named)) == len(vois) else list(range(1, len(vois) + 1))
+
+
+def _distinct_color(index: int) -> tuple[int, int, int]:
+    red, green, blue = (round(255 * share) for share in colorsys.hsv_to_rgb(index * _GOLDEN_TURN % 1, 0.9, 1))
+    return red, green, blue

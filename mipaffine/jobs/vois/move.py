@@ -1,0 +1,121 @@
+"""Move VOIs to where resampling puts their image."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal
+
+from numpy.typing import ArrayLike
+
+from mipaffine._support.choices import ParameterSpace, PointSpace
+from mipaffine._support.types import PathLike
+from mipaffine.errors import MissingImageError, OptionError
+from mipaffine.formats.images.files import ImageLike, open_header, open_image
+from mipaffine.formats.vois.files import prepare_vois
+from mipaffine.formats.vois.voi_file import VoiFile
+from mipaffine.geometry.spacetime import with_time
+from mipaffine.jobs.options import GridOptions, TransformOptions, WorldPoint
+from mipaffine.jobs.transforms.chain import Chain, compose
+from mipaffine.jobs.transforms.placement import chain_ends, place
+from mipaffine.jobs.transforms.steps import TransformLike, read_steps
+from mipaffine.jobs.vois.files import load_vois, voi_file_at
+from mipaffine.voi.model import Voi
+from mipaffine.voi.slices import report_outside
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+
+
+def transform_voi_file(
+    path: PathLike,
+    output: PathLike,
+    transform: "TransformLike" = None,
+    *,
+    image: "ImageLike | None" = None,
+    reslice: bool = False,
+    points_space: PointSpace | None = None,
+    to_space: PointSpace | None = None,
+    force: bool = False,
+    translate: "ArrayLike | None" = None,
+    rotate: "ArrayLike | None" = None,
+    skew: "ArrayLike | None" = None,
+    zoom: "ArrayLike | None" = None,
+    center: "Literal['image', 'origin', 'voi'] | ArrayLike | None" = "image",
+    space: ParameterSpace | None = "world",
+    proj: str | None = None,
+    mipav_flip: bool | None = True,
+    like: "ImageLike | None" = None,
+    spacing: "ArrayLike | None" = None,
+    shape: "ArrayLike | None" = None,
+    fit: bool | None = False,
+    pad: bool | None = None,
+) -> None:
+    """Move a file's VOIs to where `resample` puts `image`, given the same transform and keywords.
+
+    `center` may also be "voi": each VOI's own centroid.
+    """
+    parameters, grid = TransformOptions(locals()), GridOptions(locals())
+    source = open_header(image)
+    vois = load_vois(path, source, points_space=points_space, mipav_flip=parameters.mipav_flip)
+    if source is None and (grid.given("spacing", "shape") or grid.fit or grid.pad):
+        raise MissingImageError("a new grid starts from the VOI's image. Give it with --image.")
+    grid.check()
+    steps = read_steps(transform, chain_ends(source, like, parameters.mipav_flip))
+    moved, targets = [], []
+    for group in [[voi] for voi in vois] if _turns_about_voi(parameters) and vois else [vois]:
+        chain, target = _destination(compose(steps, centred_on(group, parameters)), grid)
+        moved += move(group, chain)
+        targets.append(target)
+    if target and any(other and other.grid != target.grid for other in targets):
+        raise OptionError(
+            f"{path}: with --center voi, each VOI would get a grid of its own. Leave out --fit and --pad."
+        )
+    writer_for(moved, voi_file_at(output, target, to_space, parameters.mipav_flip), reslice=reslice, force=force)()
+
+
+def reslice_voi(voi: Voi, image: ImageLike) -> Voi:
+    """The VOI with new contours in `image`'s slices, traced around the voxels that it fills there."""
+    from mipaffine.voi.trace import resliced
+
+    grid = open_image(image, header_only=True).grid
+    if not voi.contours():
+        return voi
+    report_outside([voi], grid, "reslicing keeps only what is inside")
+    return resliced(voi, grid)
+
+
+def centred_on(vois: Sequence[Voi], options: TransformOptions) -> TransformOptions:
+    """With the centre "voi" settled."""
+    if not _turns_about_voi(options):
+        return options
+    if len(vois) != 1:
+        raise OptionError(f"--center voi needs one VOI to turn about, but there are {len(vois)}. Give a point instead.")
+    return options.changed(center=WorldPoint(vois[0].centroid) if vois[0].curves else "origin")
+
+
+def move(vois: Sequence[Voi], chain: Chain) -> list[Voi]:
+    matrices = chain.matrices
+    if len(matrices) > 1:
+        raise OptionError(f"a VOI moves by one matrix, not by a series of {len(matrices)}. Give a single transform.")
+    return [voi.transform(with_time(matrices[0], chain.affine.time)) for voi in vois]
+
+
+def writer_for(vois: Sequence[Voi], file: VoiFile, *, reslice: bool, force: bool) -> Callable[[], None]:
+    if reslice:
+        image = file.require_image("reslicing draws contours in an image's slices")
+        vois = [reslice_voi(voi, image) for voi in vois]
+    return prepare_vois(vois, file, force=force)
+
+
+def _turns_about_voi(options: TransformOptions) -> bool:
+    return isinstance(options.center, str) and options.center.lower() == "voi"
+
+
+def _destination(chain: Chain, grid: GridOptions) -> tuple[Chain, "Image | None"]:
+    """The push, and the image as far as writing a VOI needs it: its name, its format and its new grid."""
+    image, reference = chain.images.moving, chain.images.reference
+    if image is None:
+        return chain, reference
+    placed, target = place(chain, image.grid, grid), reference or image
+    if target.grid != placed.target:
+        target = replace(target, grid=placed.target, format="NIfTI-1")
+    return placed.chain, target

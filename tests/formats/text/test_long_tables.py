@@ -1,0 +1,47 @@
+"""Long tables take a route of their own, which must give what the csv module and `float` give."""
+
+import csv
+
+import numpy as np
+import pytest
+from helpers import random_affine
+
+import mipaffine as ma
+from mipaffine.formats.text import packed
+
+ROWS = packed.FEWEST_ROWS + 7
+
+
+def table(path, last_row=None, form="{:.4f}"):
+    points = np.random.default_rng(0).normal(0, 1, (ROWS, 3)) * [1e-3, 1, 1e4]
+    rows = [[*map(form.format, point), f"p{index}é" * (index % 3), "RAS"] for index, point in enumerate(points)]
+    rows[-1] = last_row or rows[-1]
+    path.write_text("x,y,z,label,space\n" + "".join(",".join(row) + "\n" for row in rows), encoding="utf-8")
+    return rows
+
+
+@pytest.mark.parametrize("form", ["{:.4f}", "{:.0f}", "{:.17f}", "{:+.3e}"])
+def test_cells_are_read_exactly(tmp_path, form):
+    rows = table(tmp_path / "a.csv", form=form)
+    (curve,) = ma.load_voi(tmp_path / "a.csv").curves
+    assert isinstance(curve.columns["label"], packed.PackedCells)
+    assert curve.columns["label"] == [row[3] for row in rows]
+    assert curve.points.tolist() == [list(map(float, row[:3])) for row in rows]
+
+
+@pytest.mark.parametrize("label", ["plain", "=1+1", "x" * 100])
+def test_moved_points_are_written_to_nine_decimals(tmp_path, label):
+    rows, push = table(tmp_path / "a.csv", ["0", "0", "0", label, "RAS"]), random_affine(np.random.default_rng(1))
+    ma.transform_voi_file(tmp_path / "a.csv", tmp_path / "b.fcsv", to_space="ras")
+    ma.transform_voi_file(tmp_path / "b.fcsv", tmp_path / "c.fcsv", push)
+    written = list(csv.reader((tmp_path / "c.fcsv").read_text(encoding="utf-8").splitlines()[3:]))
+    expected = np.array([row[:3] for row in rows], float) @ push[:3, :3].T + push[:3, 3]
+    np.testing.assert_allclose(np.array([row[1:4] for row in written], float), expected, rtol=0, atol=6e-10)
+    assert [row[11] for row in written] == [*(row[3] for row in rows[:-1]), "'" * (label[0] == "=") + label]
+
+
+@pytest.mark.parametrize("x", ["1.2.3", "-", "1-", "nan", "1,2"])
+def test_a_bad_cell_is_named_by_its_line(tmp_path, x):
+    table(tmp_path / "a.csv", [x, "0", "0", "", "RAS"])
+    with pytest.raises(ma.FormatError, match=f"line {ROWS + 1}:"):
+        ma.load_voi(tmp_path / "a.csv")

@@ -1,0 +1,43 @@
+"""What is listed once, and what must agree with that list."""
+
+import inspect
+import subprocess
+import sys
+from typing import get_args
+
+import pytest
+
+import mipaffine as ma
+from mipaffine.jobs import options
+from mipaffine.sampling import native_engine
+from mipaffine.sampling.kernels import KERNELS, KernelName
+
+IN_MEMORY = ["TransformOptions", "GridOptions", "VoxelOptions", "TimeOptions", "RunOptions"]
+
+
+@pytest.mark.parametrize(
+    ("function", "groups", "others"),
+    [
+        ("resample", IN_MEMORY, ""),
+        ("resample_file", [group.__name__ for group in options.Options.__subclasses__()], ""),
+        ("transform_voi_file", IN_MEMORY[:2], "image reslice points_space to_space force"),
+    ],
+)
+def test_signatures_spell_out_their_option_groups(function, groups, others):
+    parameters = inspect.signature(getattr(ma, function)).parameters.values()
+    keywords = {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
+    declared = {name: default for group in groups for name, default in vars(getattr(options, group)({})).items()}
+    assert keywords.keys() == declared.keys() | set(others.split())
+    for name, default in declared.items():
+        assert default in (None, ()) or keywords[name] == default
+
+
+@pytest.mark.usefixtures("_native")
+def test_every_kernel_is_known_to_editors_and_to_the_native_engine():
+    assert set(get_args(KernelName)) == KERNELS.keys()
+    assert set(native_engine._extension().Kernel.__members__) == {kernel.name for kernel in KERNELS.values()}
+
+
+def test_the_command_starts_without_numpy():
+    script = "import sys, mipaffine.cli.main; print('numpy' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
