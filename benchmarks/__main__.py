@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 import mipaffine
-from benchmarks import command, kernels, large, series, vois
+from benchmarks import command, dicom, kernels, large, series, vois
 from benchmarks.harness import print_machine
 
 
@@ -15,6 +15,7 @@ def main() -> None:
         "command": command.run,
         "memory": lambda folder: command.run_memory(),
         "series": series.run,
+        "dicom": dicom.run,
         "vois": vois.run,
         "large": large.run,
     }

@@ -78,7 +78,7 @@ def run(folder: Path) -> None:
         print("\nThe VOI benchmark needs plastimatch.")
         return
     jobs = [(f"move {n:,} points, .fcsv", points_job, n) for n in (250_000, 1_000_000)]
-    jobs += [(f"fill 20 ROIs on 512 x 512 x {n}", structures_job, n) for n in (50, 200)]
+    jobs += [(f"fill 20 ROIs on 512 x 512 x {n}", structures_job, n) for n in (200, 2000)]
 
     def row(name: str, job: Callable[[Path, int], tuple[Entrants, Callable[[], None]]], size: int) -> list[object]:
         (folder / str(size)).mkdir()

@@ -12,7 +12,7 @@ from mipaffine.jobs import options
 from mipaffine.sampling import native_engine
 from mipaffine.sampling.kernels import KERNELS, KernelName
 
-IN_MEMORY = ["TransformOptions", "GridOptions", "VoxelOptions", "TimeOptions", "RunOptions"]
+IN_MEMORY = ["InputOptions", "TransformOptions", "GridOptions", "VoxelOptions", "TimeOptions", "RunOptions"]
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,7 @@ IN_MEMORY = ["TransformOptions", "GridOptions", "VoxelOptions", "TimeOptions", "
     [
         ("resample", IN_MEMORY, ""),
         ("resample_file", [group.__name__ for group in options.Options.__subclasses__()], ""),
-        ("transform_voi_file", IN_MEMORY[:2], "image reslice points_space to_space force"),
+        ("transform_voi_file", IN_MEMORY[:3], "image reslice points_space to_space force"),
     ],
 )
 def test_signatures_spell_out_their_option_groups(function, groups, others):

@@ -12,10 +12,10 @@ from mipaffine.cli.printing import print_facts
 @click.command(short_help="Describe a file.")
 @click.argument("file", type=flags.FILE)
 @click.option("--image", type=flags.FILE, metavar="IMG", help="The image that a VOI was drawn on.")
-@flags.named("points_space")
+@flags.named("series", "points_space")
 @flags.as_json
-def info(file: Path, image: Path | None, points_space: PointSpace | None, as_json: bool) -> None:
-    """Describe an image, a transform or a VOI file, and check that it is whole.
+def info(file: Path, image: Path | None, series: str | None, points_space: PointSpace | None, as_json: bool) -> None:
+    """Describe an image, a transform or a VOI file, and check that it is whole. List a DICOM folder's series.
 
     \b
     Example:
@@ -23,4 +23,4 @@ def info(file: Path, image: Path | None, points_space: PointSpace | None, as_jso
     """
     from mipaffine.jobs.files.info import describe
 
-    print_facts([describe(file, image, points_space)], as_json)
+    print_facts([describe(file, image, points_space, series)], as_json)

@@ -10,7 +10,7 @@ import click
 from mipaffine._support.choices import LandmarkModel, PointSpace
 from mipaffine.cli import flags
 from mipaffine.cli.printing import print_facts
-from mipaffine.formats.transforms import FORMATS
+from mipaffine.formats.transforms import WRITTEN
 from mipaffine.jobs.options import TransformOptions
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ images = flags.together(
     click.option("--reference", type=flags.FILE, metavar="IMG", help="The image that the whole transform leads to."),
 )
 to = click.option(
-    "--to", type=flags.one_of(*FORMATS), metavar="FORMAT", help=f"{', '.join(FORMATS)}.  [default: by OUT's ending]"
+    "--to", type=flags.one_of(*WRITTEN), metavar="FORMAT", help=f"{', '.join(WRITTEN)}.  [default: by OUT's ending]"
 )
 result = flags.together(
     click.option("-o", "--output", type=flags.FILE, metavar="OUT", help="Write the result instead of showing it."),

@@ -34,6 +34,10 @@ def _print_table(facts: Mapping[str, Any]) -> None:
 def _lines(value: Any) -> list[str]:
     if not isinstance(value, list | tuple):
         return [_cell(value)]
+    if value and isinstance(value[0], Mapping):
+        rows = [list(value[0]), *(list(map(_cell, row.values())) for row in value)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     if not value or not isinstance(value[0], list | tuple):
         return [", ".join(map(_cell, value))]
     cells = [list(map(_cell, row)) for row in value]

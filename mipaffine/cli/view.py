@@ -16,7 +16,7 @@ from mipaffine.cli import flags
 @click.option("--overlay", type=flags.one_of(*get_args(Overlay)), help="[default: edges]")
 @click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Outline this file's VOIs.")
 @click.option("--at", type=flags.Numbers(3), metavar="X,Y,Z", help="Where the views cross, in world RAS mm.")
-@flags.named("points_space", "mipav_flip", "force")
+@flags.named("series", "points_space", "mipav_flip", "force")
 def view(images: tuple[Path, ...], output: Path, force: bool, **options: Any) -> None:
     """Draw three views of each IMAGE at true aspect, with the subject's left on the left.
 

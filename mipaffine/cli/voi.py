@@ -34,7 +34,7 @@ def voi() -> None:
 @click.option("--image", type=flags.FILE, metavar="IMG", help="The image that the VOIs were drawn on.")
 @flags.transform(with_vois=True)
 @flags.options(GridOptions.flags())
-@flags.named("reslice", "points_space")
+@flags.named("series", "reslice", "points_space")
 @to_space
 @flags.named("force")
 def transform(path: Path, output: Path, transform: tuple[str, ...], **options: Any) -> None:
@@ -55,24 +55,23 @@ def transform(path: Path, output: Path, transform: tuple[str, ...], **options: A
 @click.argument("paths", metavar="IN...", type=flags.FILE, nargs=-1, required=True)
 @click.argument("output", metavar="OUT", type=flags.FILE)
 @click.option("--image", type=flags.FILE, metavar="IMG", required=True, help="The image that the VOIs lie on.")
-@flags.named("points_space", "mipav_flip", "force")
-def mask(paths: tuple[Path, ...], output: Path, image: Path, force: bool, **options: Any) -> None:
-    """Fill VOIs at voxel centres, by the even-odd rule, and print each one's label.
+@click.option("--roi", multiple=True, metavar="NAME", help="Only this VOI, or those like PTV*. It can be repeated.")
+@click.option("--split", is_flag=True, help="OUT is a folder that gets NAME.nii.gz for each VOI; overlaps are kept.")
+@click.option("--fill-gaps", is_flag=True, help="Interpolate shapes between the slices that were drawn.")
+@flags.named("series", "points_space", "mipav_flip", "force")
+def mask(paths: tuple[Path, ...], output: Path, image: Path, **options: Any) -> None:
+    """Fill VOIs at voxel centres, by the even-odd rule, and print each one's label or file.
 
     \b
     Example:
       mipaffine voi mask structures.dcm labels.nii.gz --image ct_folder
     """
+    load_nibabel()
     from mipaffine.cli.printing import printable
-    from mipaffine.formats.images.files import open_image, save_image
-    from mipaffine.jobs.vois.files import load_vois
-    from mipaffine.jobs.vois.masks import label_values, mask_image
+    from mipaffine.jobs.vois.mask_files import fill_files
 
-    header = open_image(image, header_only=True)
-    vois = [voi for path in paths for voi in load_vois(path, header, **options)]
-    save_image(mask_image(vois, header), output, force=force)
-    for value, voi in zip(label_values(vois), vois, strict=True):
-        click.echo(f"{value}\t{printable(voi.name)}")
+    for place, name in fill_files(paths, output, image, **options):
+        click.echo(f"{printable(place)}\t{printable(name)}")
 
 
 @voi.command(short_help="Outline a mask's labels.")
@@ -80,7 +79,7 @@ def mask(paths: tuple[Path, ...], output: Path, image: Path, force: bool, **opti
 @click.argument("output", metavar="OUT", type=flags.FILE)
 @click.option("--image", type=flags.FILE, metavar="IMG", help="The DICOM series for an RTSTRUCT.  [default: MASK]")
 @to_space
-@flags.named("mipav_flip", "force")
+@flags.named("series", "mipav_flip", "force")
 def trace(mask: Path, output: Path, image: Path | None, **options: Any) -> None:
     """Outline each label of MASK along its voxels' edges, so that `voi mask` gives the same voxels back.
 

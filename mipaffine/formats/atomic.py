@@ -20,6 +20,11 @@ def check_writable(path: Path, *, force: bool, size: int = 0) -> None:
             raise FileAccessError(f"{path}: this is a folder or a device. Give a file name for the output.")
         if os.path.lexists(path) and not force:
             raise _exists(path)
+    check_room(path, size)
+
+
+def check_room(path: Path, size: int) -> None:
+    with accessing(path, "write"):
         free = shutil.disk_usage(path.parent).free if size else 0
     if size > free:
         raise FileAccessError(

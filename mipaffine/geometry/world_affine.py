@@ -21,6 +21,8 @@ class WorldAffine:
     planar: bool = False
     """Whether the matrices were given in 2D."""
     time: TimeMap = field(default_factory=TimeMap)
+    frames_of_reference: tuple[str | None, str | None] = (None, None)
+    """DICOM's UIDs for the moving and the reference side."""
 
     @classmethod
     def in_space_and_time(cls, transform: SpaceTimeAffine) -> WorldAffine:
@@ -29,7 +31,10 @@ class WorldAffine:
     def inv(self) -> WorldAffine:
         # A .mtx's grid and pad describe its forward result only.
         settings = self.settings and replace(self.settings, pad=False)
-        return WorldAffine(self.matrices.inv(), self.reference, self.moving, settings, self.planar, self.time.inv())
+        ends = self.frames_of_reference[::-1]
+        return WorldAffine(
+            self.matrices.inv(), self.reference, self.moving, settings, self.planar, self.time.inv(), ends
+        )
 
     def after(self, first: WorldAffine) -> WorldAffine:
         """The product, which starts on `first`'s grid and ends on this one's."""
@@ -39,4 +44,5 @@ class WorldAffine:
             moving=first.moving,
             planar=self.planar and first.planar,
             time=self.time.after(first.time),
+            frames_of_reference=(first.frames_of_reference[0], self.frames_of_reference[1]),
         )

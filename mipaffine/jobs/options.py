@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn, Self, TypeAlias, get_args
 
-from mipaffine._support.choices import Border, Center, EngineName, ParameterSpace, PointSpace, TimeKernel
+from mipaffine._support.choices import Border, Center, EngineName, OutputKind, ParameterSpace, PointSpace, TimeKernel
 from mipaffine.errors import OptionError
 from mipaffine.sampling.kernels import KERNELS, KernelName
 
@@ -51,7 +51,7 @@ def flag(
 
 
 class Options:
-    """A frozen group. Not a dataclass: making seven of those would add a tenth to the command's start."""
+    """A frozen group. Not a dataclass: making these would add a tenth to the command's start."""
 
     def __init__(self, keywords: Mapping[str, Any]) -> None:
         """Takes this group's share of a call's keywords. None means the default."""
@@ -79,6 +79,12 @@ class WorldPoint(NamedTuple):
     """A centre that is a point of the moving image, and goes through a chain's files with it."""
 
     position: Floats
+
+
+class InputOptions(Options):
+    series: int | str | None = flag(
+        "text", "Which series of a DICOM folder; `info` lists them.", "NUMBER|UID|DESCRIPTION"
+    )
 
 
 class TransformOptions(Options):
@@ -115,7 +121,9 @@ class GridOptions(Options):
 
 
 class VoxelOptions(Options):
-    interp: KernelName | None = flag("word", f"{', '.join(KERNELS)}.  [default: linear]", "K", words=tuple(KERNELS))
+    interp: KernelName | None = flag(
+        "word", f"{', '.join(KERNELS)}.  [default: linear, or label for labels]", "K", words=tuple(KERNELS)
+    )
     fill: float | str = flag("amount", "The value outside the input.  [default: 0]", "V|min|nan", default=0)
     border: Border = flag("word", "What counts as inside.  [default: voxel]", words=get_args(Border), default="voxel")
     clip: bool | None = flag("switch", "Limit results to the input's range.  [default: clip]")
@@ -146,6 +154,7 @@ class CompanionOptions(Options):
 
 
 class OutputOptions(Options):
+    to: OutputKind | None = flag("word", "OUT is a folder that gets a derived series.", words=get_args(OutputKind))
     preview: PathLike | None = flag("file", "Draw before and after, and over --like.", "OUT.png")
     memory: int | str | None = flag("amount", "Such as 2GB. A larger .nii or .zarr goes by blocks.", "LIMIT")
     scheduler: Scheduler | None = flag("text", "Run on this dask.distributed cluster.", "ADDRESS")

@@ -8,6 +8,7 @@ import numpy as np
 from mipaffine._support.types import Array, Box, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.grid import Grid
+from mipaffine.voi.gaps import with_gaps_filled
 from mipaffine.voi.model import Curve, Voi
 from mipaffine.voi.slices import drawn_on
 from mipaffine.voi.stack import Stack, stacks_of
@@ -17,12 +18,14 @@ _ON_CENTRE = 1e-4
 _ROUND_OFF = 1e-7
 
 
-def filled(voi: Voi, grid: Grid) -> list[tuple[Box, Array]]:
+def filled(voi: Voi, grid: Grid, fill_gaps: bool = False) -> list[tuple[Box, Array]]:
     """The voxels inside the VOI's contours, as boolean arrays and the boxes of the grid that they cover."""
     try:
-        stacks = stacks_of(voi.contours(), drawn_on(voi, grid).slice_step)
+        stacks = stacks_of(voi.contours(), drawn_on(voi, grid).slice_step, voi._reaches)
     except OptionError as error:
         raise OptionError(f"VOI {voi.name!r}: {error}") from None
+    if fill_gaps:
+        stacks = [with_gaps_filled(stack, grid) for stack in stacks]
     return [part for stack in stacks if (part := _Scan(stack, grid).run())]
 
 

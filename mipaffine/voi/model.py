@@ -87,9 +87,13 @@ class Voi:
     """From one slice to the next, in RAS mm. If unknown, the smallest gap between contours stands in."""
     _kept: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
     """What a file held besides, by format, to be written again in that format."""
+    _reaches: tuple[tuple[float, ...], ...] | None = field(default=None, kw_only=True, repr=False)
+    """For slices of unequal thickness: how many `slice_step`s each contour reaches back and forward."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "curves", tuple(c if isinstance(c, Curve) else Curve(c) for c in self.curves))
+        if self._reaches and len(self._reaches) != len(self.contours()):
+            object.__setattr__(self, "_reaches", None)
 
     def transform(self, matrix: ArrayLike) -> Voi:
         """The VOI moved by the same push that `resample` takes for its image. Time terms move a `t` column."""
@@ -109,12 +113,14 @@ class Voi:
     @property
     def area(self) -> float:
         """What the contours enclose, summed over their planes, in mm²."""
-        return float(sum(part.measures()[0].sum() for part in stack.stacks_of(self.contours(), self.slice_step)))
+        return float(
+            sum(part.measures()[0].sum() for part in stack.stacks_of(self.contours(), self.slice_step, self._reaches))
+        )
 
     @property
     def volume(self) -> float:
         """The solid that the contours bound, each plane standing for one slice, in mm³."""
-        parts = stack.stacks_of(self.contours(), self.slice_step)
+        parts = stack.stacks_of(self.contours(), self.slice_step, self._reaches)
         if any(part.step is None for part in parts):
             raise OptionError(f"VOI {self.name!r} lies in one plane of unknown thickness. Load it with its image.")
         return float(sum(part.measures()[0] @ part.thicknesses() for part in parts))
@@ -143,7 +149,7 @@ class Voi:
     def _stacks(self) -> list[stack.Stack]:
         """None for contours that are not flat, which still move and have a middle."""
         try:
-            return stack.stacks_of(self.contours(), self.slice_step)
+            return stack.stacks_of(self.contours(), self.slice_step, self._reaches)
         except OptionError:
             return []
 

@@ -15,16 +15,19 @@ EXACTLY = 2e-4
 ROUGHLY = 0.02
 
 
-def slice_numbers(curves: Sequence[Floats], grid: Grid, tolerance: float, axis: int = 2) -> list[int] | None:
-    """The slice in which each curve lies, or None if any lies in none."""
-    row = np.asarray(grid.affine.inv())[axis]
-    numbers = []
-    for points in curves:
-        heights = points @ row[:3] + row[3]
-        numbers.append(round(heights[0]))
-        if np.abs(heights - numbers[-1]).max() > tolerance:
-            return None
-    return numbers
+def slice_numbers(
+    curves: Sequence[Floats], grid: Grid, tolerance: float, axis: int = 2, levels: Floats | None = None
+) -> list[int] | None:
+    """The slice in which each curve lies, or None if any lies in none. Uneven slices lie at `levels` of the grid."""
+    if not curves:
+        return []
+    row, lengths = np.asarray(grid.affine.inv())[axis], list(map(len, curves))
+    heights = np.concatenate(curves) @ row[:3] + row[3]
+    firsts = heights[np.cumsum(lengths) - lengths]
+    numbers = np.round(firsts) if levels is None else np.searchsorted((levels[1:] + levels[:-1]) / 2, firsts)
+    if np.abs(heights - np.repeat(numbers if levels is None else levels[numbers], lengths)).max() > tolerance:
+        return None
+    return list(map(int, numbers))
 
 
 def grid_step(contours: Sequence[Floats], grid: Grid) -> tuple[float, ...] | None:
@@ -40,20 +43,31 @@ def drawn_on(voi: Voi, grid: Grid) -> Voi:
     return voi if voi.slice_step else replace(voi, slice_step=grid_step(voi.contours(), grid))
 
 
-def skips_slices(voi: Voi, grid: Grid) -> bool:
+def skips_slices(voi: Voi, grid: Grid, levels: Floats | None = None) -> bool:
     """Whether contours that lie in the grid's slices each stand for several of them."""
     if voi.slice_step is None or not voi.contours():
         return False
-    return bool(abs(grid.affine.inv().apply_vectors(voi.slice_step)[2]) > 1.5)
+    thickness = abs(grid.affine.inv().apply_vectors(voi.slice_step)[2]) * np.sum(voi._reaches or [(0.5, 0.5)], axis=1)
+    if levels is not None and (numbers := slice_numbers(voi.contours(), grid, np.inf, levels=levels)):
+        thickness = thickness / np.gradient(levels)[numbers]
+    return bool(thickness.max() > 1.5)
 
 
 def report_outside(vois: Sequence[Voi], grid: Grid, fate: str) -> None:
     to_voxels, middle = grid.affine.inv(), (np.array(grid.shape) - 1) / 2
     for voi in vois:
-        outside = total = 0
-        for curve in voi.curves:
-            beyond = (np.abs(to_voxels.apply(curve.points) - middle) > middle + 0.5 + ROUGHLY).any(axis=1)
-            outside += int(beyond.sum() if curve.kind == "point" else beyond.any())
-            total += len(curve) if curve.kind == "point" else 1
+        if not voi.curves:
+            continue
+        points = to_voxels.apply(np.concatenate([curve.points for curve in voi.curves]))
+        beyond = (np.abs(points - middle) > middle + 0.5 + ROUGHLY).any(axis=1)
+        parts = np.split(beyond, np.cumsum([len(curve) for curve in voi.curves])[:-1]) if beyond.any() else []
+        outside = sum(int(p.sum() if c.kind == "point" else p.any()) for c, p in zip(voi.curves, parts, strict=False))
+        total = sum(len(curve) if curve.kind == "point" else 1 for curve in voi.curves)
         if outside:
             warn(f"VOI {voi.name!r}: {outside} of {total} curves or points reach outside the image's grid; {fate}.")
+
+
+def slice_reaches(levels: Floats) -> Floats:
+    """How far each slice of an uneven series reaches below and above itself."""
+    halves = np.diff(levels) / 2
+    return np.column_stack([np.insert(halves, 0, halves[0]), np.append(halves, halves[-1])])

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
+from operator import xor
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +18,7 @@ from mipaffine.errors import OptionError
 _SAME_PLANE_MM = 0.05
 _SAME_PLANE_SHARE = 5e-3
 _MOST_WARP = 0.05  # of a contour's width
-_NEIGHBOURS_WITHIN = 1.5  # slices
+NEIGHBOURS_WITHIN = 1.5  # slices
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,16 @@ class Stack:
     planes: list[list[Floats]]
     step: Floats | None
     """From a plane to the next slice, on the normal's side; None for a lone plane of unknown thickness."""
+    reaches: Floats | None = None
+    """For slabs of unequal thickness: how many steps each reaches back and forward."""
 
     def slabs(self) -> tuple[Floats, Floats]:
         """Where each plane's slab starts and ends along the normal. Neighbours meet halfway."""
         thickness = 1.0 if self.step is None else self.step @ self.normal
+        if self.reaches is not None:
+            return self.levels - thickness * self.reaches[:, 0], self.levels + thickness * self.reaches[:, 1]
         starts, ends = self.levels - thickness / 2, self.levels + thickness / 2
-        meet = np.diff(self.levels) < _NEIGHBOURS_WITHIN * thickness
+        meet = np.diff(self.levels) < NEIGHBOURS_WITHIN * thickness
         starts[1:][meet] = ends[:-1][meet] = ((self.levels[1:] + self.levels[:-1]) / 2)[meet]
         return starts, ends
 
@@ -41,47 +48,72 @@ class Stack:
 
     def measures(self) -> tuple[Floats, Floats]:
         """Each plane's even-odd area and centroid."""
-        import shapely
-
         axes = np.linalg.svd(self.normal[None])[2][1:]
         areas, centres = np.zeros(len(self.planes)), np.outer(self.levels, self.normal)
         for index, rings in enumerate(self.planes):
-            polygons = (shapely.make_valid(shapely.Polygon(ring @ axes.T)).buffer(0) for ring in rings)
-            region = reduce(shapely.symmetric_difference, polygons)
+            region = reduce(xor, (enclosed(ring @ axes.T) for ring in rings))
             if region.area:
                 areas[index] = region.area
                 centres[index] += np.array(region.centroid.coords[0]) @ axes
         return areas, centres
 
 
-def stacks_of(contours: Sequence[Floats], step: Sequence[float] | None = None) -> list[Stack]:
+def enclosed(ring: Floats) -> Any:
+    """What a flat ring encloses by the even-odd rule, as a shapely geometry. It may touch or cross itself."""
+    import shapely
+
+    polygon = shapely.Polygon(ring)
+    if polygon.is_valid:
+        return polygon
+    # Not make_valid, which loses the holes behind a keyhole's doubled edge.
+    faces = shapely.get_parts(shapely.polygonize([shapely.union_all(shapely.LineString(polygon.exterior))]))
+    inside = shapely.contains_xy(polygon, shapely.get_coordinates(shapely.point_on_surface(faces)))
+    return shapely.union_all(faces[inside]) if inside.any() else shapely.Polygon()
+
+
+def stacks_of(
+    contours: Sequence[Floats], step: Sequence[float] | None = None, reaches: Sequence[Sequence[float]] | None = None
+) -> list[Stack]:
     """One stack for each direction in which contours were drawn. Those that enclose nothing are left out."""
-    rings = [ring for ring in contours if len(ring) > 2]
-    if not rings:
+    kept = [index for index, ring in enumerate(contours) if len(ring) > 2]
+    if not kept:
         return []
-    tolerance = min(_SAME_PLANE_MM, _SAME_PLANE_SHARE * np.ptp(np.concatenate(rings), axis=0).max())
-    centred = [ring - ring.mean(axis=0) for ring in rings]
-    scatters = np.array([ring.T @ ring for ring in centred])
+    rings = [contours[index] for index in kept]
+    lengths = np.array(list(map(len, rings)))
+    starts, points = np.cumsum(lengths) - lengths, np.ascontiguousarray(np.concatenate(rings).T)
+    tolerance = min(_SAME_PLANE_MM, _SAME_PLANE_SHARE * np.ptp(points, axis=1).max())
+    middles = np.add.reduceat(points, starts, axis=1) / lengths
+    centred = points - np.repeat(middles, lengths, axis=1)
+    scatters = np.add.reduceat(centred[:, None] * centred, starts, axis=2).transpose(2, 0, 1)
     spreads, directions = np.linalg.eigh(scatters)
-    left = np.flatnonzero(spreads[:, 1] > 1e-12 * spreads[:, 2]).tolist()
+    left = spreads[:, 1] > 1e-12 * spreads[:, 2]
 
     stacks = []
-    while left:
-        widest = max(left, key=lambda i: spreads[i, 1])
-        warp = float(np.ptp(centred[widest] @ directions[widest, :, 0]))
-        if warp > max(tolerance, _MOST_WARP * np.ptp(centred[widest], axis=0).max()):
+    while left.any():
+        widest = np.where(left, spreads[:, 1], -1).argmax()
+        heights = directions[widest, :, 0] @ centred
+        warps = np.maximum.reduceat(heights, starts) - np.minimum.reduceat(heights, starts)
+        if warps[widest] > max(tolerance, _MOST_WARP * np.ptp(rings[widest], axis=0).max()):
             raise OptionError(
-                f"a closed contour near {rings[widest][0].round(1).tolist()} bends {warp:.3g} mm out of its plane, "
-                "so it encloses nothing definite. Draw it in one plane."
+                f"a closed contour near {rings[widest][0].round(1).tolist()} bends {warps[widest]:.3g} mm out of its "
+                "plane, so it encloses nothing definite. Draw it in one plane."
             )
-        members = {i for i in left if np.ptp(centred[i] @ directions[widest, :, 0]) <= max(tolerance, warp)}
-        normal = np.linalg.eigh(scatters[sorted(members)].sum(axis=0))[1][:, 0]
-        stacks.append(_stack([rings[i] for i in sorted(members)], normal, step, tolerance))
-        left = [i for i in left if i not in members]
+        members = np.flatnonzero(left & (warps <= max(tolerance, warps[widest])))
+        normal = np.linalg.eigh(scatters[members].sum(axis=0))[1][:, 0]
+        own = None if reaches is None else np.array(reaches)[kept][members]
+        stacks.append(_stack([rings[i] for i in members], middles.T[members], own, normal, step, tolerance))
+        left[members] = False
     return stacks
 
 
-def _stack(rings: list[Floats], normal: Floats, known_step: Sequence[float] | None, tolerance: float) -> Stack:
+def _stack(
+    rings: list[Floats],
+    middles: Floats,
+    reaches: Floats | None,
+    normal: Floats,
+    known_step: Sequence[float] | None,
+    tolerance: float,
+) -> Stack:
     step = None if known_step is None else np.array(known_step, dtype=np.float64)
     if step is not None and abs(step @ normal) <= 1e-6 * np.linalg.norm(step):
         step = None
@@ -89,11 +121,12 @@ def _stack(rings: list[Floats], normal: Floats, known_step: Sequence[float] | No
     if step is not None:
         tolerance = min(tolerance, float(step @ normal) / 4)
 
-    heights = np.array([ring.mean(axis=0) @ normal for ring in rings])
-    order = np.argsort(heights, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(heights[order]) > tolerance) + 1)
-    levels = np.array([heights[group].mean() for group in groups])
+    order = np.argsort(heights := middles @ normal, kind="stable")
+    starts = np.insert(np.flatnonzero(np.diff(heights[order]) > tolerance) + 1, 0, 0)
+    levels = np.add.reduceat(heights[order], starts) / np.diff(starts, append=len(order))
+    reaches = None if step is None or reaches is None else np.maximum.reduceat(reaches[order], starts)
     if step is None and len(levels) > 1:
         gaps = np.diff(levels)
-        step = normal * gaps[gaps < _NEIGHBOURS_WITHIN * gaps.min()].mean()
-    return Stack(normal, levels, [[rings[i] for i in group] for group in groups], step)
+        step = normal * gaps[gaps < NEIGHBOURS_WITHIN * gaps.min()].mean()
+    ordered = [rings[i] for i in order.tolist()]
+    return Stack(normal, levels, [ordered[a:b] for a, b in pairwise([*starts.tolist(), len(order)])], step, reaches)

@@ -10,6 +10,7 @@ from mipaffine._support.types import Array, Box, Floats
 from mipaffine.geometry.grid import Grid
 from mipaffine.voi.fill import filled
 from mipaffine.voi.model import Curve, Voi
+from mipaffine.voi.slices import ROUGHLY, slice_numbers, slice_reaches
 
 
 def traced(inside: Array, box: Box, grid: Grid) -> list[Curve]:
@@ -26,17 +27,38 @@ def slice_step(grid: Grid) -> tuple[float, ...]:
     return tuple(np.asarray(grid.affine)[:3, 2].tolist())
 
 
-def resliced(voi: Voi, grid: Grid) -> Voi:
-    """The VOI with its contours drawn anew in the grid's slices. Its other curves stay as they are."""
+def resliced(voi: Voi, grid: Grid, levels: Floats | None = None) -> Voi:
+    """The VOI with its contours drawn anew in the grid's slices, or at its `levels`. Other curves stay as they are."""
+    contours = [
+        curve for part in ([grid] if levels is None else _even_parts(grid, levels)) for curve in _redrawn(voi, part)
+    ]
+    others = [curve for curve in voi.curves if curve.kind != "contour"]
+    result = replace(voi, curves=contours + others, slice_step=slice_step(grid), _reaches=None)
+    if levels is None:
+        return result
+    numbers = slice_numbers(result.contours(), grid, np.inf, levels=levels) or []
+    return replace(result, _reaches=tuple(map(tuple, slice_reaches(levels)[numbers].tolist())))
+
+
+def _even_parts(grid: Grid, levels: Floats) -> Iterator[Grid]:
+    """Grids that hold each uneven slice once."""
+    first = 0
+    while first < len(levels):
+        step = levels[first + 1] - levels[first] if first + 1 < len(levels) else 1.0
+        off = np.abs(levels[first:] - levels[first] - step * np.arange(len(levels) - first)) > ROUGHLY / 2
+        count = int(off.argmax()) or len(off)
+        yield Grid((*grid.shape[:2], count), grid.affine.translate(0, 0, levels[first]).zoom(1, 1, step))
+        first += count
+
+
+def _redrawn(voi: Voi, grid: Grid) -> list[Curve]:
     parts = filled(voi, grid)
     if len(parts) > 1:
         whole = np.zeros(grid.shape, bool, order="F")
         for box, inside in parts:
             whole[box] |= inside
         parts = [(tuple(slice(0, n) for n in grid.shape), whole)]
-    contours = [curve for box, inside in parts for curve in traced(inside, box, grid)]
-    others = [curve for curve in voi.curves if curve.kind != "contour"]
-    return replace(voi, curves=contours + others, slice_step=slice_step(grid))
+    return [curve for box, inside in parts for curve in traced(inside, box, grid)]
 
 
 def _outlines(plane: Array) -> Iterator[Floats]:

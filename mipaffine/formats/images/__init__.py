@@ -33,10 +33,12 @@ NIFTI = (
     ),
 )
 ZARR = ImageFormat((".zarr",), "zarr_store.read", streams=True, create="zarr_store.create")
+DICOM = ImageFormat((".dcm",), "dicom.read")
 FORMATS = (
     *NIFTI,
     ImageFormat((".mgz", ".mgh"), NIBABEL_READER, "nibabel_writer.write_mgh"),
     ImageFormat((".nrrd", ".mha"), "itk.read", "itk.write"),
-    ImageFormat((".nhdr", ".mhd", ".dcm"), "itk.read"),
+    ImageFormat((".nhdr", ".mhd"), "itk.read"),
+    DICOM,
     ZARR,
 )

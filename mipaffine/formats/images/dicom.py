@@ -1,63 +1,161 @@
-"""A folder that holds one DICOM series.
+"""A DICOM folder or file as an image: classic, enhanced, mosaic, dose or segmentation."""
 
-The grid comes from the slices' own positions. ITK's series reader would square up a tilted gantry, spread
-the slices evenly over a gap, and cut every slice to the first one's type, all without an error.
-"""
-
-from collections.abc import Iterator
+import re
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-import SimpleITK as sitk
 
+from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array
-from mipaffine.errors import FormatError
-from mipaffine.formats.images import itk
-from mipaffine.formats.images.image import Image, damaged, grid_of
-from mipaffine.formats.itk_calls import calling_itk
+from mipaffine.errors import FormatError, OptionError, warn
+from mipaffine.formats.dicom.folders import Export, listed, scan
+from mipaffine.formats.dicom.frames import Frame
+from mipaffine.formats.dicom.headers import DicomFile, parsing
+from mipaffine.formats.dicom.identity import SeriesIdentity, SliceReference
+from mipaffine.formats.dicom.parts import Part, parts_of
+from mipaffine.formats.dicom.pixels import Pixels
+from mipaffine.formats.dicom.segments import Segmentation
+from mipaffine.formats.dicom.stacks import Stack, report_uneven, stack_of
+from mipaffine.formats.dicom.timing import time_step, volumes_of
+from mipaffine.formats.dicom.values import report_meaning, value_type, volumes_from
+from mipaffine.formats.images import nifti_header
+from mipaffine.formats.images.image import RGB, Image, UnevenSlices, grid_of
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
+from mipaffine.geometry.grid import Grid
+from mipaffine.sampling.uneven import evened
 
-_MISPLACED_BY = 0.05  # of a voxel; scanners round positions to as few as two decimals
+_SERIES_AND_PART = re.compile(r"(.*):([0-9]{1,6})")
 
 
-def series_files(folder: Path) -> list[Path]:
-    """The files of the folder's one image series, in slice order."""
-    with calling_itk(partial(damaged, folder)):
-        identifiers = sitk.ImageSeriesReader.GetGDCMSeriesIDs(str(folder))
-        if len(identifiers) != 1:
-            raise FormatError(
-                f"{folder}: this folder holds {len(identifiers) or 'no'} DICOM series. "
-                "Give an image file, or a folder with the slices of one series."
-            )
-        return list(map(Path, sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder), identifiers[0])))
+def read(path: Path, header_only: bool, series: str | None = None, preferred: Collection[str] = ()) -> Image:
+    """`series` is as `--series` takes it. Without it, a series whose UID is `preferred` comes first."""
+    return read_from(scan(path), header_only, series, preferred)
 
 
-def read(folder: Path, header_only: bool) -> Image:
-    slices = [itk.read(path, header_only) for path in series_files(folder)]
-    first, last = slices[0], slices[-1]
-    if len(slices) == 1:
-        return replace(first, name=str(folder), format="DICOM")
-    affine = np.asarray(first.grid.affine)
-    affine[:3, 2] = (last.grid.center - first.grid.center) / (len(slices) - 1)
-    uneven = FormatError(
-        f"{folder}: the slices are not one evenly spaced stack: one is missing, damaged, repeated or turned. "
-        "Complete the series, or convert it to NIfTI with a DICOM converter."
+def read_from(export: Export, header_only: bool, series: str | None = None, preferred: Collection[str] = ()) -> Image:
+    name, frames = str(export.path), _chosen_frames(export, series, preferred)
+    with parsing(name):
+        pixels = {file: Pixels(file) for file in dict.fromkeys(frame.file for frame in frames)}
+        if not header_only:
+            for each in pixels.values():
+                each.check()
+            report_meaning(frames[0], name)
+        if assumed := dict.fromkeys(note for frame in frames for note in frame.assumed):
+            warn(f"{name}: the geometry is incomplete, and the result may be misplaced. It has {'; '.join(assumed)}.")
+        is_segmentation = frames[0].attributes.text("Modality") == "SEG"
+        stack, image = (_segmentation if is_segmentation else _series)(frames, pixels, name)
+
+    def stored() -> Iterator[Array]:
+        require_memory(image.volume_bytes, f"{name}: one volume", "Check its header.")
+        return image.volumes()
+
+    if (levels := stack.levels) is None:
+        return replace(image, volumes=stored)
+    return replace(
+        image,
+        volumes=lambda: (evened(volume, levels, stack.depth, image.dtype, image.is_labels) for volume in stored()),
+        uneven=UnevenSlices(levels, stored),
     )
-    if not affine[:3, 2].any() or any(part.shape != (*first.shape[:2], 1) for part in slices):
-        raise uneven
-    grid = grid_of(str(folder), (*first.shape[:2], len(slices)), affine)
-    to_voxels = grid.affine.inv()
-    expected = to_voxels.apply(first.grid.corners())
-    for index, part in enumerate(slices):
-        if np.abs(to_voxels.apply(part.grid.corners()) - expected - (0, 0, index)).max() > _MISPLACED_BY:
-            raise uneven
-    dtype = np.result_type(*{part.dtype for part in slices})
 
-    def volumes() -> Iterator[Array]:
-        volume = np.empty(grid.shape, dtype, order="F")
-        for index, part in enumerate(slices):
-            volume[:, :, index : index + 1] = part.stored()
-        yield volume
 
-    return Image(str(folder), "DICOM", grid, (), dtype, first.header, volumes)
+def _series(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> tuple[Stack, Image]:
+    if len({(each.is_colour, each.has_wide_colours) for each in pixels.values()}) > 1:
+        raise FormatError(f"{name}: the series mixes grey and colour frames. Give a folder with one kind.")
+    stack, first, header = stack_of(frames, name), frames[0], nifti_header.scanner_header()
+    volumes = volumes_of(stack.slices, name)
+    report_uneven(stack, name)
+    axes: tuple[int, ...] = (len(volumes),) * (len(volumes) > 1)
+    if axes:
+        header["pixdim"][4] = min(time_step(volumes, name), 1e30)
+    if first.attributes.values("DoseGridScaling") and first.attributes.text("DoseUnits") == "GY":
+        header["descrip"] = b"dose in Gy"
+    dtype = value_type(frames, pixels)
+    colours: Sequence[int | None] = [None]
+    if pixels[first.file].has_wide_colours:  # NIfTI's RGB has 8 bits, and its vectors are on the fifth axis
+        axes, colours = (len(volumes), 3), range(3)
+        header.set_intent("vector")
+    elif pixels[first.file].is_colour:
+        dtype = RGB
+
+    def stream() -> Iterator[Array]:
+        for colour in colours:
+            yield from volumes_from(volumes, pixels, dtype, colour)
+
+    return stack, Image(name, "DICOM", _grid(stack, name), axes, dtype, header, stream, dicom=_identity(stack, volumes))
+
+
+def _segmentation(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> tuple[Stack, Image]:
+    found, header = Segmentation(frames, pixels, name), nifti_header.scanner_header()
+    header["pixdim"][4] = 0
+    header.set_intent("none" if found.kind == "FRACTIONAL" else "label")
+    stack, axes = found.stack, (found.volume_count,) * (found.volume_count > 1)
+    identity = _identity(stack, None)
+    return stack, Image(name, "DICOM", _grid(stack, name), axes, found.dtype, header, found.volumes, dicom=identity)
+
+
+def _grid(stack: Stack, name: str) -> Grid:
+    return grid_of(name, stack.shape, np.asarray(RAS_TO_LPS) @ stack.affine)
+
+
+def listing(export: Export) -> list[dict[str, object]]:
+    """A row for each series, or for each part of one that has several."""
+    rows: list[dict[str, object]] = []
+    for series in export.series:
+        try:
+            parts = parts_of(series, str(export.path)) if series.has_pixels else []
+        except FormatError as error:
+            parts = []
+            if len(export.candidates()) > 1 or series not in export.candidates():
+                warn(str(error))
+        for index, part in enumerate(parts or [Part([])], start=1):
+            rows.append(
+                {
+                    "number": series.number + f":{index}" * (len(parts) > 1),
+                    "modality": series.text("Modality"),
+                    "description": ", ".join(filter(None, (series.text("SeriesDescription"), *part.differences))),
+                    "files": len({frame.file for frame in part.frames} if len(parts) > 1 else series.files),
+                    "frames": len(part.frames),
+                    "uid": series.uid,
+                }
+            )
+    return rows
+
+
+def _chosen_frames(export: Export, wanted: str | None, preferred: Collection[str]) -> list[Frame]:
+    """`5:2` is the second part of series 5."""
+    number = None
+    is_description = any(
+        each.text("SeriesDescription").casefold() == (wanted or "").casefold() for each in export.series
+    )
+    if wanted and not is_description and (match := _SERIES_AND_PART.fullmatch(wanted)):
+        wanted, number = match[1] or None, int(match[2])
+    series = export.chosen(wanted, preferred)
+    export.account_for_damage(series)
+    parts = parts_of(series, str(export.path))
+    if number is None and len(parts) == 1:
+        return parts[0].frames
+    if number is not None and 0 < number <= len(parts):
+        return parts[number - 1].frames
+    choices = [
+        f"{wanted or series.number}:{index} ({', '.join((*part.differences, f'{len(part.frames)} frames'))})"
+        for index, part in enumerate(parts, start=1)
+    ]
+    problem = "is not one stack of slices" if number is None else f"has no part {number}"
+    raise (FormatError if number is None else OptionError)(
+        f"{export.path}: series {series} {problem}. Choose a part with --series: {listed(choices)}."
+    )
+
+
+def _identity(stack: Stack, volumes: list[list[Frame]] | None) -> SeriesIdentity:
+    def reference(frame: Frame) -> SliceReference:
+        number = frame.number + 1 if "NumberOfFrames" in frame.file.dataset else None
+        return SliceReference(frame.file.sop_class, frame.file.attributes.text("SOPInstanceUID"), number)
+
+    file = stack.first.file
+    firsts = volumes[0] if volumes else [frames[0] if frames else None for frames in stack.slices]
+    series, frame_of_reference = map(file.attributes.text, ("SeriesInstanceUID", "FrameOfReferenceUID"))
+    return SeriesIdentity(
+        file.dataset, series, frame_of_reference, [reference(f) if f else None for f in firsts], volumes
+    )

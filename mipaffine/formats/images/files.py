@@ -6,7 +6,7 @@ import importlib
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from mipaffine._support.types import PathLike
 from mipaffine.errors import FormatError, OptionError, accessing
 from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
-from mipaffine.formats.images import FORMATS, NIBABEL_READER, ZARR, ImageFormat
+from mipaffine.formats.dicom.marks import MARK_ENDS, starts_as_dicom
+from mipaffine.formats.images import DICOM, FORMATS, NIBABEL_READER, ZARR, ImageFormat
 from mipaffine.geometry.boxes import covering_block, whole
 
 if TYPE_CHECKING:
@@ -23,19 +24,30 @@ if TYPE_CHECKING:
 ImageLike: TypeAlias = Any
 """A path, a nibabel image or a SimpleITK image."""
 
-_DICOM_MARK = slice(128, 132)
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
-def open_image(source: ImageLike, *, header_only: bool = False) -> Image:
-    """Read the header; the voxels follow on demand. With `header_only` the file need not hold them all."""
+def open_image(
+    source: ImageLike, *, header_only: bool = False, series: int | str | None = None, preferred: Collection[str] = ()
+) -> Image:
+    """Read the header; the voxels follow on demand. With `header_only` the file need not hold them all.
+
+    `series` picks one in a DICOM folder; without it, one whose UID is `preferred` comes first.
+    """
     from mipaffine.formats.images.image import Image
 
     image: Image
+    reader = _reader_for(Path(source)) if isinstance(source, str | os.PathLike) else None
     if isinstance(source, Image):
         image = source
-    elif isinstance(source, str | os.PathLike):
-        image = _function(_reader_for(Path(source)))(Path(source), header_only)
+    elif reader == DICOM.read:
+        image = _function(reader)(Path(source), header_only, None if series is None else str(series).strip(), preferred)
+    elif series is not None:
+        raise OptionError(
+            f"{source if reader else 'the image'}: this is not DICOM, so it has no series. Leave out --series."
+        )
+    elif reader:
+        image = _function(reader)(Path(source), header_only)
     elif hasattr(source, "dataobj") and hasattr(source, "affine"):
         image = _function("nibabel_reader.from_object")(source, header_only)
     elif "SimpleITK" in sys.modules and isinstance(source, sys.modules["SimpleITK"].Image):
@@ -48,8 +60,19 @@ def open_image(source: ImageLike, *, header_only: bool = False) -> Image:
     return image
 
 
-def open_header(source: ImageLike | None) -> Image | None:
-    return None if source is None else open_image(source, header_only=True)
+def open_header(
+    source: ImageLike | None, series: int | str | None = None, preferred: Collection[str] = ()
+) -> Image | None:
+    return None if source is None else open_image(source, header_only=True, series=series, preferred=preferred)
+
+
+def is_folder(source: ImageLike | None) -> bool:
+    """Or the DICOMDIR that stands for one."""
+    return isinstance(source, str | os.PathLike) and (os.path.isdir(source) or Path(source).name.upper() == "DICOMDIR")  # noqa: PTH112
+
+
+def is_dicom(path: Path) -> bool:
+    return _reader_for(path) == DICOM.read
 
 
 def looks_like_image(path: Path) -> bool:
@@ -123,7 +146,10 @@ def output_format(path: Path) -> ImageFormat:
     if (row := _named_format(path)) and (row.write or row.create):
         return row
     known = ", ".join(ending for row in FORMATS if row.write or row.create for ending in row.endings)
-    raise FormatError(f"{path}: the name does not give an image format that can be written. End it in one of: {known}.")
+    raise FormatError(
+        f"{path}: the name does not give an image format that can be written. End it in one of: {known}. "
+        "For a folder of DICOM slices, use resample --to dicom."
+    )
 
 
 def _named_format(path: Path) -> ImageFormat | None:
@@ -139,11 +165,11 @@ def _function(name: str | None) -> Any:
 def _reader_for(path: Path) -> str:
     with accessing(path):
         if path.is_dir():
-            return ZARR.read if is_zarr(path) or any((path / name).is_file() for name in _ZARR_MARKS) else "dicom.read"
+            return ZARR.read if is_zarr(path) or any((path / name).is_file() for name in _ZARR_MARKS) else DICOM.read
         with path.open("rb") as file:
-            start = file.read(_DICOM_MARK.stop)
+            start = file.read(MARK_ENDS)
     if not start:
         raise FormatError(f"{path}: the file is empty. Copy or export it again.")
     if (row := _named_format(path)) is None:
-        return "itk.read" if start[_DICOM_MARK] == b"DICM" else NIBABEL_READER
+        return DICOM.read if starts_as_dicom(start) else NIBABEL_READER
     return NIBABEL_READER if row is ZARR else row.read

@@ -13,6 +13,7 @@ from nibabel.nifti1 import Nifti1Header
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box, DType, Floats, Shape3
 from mipaffine.errors import FormatError, MatrixError
+from mipaffine.formats.dicom.identity import SeriesIdentity
 from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
@@ -21,6 +22,7 @@ RGB = np.dtype([(name, "u1") for name in "RGB"])
 RGBA = np.dtype([(name, "u1") for name in "RGBA"])
 
 _STAND_IN_TYPES = {"bool": "uint8", "float16": "float32"}
+_LABEL_INTENTS = (1002, 1003)
 _PIECE_VOXELS = 2**21
 
 
@@ -54,6 +56,14 @@ class Regions(Protocol):
     def write(self, volume: int, box: Box, values: Array) -> None: ...
 
 
+class UnevenSlices(NamedTuple):
+    """The slices as they were stored, for an image whose grid and volumes are evened out."""
+
+    levels: Floats
+    """Each one's place among the grid's slices."""
+    volumes: Callable[[], Iterator[Array]]
+
+
 @dataclass(frozen=True)
 class Image:
     name: str
@@ -73,6 +83,18 @@ class Image:
     """The same numbers as `volumes`, where the format lets a part be read."""
     origin: object = None
     """What a format's reader leaves for its writer."""
+    uneven: UnevenSlices | None = None
+    dicom: SeriesIdentity | None = None
+    """The series that it is."""
+
+    @property
+    def levels(self) -> Floats | None:
+        return self.uneven.levels if self.uneven else None
+
+    @property
+    def is_labels(self) -> bool:
+        """Whether it says so itself."""
+        return int(self.header["intent_code"]) in _LABEL_INTENTS
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -100,7 +122,7 @@ class Image:
                 yield read_region(self.regions, volume, box, self.dtype)
 
     def with_voxels(self, volumes: Callable[[], Iterator[Array]], **changes: Any) -> Image:
-        return replace(self, volumes=volumes, regions=None, **changes)
+        return replace(self, volumes=volumes, regions=None, uneven=None, dicom=None, **changes)
 
     def stored(self) -> Array:
         """All the stored numbers in one array of `shape`."""

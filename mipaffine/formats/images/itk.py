@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
-from nibabel.nifti1 import Nifti1Header
 
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Floats
@@ -30,8 +29,7 @@ def read(path: Path, header_only: bool) -> Image:
         with calling_itk(partial(damaged, path), _READ_FAULTS):
             return reader.Execute()
 
-    kind = {".nrrd": "NRRD", ".nhdr": "NRRD", ".mha": "MetaImage", ".mhd": "MetaImage"}
-    return _image(str(path), kind.get(path.suffix.lower(), "DICOM"), reader, pixels)
+    return _image(str(path), "NRRD" if path.suffix.lower() in (".nrrd", ".nhdr") else "MetaImage", reader, pixels)
 
 
 def from_object(image: Any) -> Image:
@@ -62,17 +60,10 @@ def element_type(source: Any) -> DType:
     return dtype
 
 
-def scanner_header() -> Any:
-    header: Any = Nifti1Header()
-    header["sform_code"] = 1
-    header.set_xyzt_units("mm", "sec")
-    return header
-
-
 def _image(name: str, format_name: str, source: Any, pixels: Callable[[], Any]) -> Image:
     size = tuple(source.GetSize())
     grid, frames, dtype = grid_of(name, size, affine_of(source)), size[3:], element_type(source)
-    header = scanner_header()
+    header = nifti_header.scanner_header()
     if frames:
         header["pixdim"][4], header["toffset"] = source.GetSpacing()[3], source.GetOrigin()[3]
     if source.HasMetaDataKey(_DESCRIPTION):

@@ -104,3 +104,10 @@ def header_for(image: Image) -> Nifti1Header:
     if error.max() > _FORMS_AGREE_ON_WRITING:  # a qform cannot hold a shear
         header["qform_code"] = 0
     return header  # type: ignore[no-any-return]
+
+
+def scanner_header() -> Any:
+    header: Any = Nifti1Header()
+    header["sform_code"] = 1
+    header.set_xyzt_units("mm", "sec")
+    return header

@@ -37,11 +37,17 @@ def read_bytes(path: Path, limit: int) -> bytes:
         data = file.read(size + 1) if size <= limit else b""
         while 0 < len(data) <= limit and (block := file.read(min(len(data), 2**24))):  # a pipe has no size
             data += block
-    if max(size, len(data)) > limit:
-        raise FormatError(
-            f"{path}: larger than the limit of {limit // 2**20} MiB for such a file. Check that it is the right one."
-        )
+    check_size(path, limit, max(size, len(data)))
     return data
+
+
+def check_size(path: Path, limit: int, size: int | None = None) -> None:
+    with accessing(path):
+        if (path.stat().st_size if size is None else size) > limit:
+            raise FormatError(
+                f"{path}: larger than the limit of {limit // 2**20} MiB for such a file. "
+                "Check that it is the right one."
+            )
 
 
 def check_count(path: Path, text: str, marks: str, limit: int, what: str) -> None:

@@ -4,9 +4,10 @@ The module has `read(content, images)`, which returns a `WorldAffine`, and `rend
 returns text, bytes or a folder's texts. If content tells the format, it has `recognises(content)` too.
 """
 
-# The module's name, in the order of recognition, and the endings that choose it for an output.
-# Nothing is imported here, since the command's --help reads this table.
-FORMATS: dict[str, tuple[str, ...]] = {
+# The module's name, in the order of recognition, and the endings that choose it for an output; None if it is
+# only read. Nothing is imported here, since the command's --help reads this table.
+FORMATS: dict[str, tuple[str, ...] | None] = {
+    "dicom": None,
     "itk": (".tfm", ".h5", ".hdf5"),
     "elastix": (),
     "lta": (".lta",),
@@ -19,3 +20,4 @@ FORMATS: dict[str, tuple[str, ...]] = {
     "niftyreg": (),
     "ras": (),
 }
+WRITTEN = {name: endings for name, endings in FORMATS.items() if endings is not None}

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from mipaffine.errors import FormatError, accessing
+from mipaffine.formats.dicom.marks import MARK_ENDS, starts_as_dicom
 from mipaffine.formats.text import decoder
 from mipaffine.formats.text.decoder import Line
 
@@ -28,8 +29,9 @@ class FileContent:
         with accessing(path):
             if path.is_file():
                 with path.open("rb") as file:
-                    if file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE:  # may be huge, and h5py reads it in parts
-                        return cls(path, HDF5_SIGNATURE)
+                    start = file.read(MARK_ENDS)
+                if start.startswith(HDF5_SIGNATURE) or starts_as_dicom(start):  # may be huge, and is read in parts
+                    return cls(path, start)
         source = cls(path, decoder.read_bytes(path, LARGEST_FILE))
         decoder.check_count(path, source.text, "\n", MOST_LINES, "lines")
         if not source.text.strip():

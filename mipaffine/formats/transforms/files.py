@@ -7,8 +7,9 @@ from types import ModuleType
 
 from mipaffine.errors import FormatError, OptionError, accessing, blaming, warn
 from mipaffine.formats.atomic import atomic_output
+from mipaffine.formats.dicom.marks import is_dicom_file
 from mipaffine.formats.images.files import looks_like_image
-from mipaffine.formats.transforms import FORMATS, bare, folders
+from mipaffine.formats.transforms import FORMATS, WRITTEN, bare, folders
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.series import TransformSeries
@@ -48,7 +49,7 @@ def open_transform(path: Path, format: str | None) -> TransformFile:
     name = None if format is None else known_format(format)
     with accessing(path):
         is_folder = path.is_dir()
-        if looks_like_image(path) and path.exists():
+        if looks_like_image(path) and path.exists() and not is_dicom_file(path):
             raise FormatError(f"{path}: this is an image, perhaps a nonlinear warp. Give an affine transform's file.")
     sources = [FileContent.read(member) for member in (folders.members(path) if is_folder else [path])]
     return TransformFile(path, sources, name or _recognised(sources[0], path))
@@ -103,8 +104,10 @@ def _recognised(source: FileContent, path: Path) -> str:
 
 def _output_format(path: Path, format: str | None) -> str:
     if format is not None:
-        return known_format(format)
-    for name, endings in FORMATS.items():
+        if (name := known_format(format)) not in WRITTEN:
+            raise OptionError(f"{path}: the {name} format is only read. Choose from: {', '.join(WRITTEN)}.")
+        return name
+    for name, endings in WRITTEN.items():
         if path.name.lower().endswith(endings):
             return name
-    raise FormatError(f"{path}: the name does not settle the format. Choose one with --to: {', '.join(FORMATS)}.")
+    raise FormatError(f"{path}: the name does not settle the format. Choose one with --to: {', '.join(WRITTEN)}.")

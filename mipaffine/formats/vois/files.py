@@ -9,6 +9,7 @@ from types import ModuleType
 
 from mipaffine.errors import TooLargeError, accessing
 from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
+from mipaffine.formats.dicom.marks import is_dicom_file, starts_as_dicom
 from mipaffine.formats.text import decoder
 from mipaffine.formats.vois import FORMATS
 from mipaffine.formats.vois.voi_file import VoiFile
@@ -65,10 +66,19 @@ def prepare_vois(vois: Sequence[Voi], file: VoiFile, *, force: bool) -> Callable
 
 
 def is_voi(path: Path) -> bool:
-    """Going by its name, or for DICOM by its modality."""
-    if path.is_file() and _format_of(path) == "rtstruct":
-        return b"RTSTRUCT" in _start(path)
+    """Going by its name, or for DICOM by its class."""
+    if is_dicom_file(path):
+        from mipaffine.formats.dicom.headers import parsing, read_header
+
+        with parsing(path):
+            return read_header(path).kind == "RT Structure Set"
     return has_voi_ending(path)
+
+
+def series_named_by(path: Path) -> list[str]:
+    """The UIDs of the series that a structure set was drawn on."""
+    uids: list[str] = _module("rtstruct").series_named_by(path) if is_dicom_file(path) else []
+    return uids
 
 
 def has_voi_ending(path: Path) -> bool:
@@ -86,7 +96,7 @@ def _start(path: Path) -> bytes:
 
 def _format_of(path: Path) -> str:
     start = _start(path)
-    if start[128:132] == b"DICM":
+    if starts_as_dicom(start):
         return "rtstruct"
     marked = (row.module for row in FORMATS if row.signature and re.match(row.signature, decoder.decode(start), re.I))
     return next(marked, _BY_SUFFIX.get(path.suffix.lower(), "point_table"))

@@ -21,10 +21,12 @@ def in_slices(voi: Voi, file: VoiFile, image: Image, tolerance: float) -> Voi:
     """For a format that needs slices: the VOI, resliced if its contours do not lie in each of the image's."""
     from mipaffine.voi.trace import resliced
 
-    if slice_numbers(voi.contours(), image.grid, tolerance) is not None and not skips_slices(voi, image.grid):
+    levels = image.levels if file.path.suffix.lower() == ".dcm" else None  # other formats count the grid's slices
+    in_planes = slice_numbers(voi.contours(), image.grid, tolerance, levels=levels) is not None
+    if in_planes and not skips_slices(voi, image.grid, levels):
         return voi
     warn(f"{file.path}: this format needs contours in the image's slices, so VOI {voi.name!r} was resliced.")
-    return resliced(voi, image.grid)
+    return resliced(voi, image.grid, levels)
 
 
 def report_dropped_columns(vois: Sequence[Voi], file: VoiFile, kept: Sequence[str] = ()) -> None:

@@ -1,219 +1,168 @@
-"""DICOM RT Structure Sets, through pydicom. Coordinates are true LPS."""
+"""DICOM RT Structure Sets (C.8.8.5, C.8.8.6, C.8.8.8). Coordinates are true LPS."""
 
-import datetime
-import io
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mipaffine._support.extras import import_extra
-from mipaffine._support.types import Floats
-from mipaffine.errors import FormatError, MipaffineError, MissingImageError, warn
-from mipaffine.formats.text.decoder import read_bytes
+from mipaffine.errors import FormatError, warn
+from mipaffine.formats.dicom.headers import Attributes, parsing, read_header, title
+from mipaffine.formats.dicom.slabs import on_its_series, with_own_slabs
+from mipaffine.formats.text.decoder import check_size
 from mipaffine.formats.vois.parsing import color_from, located
-from mipaffine.formats.vois.rendering import in_slices, report_dropped_columns
 from mipaffine.formats.vois.voi_file import LARGEST_FILE, VoiFile
 from mipaffine.voi.model import Curve, Voi
-from mipaffine.voi.slices import ROUGHLY, slice_numbers
-from mipaffine.voi.stack import stacks_of
 
-_STRUCTURE_SET = "1.2.840.10008.5.1.4.1.1.481.3"
-_STUDY_MANAGEMENT = "1.2.840.10008.3.1.2.3.1"
 _CONTOUR_DATA = 0x30060050
-_UNDEFINED_LENGTH = 0xFFFFFFFF
-_LONGEST_NAME = 64
-_TO_LPS = np.array([-1.0, -1.0, 1.0])
+_TO_RAS = np.array([-1.0, -1.0, 1.0])
 _KINDS = {
     **dict.fromkeys(("CLOSED_PLANAR", "CLOSEDPLANAR_XOR"), "contour"),
     **dict.fromkeys(("OPEN_PLANAR", "OPEN_NONPLANAR"), "polyline"),
     "POINT": "point",
 }
-_FROM_THE_SERIES = (
-    "PatientName PatientID PatientBirthDate PatientSex StudyInstanceUID StudyDate StudyTime StudyID "
-    "AccessionNumber ReferringPhysicianName FrameOfReferenceUID PositionReferenceIndicator"
-).split()
+_OF_THE_SET = ("StructureSetLabel", "StructureSetName", "StructureSetDescription", "SeriesDescription")
 
 
 def read(file: VoiFile) -> list[Voi]:
-    pydicom = import_extra("pydicom", "dicom")
-    data = read_bytes(file.path, LARGEST_FILE)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dataset = pydicom.dcmread(io.BytesIO(data), force=True)
-            vois = _vois(dataset, file)
-            frames = {str(roi.get("ReferencedFrameOfReferenceUID", "")) for roi in dataset.StructureSetROISequence}
-    except MipaffineError:
-        raise
-    except Exception as error:  # pydicom parses lazily, and fails in many ways
-        raise file.error(f"this DICOM file is damaged or cut off ({error!s:.200}). Export it again.") from None
-
-    if file.image and file.image.format == "DICOM":
-        frame = _slices(file, first_only=True)[0].get("FrameOfReferenceUID")
-        if frames - {frame, ""}:
-            warn(f"{file.path}: drawn in another frame of reference than {file.image.name}'s. Check the series.")
+    check_size(file.path, LARGEST_FILE)
+    header = read_header(file.path)
+    with parsing(file.path):
+        header.require_whole()
+        attributes = header.attributes
+        if not all(keyword in header.dataset for keyword in ("StructureSetROISequence", "ROIContourSequence")):
+            if header.kind not in ("RT Structure Set", "object"):
+                raise file.error(f"this is a DICOM {header.kind}, not an RT Structure Set. Check the path.")
+            raise file.error("not an RT Structure Set, or cut off before its contours. Check the path.")
+        vois, thicknesses = _vois(attributes)
+        frames = {roi.text("ReferencedFrameOfReferenceUID") for roi in attributes.items("StructureSetROISequence")}
+        is_format_1 = attributes.text("Manufacturer") == "mipaffine"
+    vois = with_own_slabs(vois, thicknesses, every_slice_is_drawn=is_format_1)
+    if file.image is None or file.image.dicom is None:
         return vois
-    step = _common_step(vois)
-    return [replace(voi, slice_step=step) for voi in vois]
-
-
-def _vois(dataset: Any, file: VoiFile) -> list[Voi]:
-    for tag in dataset.keys():  # noqa: SIM118 (iterating would parse the elements)
-        raw = dataset.get_item(tag)
-        if raw.is_raw and raw.length != _UNDEFINED_LENGTH and len(raw.value or b"") < raw.length:
-            raise EOFError(f"the element {tag} ends early")
-    if "StructureSetROISequence" not in dataset or "ROIContourSequence" not in dataset:
-        raise file.error("not an RT Structure Set, or cut off before its contours. Check the path.")
-    drawn = {int(item.ReferencedROINumber): item for item in dataset.ROIContourSequence}
-    roles = {
-        int(item.ReferencedROINumber): str(item.get("RTROIInterpretedType") or "")
-        for item in dataset.get("RTROIObservationsSequence", ())
-    }
-    names = {int(roi.ROINumber): str(roi.get("ROIName") or "") for roi in dataset.StructureSetROISequence}
-    names |= {number: f"ROI {number}" for number in drawn if not names.get(number)}
-    vois = []
-    for number, name in names.items():
-        item, place = drawn.get(number, {}), f"{file.path}, ROI {name!r}"
-        curves = [_curve(part, f"{place}, contour {i + 1}") for i, part in enumerate(item.get("ContourSequence") or ())]
-        color = color_from(list(map(float, item.ROIDisplayColor)), place) if item.get("ROIDisplayColor") else None
-        vois.append(Voi(curves, name, color, _kept={"dicom": {"number": number, "role": roles.get(number, "")}}))
-    return vois
-
-
-def _curve(contour: Any, place: str) -> Curve:
-    raw = contour.get_item(_CONTOUR_DATA)  # pydicom would make an object of every number
-    numbers = np.array(raw.value.rstrip(b" \0").split(b"\\") if raw.is_raw else raw.value, dtype=np.float64)
-    count, kind = int(contour.get("NumberOfContourPoints", len(numbers) // 3)), str(contour.ContourGeometricType)
-    if len(numbers) != 3 * count:
-        raise FormatError(f"{place}: {count} points are announced, with {len(numbers)} numbers. Export it again.")
-    if kind not in _KINDS:
-        raise FormatError(f"{place}: unknown contour type {kind[:40]!r}. Export it again.")
-    with located(place):
-        return Curve(numbers.reshape(-1, 3) * _TO_LPS, _KINDS[kind])
-
-
-def _common_step(vois: Sequence[Voi]) -> tuple[float, ...] | None:
-    """All ROIs were drawn on one series, so together they show its slices better than any one does."""
-    try:
-        stacks = stacks_of([contour for voi in vois for contour in voi.contours()])
-    except MipaffineError:
-        return None
-    if len(stacks) != 1 or stacks[0].step is None:
-        return None
-    gaps = np.diff(stacks[0].levels)
-    return tuple(stacks[0].step.tolist()) if (gaps < 1.5 * gaps.min()).sum() > 1 else None
+    if frames - {file.image.dicom.frame_of_reference, ""}:
+        warn(f"{file.path}: drawn in another frame of reference than {file.image.name}'s. Check the series.")
+    return [on_its_series(voi, file.image.dicom, file.image.grid, file.image.levels) for voi in vois]
 
 
 def render(vois: Sequence[Voi], file: VoiFile) -> bytes:
-    pydicom = import_extra("pydicom", "dicom")
-    if file.image is None or file.image.format != "DICOM":
-        raise MissingImageError(
-            f"{file.path}: an RTSTRUCT refers to a DICOM series. Give its folder with --like or --image."
-        )
-    report_dropped_columns(vois, file)
-    vois, slices = [in_slices(voi, file, file.image, ROUGHLY) for voi in vois], _slices(file)
-    numbers = [voi._kept.get("dicom", {}).get("number") for voi in vois]
-    if None in numbers or len(set(numbers)) < len(numbers):
-        numbers = list(range(1, len(vois) + 1))
+    from mipaffine.formats.vois import rtstruct_writer
 
-    first, now, buffer = slices[0], datetime.datetime.now(), io.BytesIO()
-    frame = first.get("FrameOfReferenceUID") or pydicom.uid.generate_uid(None)
-    series = _item(SeriesInstanceUID=first.SeriesInstanceUID, ContourImageSequence=list(map(_reference_to, slices)))
-    study = _item(
-        ReferencedSOPClassUID=_STUDY_MANAGEMENT,
-        ReferencedSOPInstanceUID=first.StudyInstanceUID,
-        RTReferencedSeriesSequence=[series],
-    )
-    rois = list(zip(numbers, vois, strict=True))
-    dataset = _item(
-        **{keyword: first.get(keyword, "") for keyword in _FROM_THE_SERIES} | {"FrameOfReferenceUID": frame},
-        SpecificCharacterSet="ISO_IR 192",
-        SOPClassUID=_STRUCTURE_SET,
-        SOPInstanceUID=pydicom.uid.generate_uid(None),
-        SeriesInstanceUID=pydicom.uid.generate_uid(None),
-        Modality="RTSTRUCT",
-        Manufacturer="mipaffine",
-        SeriesNumber=1,
-        OperatorsName="",
-        StructureSetLabel="mipaffine",
-        StructureSetDate=f"{now:%Y%m%d}",
-        StructureSetTime=f"{now:%H%M%S}",
-        ReferencedFrameOfReferenceSequence=[_item(FrameOfReferenceUID=frame, RTReferencedStudySequence=[study])],
-        StructureSetROISequence=[
-            _item(ROINumber=n, ReferencedFrameOfReferenceUID=frame, ROIName=_name(voi, file), ROIGenerationAlgorithm="")
-            for n, voi in rois
-        ],
-        ROIContourSequence=[_roi_contours(n, voi, file, slices) for n, voi in rois],
-        RTROIObservationsSequence=[
-            _item(
-                ObservationNumber=n,
-                ReferencedROINumber=n,
-                RTROIInterpretedType=voi._kept.get("dicom", {}).get("role", ""),
-                ROIInterpreter="",
+    return rtstruct_writer.render(vois, file)
+
+
+def series_named_by(path: Path) -> list[str]:
+    with parsing(path):
+        return _referenced_series(read_header(path).attributes)
+
+
+def _referenced_series(attributes: Attributes) -> list[str]:
+    return [
+        series.text("SeriesInstanceUID")
+        for frame in attributes.items("ReferencedFrameOfReferenceSequence")
+        for study in frame.items("RTReferencedStudySequence")
+        for series in study.items("RTReferencedSeriesSequence")
+    ]
+
+
+def _vois(attributes: Attributes) -> tuple[list[Voi], list[list[float | None]]]:
+    """With the thickness that each closed contour states."""
+    rois: dict[int, Attributes] = {}
+    for roi in attributes.items("StructureSetROISequence"):
+        if rois.setdefault(number := _number(roi, "ROINumber"), roi) is not roi:
+            raise roi.error(
+                f"two ROIs have the {title('ROINumber')} {number}, so their contours are mixed. Export it again."
             )
-            for n, voi in rois
-        ],
+    drawings, observations = (
+        _by_roi(attributes.items(keyword)) for keyword in ("ROIContourSequence", "RTROIObservationsSequence")
     )
-    # Implicit VR, because explicit VR limits a contour to 64 kB.
-    dataset.save_as(buffer, implicit_vr=True, little_endian=True, enforce_file_format=True)
-    return buffer.getvalue()
+    shared = {"series": _referenced_series(attributes), "set": {key: attributes.text(key) for key in _OF_THE_SET}}
+    vois, thicknesses = [], []
+    for number in {**rois, **drawings}:
+        name = rois[number].text("ROIName") if number in rois else ""
+        name, drawn = name or f"ROI {number}" * (number in drawings), drawings.get(number, [])
+        place = f"{attributes.place}, ROI {name!r}"
+        curves = _curves([contour for each in drawn for contour in each.values("ContourSequence")], place)
+        color = drawn[0].numbers("ROIDisplayColor") if drawn else None
+        kept = {
+            "number": number,
+            "roi": _as_json(rois[number]) if number in rois else {},
+            "drawing": _as_json(drawn[0], but="ContourSequence") if drawn else {},
+            "observations": list(map(_as_json, observations.get(number, ()))),
+        }
+        voi = Voi(
+            [curve for curve, _ in curves],
+            name,
+            color_from(color, place) if color else None,
+            _kept={"dicom": kept | shared},
+        )
+        vois.append(voi)
+        thicknesses.append([thickness for curve, thickness in curves if curve.kind == "contour"])
+    return vois, thicknesses
 
 
-def _slices(file: VoiFile, first_only: bool = False) -> list[Any]:
-    from mipaffine.formats.images.dicom import series_files
-
-    assert file.image
-    path = Path(file.image.name)
-    files = series_files(path) if path.is_dir() else [path]
-    read_file = import_extra("pydicom", "dicom").dcmread
-    return [read_file(each, stop_before_pixels=True, force=True) for each in files[: 1 if first_only else None]]
+def _number(item: Attributes, keyword: str) -> int:
+    if (number := item.number(keyword)) is None:
+        raise item.error(f"an item has no {title(keyword)}; the file may be cut off. Export it again.")
+    return int(number)
 
 
-def _item(**values: Any) -> Any:
-    item = import_extra("pydicom", "dicom").Dataset()
-    item.update(values)
-    return item
+def _by_roi(items: list[Attributes]) -> dict[int, list[Attributes]]:
+    found: dict[int, list[Attributes]] = {}
+    for item in items:
+        found.setdefault(_number(item, "ReferencedROINumber"), []).append(item)
+    return found
 
 
-def _reference_to(image: Any) -> Any:
-    return _item(ReferencedSOPClassUID=image.SOPClassUID, ReferencedSOPInstanceUID=image.SOPInstanceUID)
+def _as_json(item: Attributes, but: str = "") -> dict[str, Any]:
+    """DICOM's JSON model is plain data, which any later release can unpickle."""
+    (dataset,) = item.datasets
+    tags = (tag for tag in dataset.keys() if tag != but and tag.element)  # noqa: SIM118
+    return {f"{tag:08X}": dataset[tag].to_json_dict(None, 0) for tag in tags}
 
 
-def _name(voi: Voi, file: VoiFile) -> str:
-    name = "".join(char if char.isprintable() else " " for char in voi.name).replace("\\", "/")[:_LONGEST_NAME]
-    if name != voi.name:
-        warn(f"{file.path}: DICOM names have at most {_LONGEST_NAME} characters and no backslash; wrote {name!r}.")
-    return name
+def _curves(items: list[Any], place: str) -> list[tuple[Curve, float | None]]:
+    curves, repeated = [], []
+    seen: dict[bytes, list[Curve]] = {}
+    for number, item in enumerate(items, start=1):
+        contour = Attributes(f"{place}, contour {number}", item)
+        if (curve := _curve(contour)) is None:
+            continue
+        if curve.kind == "contour":
+            # The same bounds are needed for the same outline, and are quick to compare.
+            alike = seen.setdefault(curve.points.min(axis=0).tobytes(), [])
+            if any(_edges(other) == _edges(curve) for other in alike):
+                repeated.append(number)
+                continue
+            alike.append(curve)
+        curves.append((curve, contour.number("ContourSlabThickness")))
+    if repeated:
+        warn(f"{place}: left out contour {repeated[0]}{' and others' * (len(repeated) > 1)}, stored twice.")
+    return curves
 
 
-def _roi_contours(number: int, voi: Voi, file: VoiFile, slices: list[Any]) -> Any:
-    assert file.image
-    contours, references = [], {}
-    for curve in voi.curves:
-        kind = {"contour": "CLOSED_PLANAR", "point": "POINT"}.get(curve.kind, "OPEN_NONPLANAR")
-        for points in curve.points[:, None] if curve.kind == "point" else [curve.points]:
-            contours.append(_contour(points, kind))
-            (index,) = slice_numbers([points], file.image.grid, ROUGHLY) or [-1]
-            if 0 <= index < file.image.grid.shape[2]:
-                if index not in references:
-                    references[index] = _reference_to(slices[min(index, len(slices) - 1)])
-                contours[-1].ContourImageSequence = [references[index]]
-    color = list(voi.color or (255, 0, 0))
-    return _item(ROIDisplayColor=color, ContourSequence=contours, ReferencedROINumber=number)
+def _edges(curve: Curve) -> set[frozenset[tuple[float, ...]]]:
+    """Whatever its first point and its sense."""
+    path = list(map(tuple, curve.path().tolist()))
+    return {frozenset(edge) for edge in pairwise(path) if edge[0] != edge[1]}
 
 
-def _contour(points: Floats, kind: str) -> Any:
-    pydicom = import_extra("pydicom", "dicom")
-    values = (np.round(points * _TO_LPS, 6) + 0.0).ravel().tolist()
-    data = "\\".join(f"{value:.10g}" for value in values).encode()  # a decimal string has at most 16 characters
-    data += b" " * (len(data) % 2)
-    item = _item(ContourGeometricType=kind, NumberOfContourPoints=len(points))
-    item[_CONTOUR_DATA] = pydicom.dataelem.RawDataElement(
-        pydicom.tag.Tag(_CONTOUR_DATA), "DS", len(data), data, 0, True, True
-    )
-    item.set_original_encoding(True, True, pydicom.charset.default_encoding)  # so that it is written as it is
-    return item
+def _curve(contour: Attributes) -> Curve | None:
+    raw = contour.datasets[0].get_item(_CONTOUR_DATA)  # pydicom would make an object of every number
+    text = raw.value.rstrip(b" \0") if raw is not None and raw.value else b""
+    numbers = np.array(text.split(b"\\") if text else [], dtype=np.float64)
+    count, kind = contour.number("NumberOfContourPoints"), contour.text("ContourGeometricType")
+    if len(numbers) != 3 * (len(numbers) // 3 if count is None else count):
+        raise FormatError(
+            f"{contour.place}: {count or 0:g} points are announced, with {len(numbers)} numbers. Export it again."
+        )
+    if not len(numbers):
+        return None
+    if kind not in _KINDS:
+        raise FormatError(f"{contour.place}: unknown contour type {kind[:40]!r}. Export it again.")
+    points = numbers.reshape(-1, 3)
+    if offset := contour.numbers("ContourOffsetVector", 3):  # to the middle of its slab, C.8.8.6.2
+        points = points + offset
+    with located(contour.place):
+        return Curve(points * _TO_RAS, _KINDS[kind])

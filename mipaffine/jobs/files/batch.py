@@ -18,11 +18,11 @@ from mipaffine._support.cluster import Scheduler, connected, on_cluster
 from mipaffine._support.types import PathLike
 from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, accessing, collecting_warnings
 from mipaffine.formats.atomic import remove_leftovers
-from mipaffine.formats.images.files import check_output, output_files
 from mipaffine.jobs.files.companions import moved_voi_path
 from mipaffine.jobs.files.manifest import Row, read_manifest
+from mipaffine.jobs.files.outputs import FileOutput, SeriesOutput, output_at
 from mipaffine.jobs.files.resample import prepare, resample_file
-from mipaffine.jobs.options import Progress
+from mipaffine.jobs.options import OutputOptions, Progress
 from mipaffine.sampling.engine import thread_count
 
 Status = Literal["done", "skipped", "failed", "ready"]
@@ -150,24 +150,29 @@ def _arguments(row: Row) -> tuple[Path, Path, list[str] | None, Any]:
     return options.pop("input"), options.pop("output"), options.pop("transform", None), options
 
 
+def _target(row: Row) -> FileOutput | SeriesOutput:
+    return output_at(row.values["output"], OutputOptions(row.values))
+
+
 def _outputs(row: Row) -> list[Path]:
-    output, preview = row.values["output"], row.values.get("preview")
+    target = _target(row)
+    paths, stem = target.paths(), target.path.with_name(target.stem)
     return [
-        *output_files(output),
-        *(moved_voi_path(output, voi) for voi in row.values.get("voi", ())),
-        *filter(None, [preview]),
+        *paths,
+        *(moved_voi_path(stem, voi) for voi in row.values.get("voi", ())),
+        *filter(None, [row.values.get("preview")]),
     ]
 
 
 def _is_finished(row: Row) -> bool:
     outputs = _outputs(row)
-    missing = [path for path in outputs if not path.exists()]
+    missing = [path for path in outputs if not path.exists() or (path.is_dir() and not any(path.iterdir()))]
     if row.values.get("force") or missing == outputs:
         return False
     if missing:
         present = next(path for path in outputs if path not in missing)
         raise OutputExistsError(f"{present} exists, but {missing[0]} does not. Remove the first, or use --force.")
-    check_output(row.values["output"], force=True)  # a folder of that name is no result
+    _target(row).check(force=True)  # a folder of that name is no result
     return True
 
 

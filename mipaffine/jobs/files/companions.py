@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from mipaffine.errors import OptionError
-from mipaffine.formats.images import NIFTI
-from mipaffine.formats.images.files import output_format
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.vois.files import has_voi_ending
 from mipaffine.jobs.options import CompanionOptions
@@ -37,29 +35,24 @@ class Companions:
     def vois(self) -> list[Voi]:
         return [voi for _, vois in self.files for voi in vois]
 
-    def writers(self, output: Path, chain: Chain, result: Image, *, force: bool) -> dict[Path, Callable[[], None]]:
+    def writers(self, stem: Path, chain: Chain, written: Image, *, force: bool) -> dict[Path, Callable[[], None]]:
         """What writes each moved file, by its path. Whatever can be refused is refused here."""
-        name = _uncompressed(output)
-        is_nifti = output_format(output) in NIFTI
-        written = replace(result, name=str(output), format="NIfTI-1" if is_nifti else name.suffix[1:].upper())
         writers = {}
         for path, vois in self.files:
-            target = moved_voi_path(output, path)
+            target = moved_voi_path(stem, path)
             if target in writers:
                 raise OptionError(f"{target}: two --voi files share the name {path.name}. Rename one.")
             if path.is_file() and not has_voi_ending(path):
                 raise OptionError(
                     f"{path}: the name gives no format for the moved VOI. Rename it, or use `voi transform`."
                 )
-            image = (chain.images.reference or self.image) if path.suffix.lower() == ".dcm" else written
+            needs_series = path.suffix.lower() == ".dcm" and written.dicom is None
+            image = (chain.images.reference or self.image) if needs_series else written
             file = voi_file_at(target, image, None, chain.images.mipav_flip)
-            writers[target] = writer_for(move(vois, chain), file, reslice=self.reslice, force=force)
+            writers[target] = writer_for(move(vois, chain), file, chain, reslice=self.reslice, force=force)
         return writers
 
 
-def moved_voi_path(output: Path, voi: Path) -> Path:
-    return output.with_name(f"{_uncompressed(output).stem}_{voi.name}")
-
-
-def _uncompressed(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+def moved_voi_path(stem: Path, voi: Path) -> Path:
+    """`stem` is the output's path without its ending."""
+    return stem.with_name(f"{stem.name}_{voi.name}")

@@ -1,17 +1,18 @@
 """What `mipaffine info` and `mipaffine matrix show` say."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mipaffine._support.choices import PointSpace
 from mipaffine.errors import OptionError
-from mipaffine.formats.images.files import is_image, open_image
-from mipaffine.formats.transforms import bare, mtx
+from mipaffine.formats.images.files import is_dicom, is_folder, is_image, open_image
+from mipaffine.formats.transforms import bare, dicom, mtx
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.files import recognised_format
 from mipaffine.formats.vois.files import is_voi
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.spacetime import TimeMap
 from mipaffine.jobs.options import TransformOptions
@@ -19,12 +20,51 @@ from mipaffine.jobs.transforms.files import Registration, read_registration
 from mipaffine.jobs.vois.files import load_vois
 from mipaffine.voi.model import Voi
 
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
 
-def describe(path: Path, image: Path | None = None, points_space: PointSpace | None = None) -> dict[str, Any]:
+
+def describe(
+    path: Path, image: Path | None = None, points_space: PointSpace | None = None, series: str | None = None
+) -> dict[str, Any]:
     """`image` and `points_space` serve a VOI file that needs them."""
     if is_voi(path):
-        return _describe_vois(load_vois(path, image, points_space=points_space))
-    return _describe_image(path) if is_image(path) else _describe_transform(FileContent.read(path))
+        return _describe_vois(load_vois(path, image, points_space=points_space, series=series))
+    if is_dicom(path):
+        return _describe_dicom(path, series)
+    return (
+        _describe_image(open_image(path, series=series))
+        if is_image(path)
+        else _describe_transform(FileContent.read(path))
+    )
+
+
+def _describe_dicom(path: Path, wanted: str | None) -> dict[str, Any]:
+    """The list of series, with the image that the path stands for if there is just one."""
+    from mipaffine.formats.dicom.folders import scan
+    from mipaffine.formats.images.dicom import listing, read_from
+
+    export = scan(path)
+    rows = listing(export)
+    facts: dict[str, Any] = {"series": rows}
+    candidates = export.candidates()
+    is_one = (
+        len(candidates) == 1 and candidates[0].has_pixels and sum(row["uid"] == candidates[0].uid for row in rows) == 1
+    )
+    if wanted is not None or is_one or not candidates:
+        return _describe_image(read_from(export, False, wanted)) | facts
+    export.account_for_damage(None)
+    if is_folder(path) or candidates[0].has_pixels:
+        return {"format": "DICOM: choose a series with --series"} | facts
+    (file,) = candidates[0].files
+    file.require_whole()
+    if file.kind != "Spatial Registration":
+        return {"format": f"DICOM {file.kind}"} | facts
+    own, pushes, _ = dicom.parse(FileContent.read(path))
+    moving = [frame for frame in pushes if frame != own] or [own]
+    first = RAS_TO_LPS @ pushes[moving[0]] @ RAS_TO_LPS
+    facts = {"format": "dicom", "matrices": len(moving), "first_in_world_ras": _rows(first)}
+    return facts | {"from_frames_of_reference": moving, "into_frame_of_reference": own}
 
 
 def _describe_vois(vois: list[Voi]) -> dict[str, Any]:
@@ -44,12 +84,11 @@ def _describe_vois(vois: list[Voi]) -> dict[str, Any]:
     }
 
 
-def _describe_image(path: Path) -> dict[str, Any]:
+def _describe_image(image: "Image") -> dict[str, Any]:
     """Reads every voxel, so a damaged file is reported."""
     from mipaffine.formats.images.nifti_header import seconds_per_unit
     from mipaffine.jobs.resampling.output_type import value_ranges
 
-    image = open_image(path)
     grid, header = image.grid, image.header
     ranges = value_ranges(image)
     facts = {

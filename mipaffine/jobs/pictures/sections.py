@@ -27,7 +27,6 @@ PIXELS = 384
 _TILE = (128, 128, 1)
 _PLANES = ((1, 2), (0, 2), (0, 1))  # by the axis that a view looks along: the world axes to its right and up
 _FEW_LABELS = 32
-_LABEL_INTENT = 1002
 _READ_WHOLE = 2**26  # bytes
 
 
@@ -106,9 +105,7 @@ def _cut(image: Image, grids: list[Grid]) -> list[Array]:
     """Tile by tile, so that an image larger than memory can be looked at."""
     regions = image.regions if image.volume_bytes > _READ_WHOLE else None
     volume = np.empty((0, 0, 0)) if regions else next(image.volumes())
-    is_labels = image.header["intent_code"] == _LABEL_INTENT or (
-        volume.dtype.kind in "iu" and len(np.unique(volume[::2, ::2, ::2])) <= _FEW_LABELS
-    )
+    is_labels = image.is_labels or (volume.dtype.kind in "iu" and len(np.unique(volume[::2, ::2, ::2])) <= _FEW_LABELS)
     sampler, cuts = Sampler(choose_engine(), NEAREST if is_labels else LINEAR), []
     for grid in grids:
         pull = np.asarray(image.grid.affine.inv() @ grid.affine)

@@ -36,18 +36,20 @@ def view(
     titles: Sequence[str] | None = None,
     points_space: PointSpace | None = None,
     mipav_flip: bool = True,
+    series: int | str | None = None,
 ) -> Figure:
     """Sagittal, coronal and axial views at true aspect, with the subject's left on the left. Needs the extra `plot`.
 
     Each image of a list gets a row, with one of `titles`; a series shows its first volume. With `over`, another
     row lays it over that reference, as `overlay` "edges" or "checkerboard". `voi` is outlined. The views cross at
-    `at`, in world RAS mm; by default at the first VOI, or else at the image's centre.
+    `at`, in world RAS mm; by default at the first VOI, or else at the image's centre. `series` picks one in
+    a DICOM folder.
     """
     import_extra("matplotlib", "plot")
     from mipaffine.jobs.pictures.figures import draw_rows
     from mipaffine.jobs.pictures.sections import rows_for
 
-    images = [open_image(each) for each in (image if isinstance(image, list | tuple) else [image])]
+    images = [open_image(each, series=series) for each in (image if isinstance(image, list | tuple) else [image])]
     if not images or len(titles or images) != len(images):
         raise OptionError("give at least one image, and one title for each.")
     vois: list[Voi] = []

@@ -14,6 +14,7 @@ from mipaffine.errors import TooLargeError, warn
 from mipaffine.formats.images.image import Image
 from mipaffine.jobs.resampling.output_type import OutputType
 from mipaffine.jobs.resampling.streams import read_ahead
+from mipaffine.sampling import uneven
 from mipaffine.sampling.lattice import VoxelMap
 from mipaffine.sampling.sampler import Sampler, empty_target
 
@@ -34,14 +35,19 @@ class VolumeJob:
         output = math.prod(self.shape) * self.output_type.dtype.itemsize
         require_memory(self.image.volume_bytes + coefficients + output, self.description, _SMALLER_GRID)
         inside = 0
-        volumes = self.image.volumes()
+        volumes = (self.image.uneven or self.image).volumes()
         try:
             for index, volume in enumerate(read_ahead(volumes) if self.image.volume_count > 1 else volumes):
                 if self.output_type.scaling != self.image.scaling:
                     volume = self.image.scaling.apply(volume)
                 target = empty_target(volume, self.shape, self.output_type.dtype)
                 voxel_map = self.voxel_maps[index % len(self.voxel_maps)]
-                inside += self.sampler.sample(volume, target, voxel_map, self.output_type.fill)
+                if self.image.levels is None:
+                    inside += self.sampler.sample(volume, target, voxel_map, self.output_type.fill)
+                else:
+                    inside += uneven.sample(
+                        self.sampler, volume, target, voxel_map, self.output_type.fill, self.image.levels
+                    )
                 yield target
         except TooLargeError:
             raise

@@ -8,7 +8,7 @@ import numpy as np
 
 from mipaffine._support.choices import Border, choice
 from mipaffine._support.types import Array
-from mipaffine.errors import OptionError
+from mipaffine.errors import OptionError, warn
 from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import Image
 from mipaffine.geometry.matrix import TransMatrix
@@ -59,11 +59,12 @@ def plan_resampling(
     grid.check()
 
     chain = compose(read_steps(transform, chain_ends(image, grid.like, parameters.mipav_flip)), parameters)
+    _report_other_frame(chain)
     if voxels.header_only:
         return _after_sampling(_with_moved_header(image, chain), None, run.progress)
     placed = place(chain, image.grid, grid, upright)
     _check_matrices(image, placed.chain)
-    sampler = _sampler(chain.affine.settings, voxels, run)
+    sampler = _sampler(image, chain.affine.settings, voxels, run)
     output_type = choose_output_type(image, sampler.kernel, voxels.dtype, voxels.fill)
     step = NewStep.asked_for(time, sampler.kernel, sampler.clip, output_type.dtype)
     if step:
@@ -86,6 +87,17 @@ def _with_progress(image: Image, progress: Progress) -> Image:
     return replace(image, volumes=lambda: reporting(image.volumes(), image.volume_count, progress))
 
 
+def _report_other_frame(chain: Chain) -> None:
+    moving, reference = chain.images.moving, chain.images.reference
+    if moving and moving.dicom and reference and reference.dicom and not any(chain.affine.frames_of_reference):
+        frames = {moving.dicom.frame_of_reference, reference.dicom.frame_of_reference} - {""}
+        if len(frames) > 1 and not chain.moves:
+            warn(
+                f"{moving.name} is in another frame of reference than {reference.name}, so their coordinates may "
+                "have nothing in common. If there is a registration, give it with -t."
+            )
+
+
 def _check_matrices(image: Image, chain: Chain) -> None:
     chain.require_inverse()
     if (count := len(chain.matrices)) not in (1, image.volume_count):
@@ -95,8 +107,10 @@ def _check_matrices(image: Image, chain: Chain) -> None:
         )
 
 
-def _sampler(settings: MtxSettings | None, options: VoxelOptions, run: RunOptions) -> Sampler:
+def _sampler(image: Image, settings: MtxSettings | None, options: VoxelOptions, run: RunOptions) -> Sampler:
     interp, clip = (settings.interp, settings.clip) if settings else ("linear", True)
+    if image.is_labels and interp != "nearest" and image.dtype.kind != "c":
+        interp = "label"
     return Sampler(
         kernel=kernel_named(interp if options.interp is None else options.interp),
         border=choice("border", options.border, Border),
@@ -127,7 +141,9 @@ def _with_moved_header(image: Image, chain: Chain) -> ResamplingPlan:
     def copies() -> Iterator[Array]:
         return (volume.copy(order="K") for volume in image.volumes())
 
-    result = replace(image, grid=image.grid.moved(chain.matrices[0]), header=header, volumes=copies)
+    result = replace(
+        image, grid=image.grid.moved(chain.matrices[0]), header=header, volumes=copies, uneven=None, dicom=None
+    )
     output_type = OutputType(image.dtype, image.scaling, np.zeros((), image.dtype))
     job = VolumeJob(image, image.grid.shape, [VoxelMap(np.eye(4))], Sampler(choose_engine(), NEAREST), output_type)
     return ResamplingPlan(result, chain, job)

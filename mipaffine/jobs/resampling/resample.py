@@ -6,10 +6,19 @@ from nibabel.nifti1 import Nifti1Image
 from numpy.typing import ArrayLike, DTypeLike
 
 from mipaffine._support.choices import Border, EngineName, ParameterSpace, TimeKernel
-from mipaffine.formats.images.files import ImageLike, open_image
+from mipaffine.formats.images.files import ImageLike
 from mipaffine.formats.images.nibabel_writer import to_object
-from mipaffine.jobs.options import GridOptions, Progress, RunOptions, TimeOptions, TransformOptions, VoxelOptions
+from mipaffine.jobs.options import (
+    GridOptions,
+    InputOptions,
+    Progress,
+    RunOptions,
+    TimeOptions,
+    TransformOptions,
+    VoxelOptions,
+)
 from mipaffine.jobs.resampling.plan import plan_resampling
+from mipaffine.jobs.transforms.placement import open_inputs
 from mipaffine.jobs.transforms.steps import TransformLike
 from mipaffine.sampling.kernels import KernelName
 
@@ -19,6 +28,7 @@ def resample(
     image: "ImageLike",
     transform: "TransformLike" = None,
     *,
+    series: int | str | None = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -51,11 +61,12 @@ def resample(
     place in world RAS mm: a `TransMatrix`, a `TransformSeries`, a file as `[inv:][FORMAT:]FILE`, or a list
     of these to apply in order. The keywords are the flags of `mipaffine resample`; None means the default:
 
+    - `series`: the number, UID or description of one in a DICOM folder;
     - parameters, applied after `transform`: `translate`, `rotate`, `skew`, `zoom`, `center` ("image",
       "origin" or a point), `space` ("world" or "mipav"), `mipav_flip`, and then `proj`;
     - the grid, by default the input's: `like`, `spacing`, `shape`, `fit`, `pad`;
-    - values: `interp` ("linear"), `fill` (0, "min" or "nan"), `border` ("voxel" or "mipav"), `clip` (True),
-      `antialias`, `dtype`, `header_only`;
+    - values: `interp` ("linear", or "label" for labels), `fill` (0, "min" or "nan"),
+      `border` ("voxel" or "mipav"), `clip` (True), `antialias`, `dtype`, `header_only`;
     - time: `tr` (seconds), `time_interp` ("nearest", "linear" or "cubic"; by default after `interp`);
     - running: `engine` ("auto", "native" or "scipy"), `threads`, and `progress(done, total)`, called after each volume.
 
@@ -65,11 +76,12 @@ def resample(
     [-1.0, 0.0, 0.5, 1.5]
     """
     keywords = locals()
+    source, grid = open_inputs(image, GridOptions(keywords), InputOptions(keywords))
     plan = plan_resampling(
-        open_image(image),
+        source,
         transform,
         TransformOptions(keywords),
-        GridOptions(keywords),
+        grid,
         VoxelOptions(keywords),
         TimeOptions(keywords),
         RunOptions(keywords),

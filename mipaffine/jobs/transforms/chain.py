@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 Step: TypeAlias = WorldAffine
 """A kind of step that is not a matrix joins this alias, and `_multiplied` leaves it between the products."""
 
+_STILL_WITHIN = 1e-7
 _PARAMETERS = ("translate", "rotate", "skew", "zoom")
 
 
@@ -46,6 +47,20 @@ class Chain:
     @property
     def matrices(self) -> TransformSeries:
         return self.affine.matrices
+
+    @property
+    def moves(self) -> bool:
+        return not all(matrix.is_identity(_STILL_WITHIN) for matrix in self.matrices)
+
+    @property
+    def frame_of_reference(self) -> str | None:
+        """The UID of the DICOM space in which the chain ends, if that is known."""
+        moving, reference = self.images.moving, self.images.reference
+        if reference and reference.dicom:
+            return reference.dicom.frame_of_reference
+        if (named := self.affine.frames_of_reference[1]) and named[0].isdigit():
+            return named
+        return moving.dicom.frame_of_reference if moving and moving.dicom and not self.moves else None
 
     def require_inverse(self) -> None:
         with blaming(self.name):

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import MatrixError, OptionError
-from mipaffine.formats.images.files import ImageLike, open_header
+from mipaffine.formats.images.files import ImageLike, is_folder, open_header, open_image
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.coordinate_systems import mipav_anchor, mipav_reverses_y, snapped_axes
 from mipaffine.geometry.factors import homogeneous, positive_numbers
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
-from mipaffine.jobs.options import GridOptions
+from mipaffine.jobs.options import GridOptions, InputOptions
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.sampling.lattice import VoxelMap
 
@@ -50,6 +50,13 @@ class PlacedChain:
         reach = max(np.abs(grid.corners()).max() for grid in (self.source, self.target))
         noise = _FLOAT32_EPSILON * (reach / self.source.spacing + self.source.shape)
         return np.asarray(np.minimum(noise, _MOST_HEADER_NOISE))
+
+
+def open_inputs(image: ImageLike, grid: GridOptions, options: InputOptions) -> tuple[Image, GridOptions]:
+    """The image, and the options with `like` opened if the series is meant for it: only `like` is a folder."""
+    if options.series is None or is_folder(image) or not is_folder(grid.like):
+        return open_image(image, series=options.series), grid
+    return open_image(image), grid.changed(like=open_header(grid.like, options.series))
 
 
 def chain_ends(image: Image | None, like: ImageLike | None, mipav_flip: bool) -> ImagePair:

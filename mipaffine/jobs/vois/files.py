@@ -2,34 +2,50 @@
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mipaffine._support.choices import PointSpace, choice
 from mipaffine._support.types import Floats, PathLike
 from mipaffine.errors import FormatError, OptionError, warn
-from mipaffine.formats.images.files import ImageLike, open_header
+from mipaffine.formats.dicom.slabs import on_its_series
+from mipaffine.formats.images.files import ImageLike, is_folder, open_header
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.formats.vois.files import prepare_vois, read_vois
+from mipaffine.formats.vois.files import prepare_vois, read_vois, series_named_by
 from mipaffine.formats.vois.rendering import joined
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.voi.model import Voi
 
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+
 
 def load_vois(
-    path: PathLike, image: ImageLike | None = None, *, points_space: PointSpace | None = None, mipav_flip: bool = True
+    path: PathLike,
+    image: ImageLike | None = None,
+    *,
+    points_space: PointSpace | None = None,
+    mipav_flip: bool = True,
+    series: int | str | None = None,
 ) -> list[Voi]:
     """Every VOI of a file, or of a folder of MIPAV's, in world RAS mm.
 
     MIPAV's formats and voxel indices need the `image` that they were drawn on. `points_space` ("ras", "lps"
-    or "voxel") serves a file of points that declares none.
+    or "voxel") serves a file of points that declares none. `series` picks one in a DICOM folder; by default it is
+    the one that an RTSTRUCT names.
     """
-    return read_vois(voi_file_at(path, image, points_space, mipav_flip))
+    return read_vois(voi_file_at(path, drawn_image(image, series, [path]), points_space, mipav_flip))
 
 
 def load_voi(
-    path: PathLike, image: ImageLike | None = None, *, points_space: PointSpace | None = None, mipav_flip: bool = True
+    path: PathLike,
+    image: ImageLike | None = None,
+    *,
+    points_space: PointSpace | None = None,
+    mipav_flip: bool = True,
+    series: int | str | None = None,
 ) -> Voi:
     """As `load_vois`, for a file that holds one."""
-    vois = load_vois(path, image, points_space=points_space, mipav_flip=mipav_flip)
+    vois = load_vois(path, image, points_space=points_space, mipav_flip=mipav_flip, series=series)
     if len(vois) != 1:
         raise FormatError(f"{path}: this file holds {len(vois)} VOIs. Read it with load_vois.")
     return vois[0]
@@ -43,13 +59,15 @@ def save_voi(
     to_space: PointSpace | None = None,
     mipav_flip: bool = True,
     force: bool = False,
+    series: int | str | None = None,
 ) -> None:
     """Write one VOI or several, in the format of `path`'s ending; a name with none makes a folder of MIPAV XML.
 
     `image` is the one that they lie on now; RTSTRUCT needs it to be a DICOM folder. `to_space` chooses
     the space of Slicer's files and of tables.
     """
-    prepare_vois(as_list(voi), voi_file_at(path, image, to_space, mipav_flip), force=force)()
+    vois = as_list(voi)
+    prepare_vois(vois, voi_file_at(path, drawn_image(image, series, vois), to_space, mipav_flip), force=force)()
 
 
 def load_landmarks(
@@ -77,6 +95,19 @@ def as_list(voi: Voi | Iterable[Voi]) -> list[Voi]:
     if not all(isinstance(item, Voi) for item in vois):
         raise OptionError(f"expected a Voi or a list of them; got {voi!r:.60}. Read files with load_vois.")
     return vois
+
+
+def drawn_image(image: ImageLike | None, series: int | str | None, vois: Iterable[Voi | PathLike]) -> "Image | None":
+    """The header of the image that VOIs or their files lie on. In a DICOM folder, a structure set finds its series."""
+    named: list[str] = []
+    for each in vois if is_folder(image) else ():
+        named += each._kept.get("dicom", {}).get("series", ()) if isinstance(each, Voi) else series_named_by(Path(each))
+    return open_header(image, series, named)
+
+
+def placed_on(voi: Voi, image: "Image") -> Voi:
+    """With the image's slice thickness, if it is the series that the VOI was drawn on."""
+    return on_its_series(voi, image.dicom, image.grid, image.levels) if image.dicom else voi
 
 
 def voi_file_at(path: PathLike, image: ImageLike | None, space: str | None, mipav_flip: bool) -> VoiFile:

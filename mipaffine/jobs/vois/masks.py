@@ -6,6 +6,7 @@ import colorsys
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,7 @@ from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.files import ImageLike, open_image
 from mipaffine.formats.images.image import UNSCALED, Image
 from mipaffine.formats.images.nibabel_writer import to_object
-from mipaffine.jobs.vois.files import as_list
+from mipaffine.jobs.vois.files import as_list, drawn_image, placed_on
 from mipaffine.voi import fill, trace
 from mipaffine.voi.model import Voi
 from mipaffine.voi.slices import report_outside
@@ -29,14 +30,42 @@ _LABEL_NAME = re.compile(r"label_(-?[1-9][0-9]{0,19})")
 _GOLDEN_TURN = (3 - math.sqrt(5)) / 2
 
 
-def voi_mask(voi: Voi | Iterable[Voi], image: ImageLike) -> Nifti1Image:
+def voi_mask(
+    voi: Voi | Iterable[Voi],
+    image: ImageLike,
+    *,
+    roi: str | Sequence[str] | None = None,
+    fill_gaps: bool = False,
+    series: int | str | None = None,
+) -> Nifti1Image:
     """A label image on `image`'s grid: 0 outside, and 1, 2, ... for the VOIs in order, later ones on top.
 
     A voxel is inside if its centre is, by the even-odd rule. Contours at an angle to the slices fill the
     solid that their stack bounds. Points and open curves mark the voxels that they pass through.
     VOIs named `label_N`, as `trace_mask` names them, get those numbers.
+
+    `roi` keeps only these names, or patterns such as "PTV*". `fill_gaps` interpolates shapes between the planes
+    that were drawn. `series` picks one in a DICOM folder; by default it is the one that an RTSTRUCT names.
     """
-    return to_object(mask_image(as_list(voi), open_image(image, header_only=True)))
+    vois = chosen_vois(as_list(voi), [roi] if isinstance(roi, str) else roi or (), "the VOIs")
+    header = drawn_image(image, series, vois) or open_image(image)
+    return to_object(mask_image(vois, header, label_values(vois), fill_gaps))
+
+
+def chosen_vois(vois: list[Voi], patterns: Sequence[str], source: object) -> list[Voi]:
+    """In their own order. A name is taken as it is before it is taken as a pattern, in any letter case."""
+    names: set[str] = set()
+    for pattern in patterns:
+        found = (
+            [voi.name for voi in vois if voi.name == pattern]
+            or [voi.name for voi in vois if voi.name.casefold() == pattern.casefold()]
+            or [voi.name for voi in vois if fnmatchcase(voi.name.casefold(), pattern.casefold())]
+        )
+        if not found:
+            known = ", ".join(repr(voi.name) for voi in vois[:100])
+            raise OptionError(f"{source}: no ROI is named {pattern!r}. Choose from: {known}.")
+        names.update(found)
+    return [voi for voi in vois if voi.name in names or not patterns]
 
 
 def trace_mask(mask: ImageLike) -> list[Voi]:
@@ -64,8 +93,7 @@ def trace_mask(mask: ImageLike) -> list[Voi]:
     return vois
 
 
-def mask_image(vois: Sequence[Voi], image: Image) -> Image:
-    values = label_values(vois)
+def mask_image(vois: Sequence[Voi], image: Image, values: Sequence[int], fill_gaps: bool = False) -> Image:
     dtype = np.result_type(*(np.min_scalar_type(value) for value in (min(values, default=0), max(values, default=0))))
     require_memory(2 * math.prod(image.grid.shape) * dtype.itemsize, f"{image.name}: a mask", "Choose a coarser grid.")
     report_outside(vois, image.grid, "the mask holds only what is inside")
@@ -73,7 +101,9 @@ def mask_image(vois: Sequence[Voi], image: Image) -> Image:
     def volumes() -> Iterator[Array]:
         labels, overlapping = np.zeros(image.grid.shape, dtype, order="F"), []
         for value, voi in zip(values, vois, strict=True):
-            regions = [(labels[box], inside) for box, inside in fill.filled(voi, image.grid)]
+            regions = [
+                (labels[box], inside) for box, inside in fill.filled(placed_on(voi, image), image.grid, fill_gaps)
+            ]
             marks = [fill.touched(curve, image.grid) for curve in voi.curves if curve.kind != "contour"]
             if any(np.logical_and(part, inside).any() for part, inside in regions):
                 overlapping.append(repr(voi.name))

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from mipaffine._support.choices import ParameterSpace, PointSpace
 from mipaffine._support.types import PathLike
-from mipaffine.errors import MissingImageError, OptionError
-from mipaffine.formats.images.files import ImageLike, open_header, open_image
+from mipaffine.errors import MissingImageError, OptionError, warn
+from mipaffine.formats.images.files import ImageLike, is_folder, open_header
 from mipaffine.formats.vois.files import prepare_vois
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.spacetime import with_time
@@ -17,7 +17,7 @@ from mipaffine.jobs.options import GridOptions, TransformOptions, WorldPoint
 from mipaffine.jobs.transforms.chain import Chain, compose
 from mipaffine.jobs.transforms.placement import chain_ends, place
 from mipaffine.jobs.transforms.steps import TransformLike, read_steps
-from mipaffine.jobs.vois.files import load_vois, voi_file_at
+from mipaffine.jobs.vois.files import drawn_image, load_vois, placed_on, voi_file_at
 from mipaffine.voi.model import Voi
 from mipaffine.voi.slices import report_outside
 
@@ -31,6 +31,7 @@ def transform_voi_file(
     transform: "TransformLike" = None,
     *,
     image: "ImageLike | None" = None,
+    series: int | str | None = None,
     reslice: bool = False,
     points_space: PointSpace | None = None,
     to_space: PointSpace | None = None,
@@ -54,11 +55,12 @@ def transform_voi_file(
     `center` may also be "voi": each VOI's own centroid.
     """
     parameters, grid = TransformOptions(locals()), GridOptions(locals())
-    source = open_header(image)
+    source = drawn_image(image, series if is_folder(image) or not is_folder(like) else None, [path])
     vois = load_vois(path, source, points_space=points_space, mipav_flip=parameters.mipav_flip)
     if source is None and (grid.given("spacing", "shape") or grid.fit or grid.pad):
         raise MissingImageError("a new grid starts from the VOI's image. Give it with --image.")
     grid.check()
+    like = open_header(like, series if is_folder(like) and not is_folder(image) else None)
     steps = read_steps(transform, chain_ends(source, like, parameters.mipav_flip))
     moved, targets = [], []
     for group in [[voi] for voi in vois] if _turns_about_voi(parameters) and vois else [vois]:
@@ -69,18 +71,22 @@ def transform_voi_file(
         raise OptionError(
             f"{path}: with --center voi, each VOI would get a grid of its own. Leave out --fit and --pad."
         )
-    writer_for(moved, voi_file_at(output, target, to_space, parameters.mipav_flip), reslice=reslice, force=force)()
+    writer_for(
+        moved, voi_file_at(output, target, to_space, parameters.mipav_flip), chain, reslice=reslice, force=force
+    )()
 
 
 def reslice_voi(voi: Voi, image: ImageLike) -> Voi:
     """The VOI with new contours in `image`'s slices, traced around the voxels that it fills there."""
     from mipaffine.voi.trace import resliced
 
-    grid = open_image(image, header_only=True).grid
+    header = drawn_image(image, None, [voi])
+    assert header
+    voi, grid = placed_on(voi, header), header.grid
     if not voi.contours():
         return voi
     report_outside([voi], grid, "reslicing keeps only what is inside")
-    return resliced(voi, grid)
+    return resliced(voi, grid, header.levels)
 
 
 def centred_on(vois: Sequence[Voi], options: TransformOptions) -> TransformOptions:
@@ -99,11 +105,21 @@ def move(vois: Sequence[Voi], chain: Chain) -> list[Voi]:
     return [voi.transform(with_time(matrices[0], chain.affine.time)) for voi in vois]
 
 
-def writer_for(vois: Sequence[Voi], file: VoiFile, *, reslice: bool, force: bool) -> Callable[[], None]:
+def writer_for(vois: Sequence[Voi], file: VoiFile, chain: Chain, *, reslice: bool, force: bool) -> Callable[[], None]:
     if reslice:
         image = file.require_image("reslicing draws contours in an image's slices")
         vois = [reslice_voi(voi, image) for voi in vois]
-    return prepare_vois(vois, file, force=force)
+    write = prepare_vois(vois, file, force=force)
+    if file.path.suffix.lower() == ".dcm" and file.image and file.image.dicom and chain.moves:
+        unmoved = {uid for voi in vois for uid in voi._kept.get("dicom", {}).get("series", ())}
+        if chain.images.moving and chain.images.moving.dicom:
+            unmoved.add(chain.images.moving.dicom.uid)
+        if file.image.dicom.uid in unmoved:
+            warn(
+                f"{file.path}: the contours have moved, but they refer to the unmoved series {file.image.name}, and "
+                "other programs will show them on it. For a series that moves with them, use resample --to dicom --voi."
+            )
+    return write
 
 
 def _turns_about_voi(options: TransformOptions) -> bool:
@@ -117,5 +133,5 @@ def _destination(chain: Chain, grid: GridOptions) -> tuple[Chain, "Image | None"
         return chain, reference
     placed, target = place(chain, image.grid, grid), reference or image
     if target.grid != placed.target:
-        target = replace(target, grid=placed.target, format="NIfTI-1")
+        target = replace(target, grid=placed.target, format="NIfTI-1", dicom=None, uneven=None)
     return placed.chain, target

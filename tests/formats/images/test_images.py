@@ -241,8 +241,8 @@ def test_dicom_series(tmp_path, gantry_tilt):
     np.testing.assert_allclose(result.affine, affine, atol=1e-5)
     np.testing.assert_array_equal(voxels(result), data)
     (folder / f"{3 * 7919 % 1009}.dcm").unlink()
-    with pytest.raises(ma.FormatError, match="missing"):
-        ma.resample(folder)
+    with pytest.warns(ma.MipaffineWarning, match="missing"):
+        np.testing.assert_allclose(ma.resample(folder).affine, affine, atol=1e-5)
 
 
 def test_sample_images_come_from_the_script(tmp_path):

@@ -10,7 +10,7 @@ import pytest
 from helpers import IMAGES, vertices
 
 import mipaffine as ma
-from mipaffine.formats.transforms import FORMATS
+from mipaffine.formats.transforms import WRITTEN
 
 HEAD = IMAGES / "head.nii.gz"
 SAVINGS = {
@@ -28,7 +28,7 @@ AS_TYPED = {
 
 
 @pytest.mark.parametrize("saving", SAVINGS | AS_TYPED)
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", WRITTEN)
 def test_matrices(tmp_path, format, saving):
     push = ma.TransMatrix.from_params((1.5, -2.25, 3), (10, -20, 30), zoom=(1, 1.2, 0.9))
     ma.save_transform(push, tmp_path / "clean", format, HEAD, HEAD)

@@ -1,6 +1,5 @@
 """RT Structure Sets, checked both ways against plastimatch."""
 
-import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -37,7 +36,6 @@ def test_plastimatch_reads_ours(labels, run):
         "rs.dcm",
         "--referenced-ct",
         "ct",
-        "--xor-contours",
         "--output-prefix",
         "out",
         "--prefix-format",
@@ -102,7 +100,7 @@ def test_names_colours_points_and_empty_rois(labels):
     )
 
 
-def test_bad_structure_sets(labels, run, monkeypatch):
+def test_bad_structure_sets(labels, run):
     assert "DICOM series" in run("voi", "trace", series(labels, AXIAL), "rs.dcm", status=1).stderr
     run("voi", "trace", "labels.nii", "rs.dcm", "--image", "ct")
     data = Path("rs.dcm").read_bytes()
@@ -115,6 +113,3 @@ def test_bad_structure_sets(labels, run, monkeypatch):
     dataset.save_as("count.dcm")
     with pytest.raises(ma.FormatError, match="'label_2', contour 1: 5 points"):
         ma.load_vois("count.dcm")
-    monkeypatch.setitem(sys.modules, "pydicom", None)
-    with pytest.raises(ma.NotInstalledError, match=r"pip install .*\[dicom\]"):
-        ma.load_vois("rs.dcm")

@@ -1,0 +1,227 @@
+"""Every kind of DICOM image as frames, each with its own position, orientation and rescale."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pydicom import uid
+
+from mipaffine._support.types import Floats
+from mipaffine.formats.dicom.headers import Attributes, DicomFile, title
+from mipaffine.formats.dicom.siemens import mosaic_layout
+
+MOST_FRAMES = 200_000
+
+# Each holds one item. Other groups, the makers' private ones above all, repeat these keywords with other meanings.
+_FUNCTIONAL_GROUPS = (
+    "PixelMeasuresSequence PlanePositionSequence PlaneOrientationSequence PixelValueTransformationSequence "
+    "FrameContentSequence SegmentIdentificationSequence TemporalPositionSequence CardiacSynchronizationSequence "
+    "MRImageFrameTypeSequence CTImageFrameTypeSequence PETFrameTypeSequence MREchoSequence "
+    "MRTimingAndRelatedParametersSequence CTXRayDetailsSequence"
+).split()
+_OTHER_SPACINGS = ("ImagerPixelSpacing", "ImagePlanePixelSpacing", "NominalScannedPixelSpacing")
+_COSINES_WITHIN = 0.02
+_ON_OFFSET_MM = 0.011  # two decimals
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Frame:
+    file: DicomFile
+    number: int
+    """Among the file's frames as they are stored, from 0."""
+    attributes: Attributes
+    size: tuple[int, int]
+    """Columns and rows."""
+    position: Floats
+    """Of the first pixel's centre."""
+    steps: Floats
+    """From one column to the next, and from one row to the next."""
+    slope: float
+    intercept: float
+    assumed: tuple[str, ...]
+    """What the file leaves out, and what stands in for it."""
+    is_placed: bool
+    """Whether it has both a position and an orientation."""
+    corner: tuple[int, int] = (0, 0)
+    """Its first column and row, if it is a tile of the stored frame."""
+    time_index: float | None = None
+
+    @property
+    def normal(self) -> Floats:
+        normal = np.cross(*self.steps)
+        return np.asarray(normal / np.linalg.norm(normal))
+
+    @property
+    def image_type(self) -> tuple[str, ...]:
+        return tuple(self.attributes.values("FrameType") or self.attributes.values("ImageType"))
+
+
+def frame_count(file: DicomFile) -> int:
+    count = int(file.attributes.number("NumberOfFrames") or 1)
+    if not 0 < count <= MOST_FRAMES:
+        raise file.attributes.error(
+            f"{title('NumberOfFrames')} is {count:,}, outside the limit of 1 to {MOST_FRAMES:,} frames. Check the file."
+        )
+    return count
+
+
+def frames_of(file: DicomFile) -> list[Frame]:
+    attributes, count = file.attributes, frame_count(file)
+    if attributes.values("PerFrameFunctionalGroupsSequence"):
+        return _enhanced(file, count)
+    if shared := attributes.values("SharedFunctionalGroupsSequence"):
+        attributes = Attributes(file.path, *_groups_in(shared[0]), *attributes.datasets)
+    if "RECON" in attributes.text("ImageType") and (detectors := attributes.values("DetectorInformationSequence")):
+        attributes = Attributes(file.path, *attributes.datasets, detectors[0])  # nuclear medicine, C.8.4.11
+    first = _frame(file, 0, attributes)
+    if "MOSAIC" in first.image_type and count == 1:
+        return _tiles(first)
+    if file.sop_class == uid.RTDoseStorage:
+        return _dose_planes(first, count)
+    return [first] if count == 1 else _evenly_stacked(first, count)
+
+
+def _enhanced(file: DicomFile, count: int) -> list[Frame]:
+    """C.7.6.16: a frame's own groups come before the shared ones."""
+    own = file.attributes.values("PerFrameFunctionalGroupsSequence")
+    if len(own) != count:
+        raise file.attributes.error(
+            f"{title('PerFrameFunctionalGroupsSequence')} describes {len(own)} frames of {count}. Export it again."
+        )
+    shared = [group for item in file.attributes.values("SharedFunctionalGroupsSequence") for group in _groups_in(item)]
+    return [
+        _frame(file, number, Attributes(f"{file.path}, frame {number + 1}", *_groups_in(item), *shared, file.dataset))
+        for number, item in enumerate(own)
+    ]
+
+
+def _groups_in(item: Any) -> list[Any]:
+    groups = Attributes("", item)
+    return [*(found[0] for keyword in _FUNCTIONAL_GROUPS if (found := groups.values(keyword))), item]
+
+
+def _frame(file: DicomFile, number: int, attributes: Attributes) -> Frame:
+    position, cosines = attributes.numbers("ImagePositionPatient", 3), attributes.numbers("ImageOrientationPatient", 6)
+    (between_rows, between_columns), assumed = _pixel_spacing(attributes)
+    if position is None:
+        assumed += (f"no {title('ImagePositionPatient')}, so the origin",)
+    if cosines is None:
+        assumed += (f"no {title('ImageOrientationPatient')}, so an axial plane, though left and right are unknown",)
+    along, down = (cosines or (1, 0, 0, 0, 1, 0))[:3], (cosines or (1, 0, 0, 0, 1, 0))[3:]
+    lengths, overlap = (math.hypot(*along), math.hypot(*down)), sum(a * b for a, b in zip(along, down, strict=True))
+    if max(abs(lengths[0] - 1), abs(lengths[1] - 1), abs(overlap)) > _COSINES_WITHIN:
+        raise attributes.error(
+            f"{title('ImageOrientationPatient')} is not two unit vectors at right angles. Export it again."
+        )
+    steps = np.array([along, down]) * [[between_columns / lengths[0]], [between_rows / lengths[1]]]
+    slope, intercept = attributes.number("RescaleSlope"), attributes.number("RescaleIntercept")
+    if slope == 0:
+        raise attributes.error(f"{title('RescaleSlope')} is 0, which makes all values one. Export it again.")
+    return Frame(
+        file,
+        number,
+        attributes,
+        (attributes.count("Columns"), attributes.count("Rows")),
+        np.array(position or (0.0, 0.0, 0.0)),
+        steps,
+        slope or 1.0,
+        intercept or 0.0,
+        assumed,
+        is_placed=position is not None and cosines is not None,
+    )
+
+
+def _pixel_spacing(attributes: Attributes) -> tuple[tuple[float, ...], tuple[str, ...]]:
+    """The distance between rows comes first."""
+    for keyword in ("PixelSpacing", *_OTHER_SPACINGS):
+        if spacing := attributes.numbers(keyword, 2):
+            if min(spacing) < 1e-9:
+                raise attributes.error(f"{title(keyword)} is not positive. Export it again.")
+            return spacing, (f"no {title('PixelSpacing')}, so {title(keyword)}",) if keyword in _OTHER_SPACINGS else ()
+    for region in attributes.items("SequenceOfUltrasoundRegions")[:1]:
+        in_cm = region.hint("PhysicalUnitsXDirection") == region.hint("PhysicalUnitsYDirection") == 3
+        spacing = tuple(10 * abs(region.hint(f"PhysicalDelta{axis}") or 0) for axis in "YX")
+        if in_cm and min(spacing) > 1e-9:
+            return spacing, (f"no {title('PixelSpacing')}, so that of the first ultrasound region",)
+    return (1.0, 1.0), (f"no {title('PixelSpacing')}, so 1 mm",)
+
+
+def _tiles(picture: Frame) -> list[Frame]:
+    """A mosaic's position is that of a picture of its whole size, centred on the first slice."""
+    count, normal = mosaic_layout(picture.attributes, picture.file.dataset)
+    across, (step, assumed) = math.isqrt(count - 1) + 1, _slice_step(picture.attributes)
+    if picture.size[0] % across or picture.size[1] % across or count > MOST_FRAMES:
+        raise picture.attributes.error(f"this mosaic does not divide into its {count} tiles. Export it again.")
+    if normal is None:
+        normal, assumed = picture.normal, (*assumed, "no SliceNormalVector, so a slice order that may be reversed")
+    elif not abs(abs(normal @ picture.normal) - 1) < _COSINES_WITHIN:
+        raise picture.attributes.error("this mosaic's SliceNormalVector is not normal to its slices. Export it again.")
+    columns, rows = picture.size[0] // across, picture.size[1] // across
+    first = picture.position + (np.subtract(picture.size, (columns, rows)) / 2) @ picture.steps
+    return [
+        replace(
+            picture,
+            size=(columns, rows),
+            position=first + tile * abs(step) * normal,
+            corner=(tile % across * columns, tile // across * rows),
+            assumed=picture.assumed + assumed,
+        )
+        for tile in range(count)
+    ]
+
+
+def _dose_planes(first: Frame, count: int) -> list[Frame]:
+    """C.8.8.3.2: offsets that start at 0 run along the normal; those that start at the position's z are z."""
+    attributes = first.attributes
+    if not (scaling := attributes.number("DoseGridScaling")):
+        raise attributes.error(f"there is no {title('DoseGridScaling')}, so the dose is unknown. Export it again.")
+    if first.intercept or (first.slope != 1 and not math.isclose(first.slope, scaling, rel_tol=1e-4)):
+        raise attributes.error(f"{title('RescaleSlope')} or its intercept contradicts the dose's scaling. Remove them.")
+    offsets = attributes.numbers("GridFrameOffsetVector", count) if count > 1 else (0.0,)
+    if offsets is None:
+        raise attributes.error(f"there is no {title('GridFrameOffsetVector')} to place the planes. Export it again.")
+    direction = first.normal
+    if abs(offsets[0]) > _ON_OFFSET_MM:
+        if abs(offsets[0] - first.position[2]) > _ON_OFFSET_MM or abs(direction[2]) < 1 - 1e-6:
+            raise attributes.error(
+                f"{title('GridFrameOffsetVector')} starts neither at 0 nor at an axial plane's z. Export it again."
+            )
+        direction = np.array([0.0, 0.0, 1.0])
+    return [
+        replace(first, number=number, position=first.position + (offset - offsets[0]) * direction, slope=scaling)
+        for number, offset in enumerate(offsets)
+    ]
+
+
+def _evenly_stacked(first: Frame, count: int) -> list[Frame]:
+    """Older multi-frame kinds: a film, or slices one step apart. Nuclear medicine numbers them in vectors."""
+    attributes = first.attributes
+    for keyword in ("EnergyWindowVector", "DetectorVector", "RotationVector", "AngularViewVector", "RRIntervalVector"):
+        if len(set(attributes.values(keyword))) > 1:
+            raise attributes.error(
+                f"its frames differ in {title(keyword)}, so they are not the slices of a volume. "
+                "Give the reconstructed series."
+            )
+    slices = attributes.numbers("SliceVector", count)
+    times = attributes.numbers("TimeSlotVector", count) or attributes.numbers("TimeSliceVector", count)
+    if slices is None and (times or attributes.values("FrameTime") or attributes.values("FrameTimeVector")):
+        return [replace(first, number=number, time_index=number) for number in range(count)]
+    step, assumed = _slice_step(attributes)
+    return [
+        replace(
+            first,
+            number=number,
+            position=first.position + (slices[number] - 1 if slices else number) * step * first.normal,
+            assumed=first.assumed + assumed,
+            time_index=times[number] if times else None,
+        )
+        for number in range(count)
+    ]
+
+
+def _slice_step(attributes: Attributes) -> tuple[float, tuple[str, ...]]:
+    if step := attributes.number("SpacingBetweenSlices"):
+        return step, ()
+    step = attributes.number("SliceThickness") or 1.0
+    return step, (f"no {title('SpacingBetweenSlices')}, so {step:g} mm",)
