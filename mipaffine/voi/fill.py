@@ -16,6 +16,7 @@ from mipaffine.voi.stack import Stack, stacks_of
 # In voxels. A centre on the outline counts on the low sides only, so neighbouring regions share none.
 _ON_CENTRE = 1e-4
 _ROUND_OFF = 1e-7
+_LINES_AT_ONCE = 2**15  # their arrays stay in the processor's cache
 
 
 def filled(voi: Voi, grid: Grid, fill_gaps: bool = False) -> list[tuple[Box, Array]]:
@@ -65,7 +66,13 @@ class _Scan:
         scale, base = np.linalg.norm(rise), stack.normal @ affine[:3, 3]
         self.rise = _tidy(rise / scale)
         self.slabs = (np.transpose(stack.slabs()) - base) / scale
-        self.planes = [[_snapped(to_voxels.apply(ring)[:, self.axes]) for ring in rings] for rings in stack.planes]
+        rings = [ring for rings in stack.planes for ring in rings]
+        self.tails = _snapped(np.ascontiguousarray(to_voxels.apply(np.concatenate(rings)).T[self.axes]))
+        ring_ends = np.cumsum(list(map(len, rings)))
+        self.following = np.arange(1, ring_ends[-1] + 1)
+        self.following[ring_ends - 1] = np.insert(ring_ends[:-1], 0, 0)
+        self.firsts = np.insert(ring_ends, 0, 0)[np.cumsum([0, *map(len, stack.planes)])]
+        """Where each plane's vertices start, and where the last one's end."""
 
         step = _tidy(step / np.linalg.norm(step))
         self.per_height = step / (step @ self.rise)
@@ -74,44 +81,62 @@ class _Scan:
         self.along, self.across = along / along[0], across / across[np.abs(across).argmax()]
 
     def run(self) -> tuple[Box, Array] | None:
-        boxes = np.array([self._bounds(rings, slab) for rings, slab in zip(self.planes, self.slabs, strict=True)])
-        low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+        starts, stops = self._bounds()
+        low, high = starts.min(axis=1), stops.max(axis=1)
         if (low >= high).any():
             return None
-        toggles = np.zeros(high - low + (1, 0, 0), np.uint8, order="F")
-        for rings, slab, (start, stop) in zip(self.planes, self.slabs, boxes, strict=True):
-            i, j, k = self._crossings(rings, slab, start, stop)
-            np.bitwise_xor.at(toggles, (i - low[0], j - low[1], k - low[2]), 1)
-        np.bitwise_xor.accumulate(toggles, axis=0, out=toggles)
-        box = tuple(slice(low[axis], high[axis]) for axis in self.axes)
-        return box, toggles[:-1].view(bool).transpose(self.axes)
+        shape, toggles = high - low, []
+        batches = np.cumsum((stops - starts)[1:].prod(axis=0)) // _LINES_AT_ONCE
+        for first, last in pairwise([0, *(np.flatnonzero(np.diff(batches)) + 1), len(batches)]):
+            i, j, k = self._crossings(slice(first, last), starts[:, first:last], stops[:, first:last])
+            toggles.append(i - low[0] + shape[0] * (j - low[1] + shape[1] * (k - low[2])))
+        # Each line is toggled an even number of times, so the voxels in memory order are runs between toggles.
+        runs = np.diff(np.sort(np.concatenate(toggles)), prepend=0, append=shape.prod())
+        inside = np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape(shape, order="F")
+        return tuple(slice(low[axis], high[axis]) for axis in self.axes), inside.transpose(self.axes)
 
-    def _bounds(self, rings: list[Floats], slab: Floats) -> Array:
-        points = np.concatenate(rings)
-        faces = np.concatenate([points + np.outer(height - points @ self.rise, self.per_height) for height in slab])
-        bounds = np.ceil(faces.min(axis=0) - 2 * _ON_CENTRE), np.floor(faces.max(axis=0) + 2 * _ON_CENTRE) + 1
-        return np.asarray(np.clip(bounds, 0, self.shape).astype(np.intp))
+    def _bounds(self) -> tuple[Array, Array]:
+        """The box of each plane's slab, of shape (3, planes)."""
+        flat = self.tails - np.outer(self.per_height, self.rise @ self.tails)
+        faces = self.per_height[:, None, None] * self.slabs
+        least = np.minimum.reduceat(flat, self.firsts[:-1], axis=1) + faces.min(axis=2)
+        most = np.maximum.reduceat(flat, self.firsts[:-1], axis=1) + faces.max(axis=2)
+        bounds = np.ceil(least - 2 * _ON_CENTRE), np.floor(most + 2 * _ON_CENTRE) + 1
+        starts, stops = np.clip(bounds, 0, self.shape[:, None]).astype(np.intp)
+        return starts, stops
 
-    def _crossings(self, rings: list[Floats], slab: Floats, start: Array, stop: Array) -> tuple[Array, Array, Array]:
-        j, k = np.mgrid[start[1] : stop[1], start[2] : stop[2]].reshape(2, -1)
-        heights = slab[:, None] - _ON_CENTRE - (j * self.rise[1] + k * self.rise[2])
+    def _crossings(self, planes: slice, starts: Array, stops: Array) -> tuple[Array, Array, Array]:
+        widths, depths = (stops - starts)[1:]
+        plane, number = _spread(widths * depths)
+        k, j = np.divmod(number, widths[plane])
+        j, k = j + starts[1, plane], k + starts[2, plane]
+        heights = self.slabs[planes].T[:, plane] - _ON_CENTRE - (j * self.rise[1] + k * self.rise[2])
         if self.rise[0]:
-            ends = np.sort(np.ceil(heights / self.rise[0]), axis=0)
+            ends = np.ceil(heights / self.rise[0])[:: 1 if self.rise[0] > 0 else -1]
         else:
             ends = np.where(heights > 0, np.inf, -np.inf)
-        ends = np.clip(ends, start[0], stop[0])
+        ends = np.clip(ends, starts[0, plane], stops[0, plane])
         sideways = j * self.across[1] + k * self.across[2]
         lines = np.flatnonzero(ends[0] < ends[1])
-        lines = lines[np.argsort(sideways[lines])]
+        # Complex numbers sort by their real part first: by plane, and sideways within it.
+        lines = lines[np.argsort(plane[lines] + 1j * sideways[lines], kind="stable")]
 
-        tails, heads = np.concatenate(rings), np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
-        (u0, u1), (v0, v1) = ((tails @ axis, heads @ axis) for axis in (self.along, self.across))
-        first, last = np.sort(np.searchsorted(sideways[lines], [v0, v1]), axis=0)
-        edge = np.repeat(np.arange(len(tails)), last - first)
-        line = lines[np.arange(len(edge)) + (last - np.cumsum(last - first))[edge]]
-        u = u0[edge] + (sideways[line] - v0[edge]) / (v1 - v0)[edge] * (u1 - u0)[edge]
-        i = np.ceil(u - j[line] * self.along[1] - k[line] * self.along[2] - _ROUND_OFF)
-        return np.clip(i, ends[0, line], ends[1, line]).astype(np.intp), j[line], k[line]
+        firsts = self.firsts[planes.start : planes.stop + 1]
+        tails, heads = self.tails[:, firsts[0] : firsts[-1]], self.following[firsts[0] : firsts[-1]] - firsts[0]
+        u, v = self.along @ tails, self.across @ tails
+        below = np.searchsorted(plane[lines] + 1j * sideways[lines], _spread(np.diff(firsts))[0] + 1j * v)
+        edge, number = _spread(np.abs(below[heads] - below))
+        line = lines[np.minimum(below, below[heads])[edge] + number]
+        crossed = u[edge] + (sideways[line] - v[edge]) / (v[heads] - v)[edge] * (u[heads] - u)[edge]
+        j, k = j[line], k[line]
+        i = np.ceil(crossed - j * self.along[1] - k * self.along[2] - _ROUND_OFF)
+        return np.clip(i, ends[0, line], ends[1, line]).astype(np.intp), j, k
+
+
+def _spread(counts: Array) -> tuple[Array, Array]:
+    """For so many members of each group: the group, and the number within it."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
 def _snapped(voxels: Floats) -> Floats:

@@ -54,12 +54,12 @@ def skips_slices(voi: Voi, grid: Grid, levels: Floats | None = None) -> bool:
 
 
 def report_outside(vois: Sequence[Voi], grid: Grid, fate: str) -> None:
-    to_voxels, middle = grid.affine.inv(), (np.array(grid.shape) - 1) / 2
+    to_voxels, middle = np.asarray(grid.affine.inv()), (np.array(grid.shape)[:, None] - 1) / 2
     for voi in vois:
         if not voi.curves:
             continue
-        points = to_voxels.apply(np.concatenate([curve.points for curve in voi.curves]))
-        beyond = (np.abs(points - middle) > middle + 0.5 + ROUGHLY).any(axis=1)
+        voxels = to_voxels[:3, :3] @ np.concatenate([curve.points for curve in voi.curves]).T + to_voxels[:3, 3:]
+        beyond = (np.abs(voxels - middle) > middle + 0.5 + ROUGHLY).any(axis=0)
         parts = np.split(beyond, np.cumsum([len(curve) for curve in voi.curves])[:-1]) if beyond.any() else []
         outside = sum(int(p.sum() if c.kind == "point" else p.any()) for c, p in zip(voi.curves, parts, strict=False))
         total = sum(len(curve) if curve.kind == "point" else 1 for curve in voi.curves)

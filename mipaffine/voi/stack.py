@@ -67,8 +67,15 @@ def enclosed(ring: Floats) -> Any:
         return polygon
     # Not make_valid, which loses the holes behind a keyhole's doubled edge.
     faces = shapely.get_parts(shapely.polygonize([shapely.union_all(shapely.LineString(polygon.exterior))]))
-    inside = shapely.contains_xy(polygon, shapely.get_coordinates(shapely.point_on_surface(faces)))
-    return shapely.union_all(faces[inside]) if inside.any() else shapely.Polygon()
+    heads = np.roll(ring, -1, axis=0)
+
+    def is_inside(x: float, y: float) -> bool:
+        """By counting, since a face's point may lie on a keyhole's cut, which shapely takes for the boundary."""
+        tail, head = (ends[(ring[:, 1] > y) != (heads[:, 1] > y)] for ends in (ring, heads))
+        return bool(np.sum(tail[:, 0] + (y - tail[:, 1]) / (head - tail)[:, 1] * (head - tail)[:, 0] > x) % 2)
+
+    kept = [face for face in faces if is_inside(*face.point_on_surface().coords[0])]
+    return shapely.union_all(kept) if kept else shapely.Polygon()
 
 
 def stacks_of(

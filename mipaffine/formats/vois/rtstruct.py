@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.dicom.headers import Attributes, parsing, read_header, title
 from mipaffine.formats.dicom.slabs import on_its_series, with_own_slabs
+from mipaffine.formats.text import packed
 from mipaffine.formats.text.decoder import check_size
 from mipaffine.formats.vois.parsing import color_from, located
 from mipaffine.formats.vois.voi_file import LARGEST_FILE, VoiFile
@@ -125,13 +127,13 @@ def _as_json(item: Attributes, but: str = "") -> dict[str, Any]:
 def _curves(items: list[Any], place: str) -> list[tuple[Curve, float | None]]:
     curves, repeated = [], []
     seen: dict[bytes, list[Curve]] = {}
-    for number, item in enumerate(items, start=1):
+    for number, (item, numbers) in enumerate(zip(items, _coordinates(items), strict=True), start=1):
         contour = Attributes(f"{place}, contour {number}", item)
-        if (curve := _curve(contour)) is None:
+        if (curve := _curve(contour, numbers)) is None:
             continue
         if curve.kind == "contour":
             # The same bounds are needed for the same outline, and are quick to compare.
-            alike = seen.setdefault(curve.points.min(axis=0).tobytes(), [])
+            alike = seen.setdefault(curve.points.T.copy().min(axis=1).tobytes(), [])
             if any(_edges(other) == _edges(curve) for other in alike):
                 repeated.append(number)
                 continue
@@ -148,10 +150,17 @@ def _edges(curve: Curve) -> set[frozenset[tuple[float, ...]]]:
     return {frozenset(edge) for edge in pairwise(path) if edge[0] != edge[1]}
 
 
-def _curve(contour: Attributes) -> Curve | None:
-    raw = contour.datasets[0].get_item(_CONTOUR_DATA)  # pydicom would make an object of every number
-    text = raw.value.rstrip(b" \0") if raw is not None and raw.value else b""
-    numbers = np.array(text.split(b"\\") if text else [], dtype=np.float64)
+def _coordinates(items: list[Any]) -> list[Floats]:
+    """All of an ROI's at once, from their bytes: pydicom would make an object of every number."""
+    elements = (item.get_item(_CONTOUR_DATA) for item in items)
+    texts = [(element.value or b"").strip(b" \0") if element is not None else b"" for element in elements]
+    body = b"".join(text + b"\\" for text in texts if text).replace(b"\\", b"\n").decode("latin-1")
+    (cells,) = packed.split(body, ",", range(1, 2)) or [body.split("\n")[:-1]]
+    ends = np.cumsum([text.count(b"\\") + bool(text) for text in texts])
+    return np.split(packed.floats(cells), ends[:-1]) if items else []
+
+
+def _curve(contour: Attributes, numbers: Floats) -> Curve | None:
     count, kind = contour.number("NumberOfContourPoints"), contour.text("ContourGeometricType")
     if len(numbers) != 3 * (len(numbers) // 3 if count is None else count):
         raise FormatError(

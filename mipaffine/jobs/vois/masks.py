@@ -18,6 +18,7 @@ from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.files import ImageLike, open_image
 from mipaffine.formats.images.image import UNSCALED, Image
 from mipaffine.formats.images.nibabel_writer import to_object
+from mipaffine.geometry.boxes import boxes, slab_shape
 from mipaffine.jobs.vois.files import as_list, drawn_image, placed_on
 from mipaffine.voi import fill, trace
 from mipaffine.voi.model import Voi
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Image
 
 _LABEL_NAME = re.compile(r"label_(-?[1-9][0-9]{0,19})")
+_CACHED_VOXELS = 2**17
 _GOLDEN_TURN = (3 - math.sqrt(5)) / 2
 
 
@@ -105,12 +107,10 @@ def mask_image(vois: Sequence[Voi], image: Image, values: Sequence[int], fill_ga
                 (labels[box], inside) for box, inside in fill.filled(placed_on(voi, image), image.grid, fill_gaps)
             ]
             marks = [fill.touched(curve, image.grid) for curve in voi.curves if curve.kind != "contour"]
-            if any(np.logical_and(part, inside).any() for part, inside in regions):
-                overlapping.append(repr(voi.name))
             if not any(inside.any() for _, inside in regions) and not any(len(mark[0]) for mark in marks):
                 warn(f"VOI {voi.name!r} covers no voxel centre of {image.name}, so the mask does not show it.")
-            for part, inside in regions:
-                np.copyto(part, dtype.type(value), where=inside)
+            if sum(_painted(part, inside, value) for part, inside in regions):
+                overlapping.append(repr(voi.name))
             for mark in marks:
                 labels[mark] = value
         if overlapping:
@@ -119,6 +119,17 @@ def mask_image(vois: Sequence[Voi], image: Image, values: Sequence[int], fill_ga
 
     header = nifti_header.label_header(image.header)
     return image.with_voxels(volumes, frames=(), dtype=dtype, scaling=UNSCALED, header=header)
+
+
+def _painted(labels: Array, inside: Array, value: int) -> bool:
+    """Whether it covered another label. In pieces that stay in the cache, and by arithmetic, which vectorises."""
+    covers = False
+    for box in boxes(labels.shape, slab_shape(labels.shape, _CACHED_VOXELS)):
+        part, chosen = labels[box], inside[box].view(np.uint8).astype(labels.dtype, copy=False)
+        under = part * chosen
+        covers = covers or bool(((under != 0) & (under != value)).any())
+        part += chosen * labels.dtype.type(value) - under
+    return covers
 
 
 def label_values(vois: Sequence[Voi]) -> list[int]:
