@@ -13,6 +13,8 @@ from benchmarks.harness import MIPAFFINE, OURS, print_table, process, race, requ
 
 Entrants = dict[str, Callable[[], object]]
 
+_TOO_LONG_FOR_THE_PEER = 2000  # slices; that row shows only that our time is linear
+
 
 def points_job(folder: Path, count: int) -> tuple[Entrants, Callable[[], None]]:
     source, matrix = folder / "in.fcsv", folder / "a.tfm"
@@ -78,11 +80,13 @@ def run(folder: Path) -> None:
         print("\nThe VOI benchmark needs plastimatch.")
         return
     jobs = [(f"move {n:,} points, .fcsv", points_job, n) for n in (250_000, 1_000_000)]
-    jobs += [(f"fill 20 ROIs on 512 x 512 x {n}", structures_job, n) for n in (200, 2000)]
+    jobs += [(f"fill 20 ROIs on 512 x 512 x {n}", structures_job, n) for n in (200, _TOO_LONG_FOR_THE_PEER)]
 
     def row(name: str, job: Callable[[Path, int], tuple[Entrants, Callable[[], None]]], size: int) -> list[object]:
         (folder / str(size)).mkdir()
         entrants, check = job(folder / str(size), size)
+        if size == _TOO_LONG_FOR_THE_PEER:
+            return [name, race({OURS: entrants[OURS]}, rounds=3)[OURS], "", ""]
         seconds = race(entrants, rounds=3)
         check()
         return [name, *seconds.values(), times(seconds["plastimatch"] / seconds[OURS])]

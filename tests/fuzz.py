@@ -1,5 +1,6 @@
-"""Coverage-guided fuzzing of our parsers: `python tests/fuzz.py transforms|vois|manifests|headers SECONDS`.
+"""Coverage-guided fuzzing of our parsers: `python tests/fuzz.py TARGET SECONDS`.
 
+The targets are transforms, vois, manifests, headers, dicom and structures.
 Needs atheris. Prints each input from which anything but a MipaffineError comes out.
 """
 
@@ -17,6 +18,7 @@ from pathlib import Path
 DATA = Path(__file__).parent / "data"
 IMAGE = DATA.parent.parent / "test_images" / "series.nii.gz"
 VOI_ENDINGS = [".xml", ".voi", ".fcsv", ".mrk.json", ".csv", ".tsv", ".dcm"]
+DICOM_TARGETS = ("dicom", "structures")
 MANIFEST = (
     "input,output,t,rotate,spacing,fill,fit,center,proj,memory,tr\n"
     "in.nii,b.nii,,0 0 5,2,nan,1,1 2 3,+proj=affine,1GB,1\n"
@@ -32,6 +34,8 @@ def seeds(target, folder):
 
     import mipaffine as ma
 
+    if target in DICOM_TARGETS:
+        return importlib.import_module("fuzz_dicom").seeds(target, folder)
     if target == "transforms":
         endings = (".txt", ".tfm", ".mat", ".1D", ".lta", ".xfm", ".mtx")
         files = [path.read_bytes() for path in DATA.rglob("*") if path.suffix in endings]
@@ -59,6 +63,8 @@ def attempt(target, folder, choice, data, image):
     from mipaffine.formats.transforms import FORMATS
     from mipaffine.jobs.files.info import describe
 
+    if target in DICOM_TARGETS:
+        return importlib.import_module("fuzz_dicom").attempt(target, folder, choice, data)
     prefixes = ["", "inv:", *(f"{name}:" for name in FORMATS)]
     ending = {"vois": VOI_ENDINGS[choice % len(VOI_ENDINGS)], "headers": ".nii"}.get(target, ".txt")
     path = folder / f"case{ending}"
@@ -86,6 +92,8 @@ def mutate(data, most, seed):
     import atheris
 
     rng = random.Random(seed)
+    if data[129:133] == b"DICM" and rng.random() < 0.6:
+        return importlib.import_module("fuzz_dicom").with_another_element(data, rng, TOKENS)[:most]
     numbers, lines = list(re.finditer(rb"-?[0-9][0-9.e-]*", data[1:])), data[1:].split(b"\n")
     if (way := rng.random()) < 0.45 and numbers:
         start, end = rng.choice(numbers).span()
@@ -140,7 +148,7 @@ def main(target, seconds):
                 seen.add(key)
                 print(f"FOUND {error!r:.300} at {place.filename}:{place.lineno}\n{data!r}", flush=True)
 
-    limits = [f"-max_total_time={seconds}", "-max_len=3000", "-timeout=20", f"-artifact_prefix={folder}/"]
+    limits = [f"-max_total_time={seconds}", "-max_len=6000", "-timeout=20", f"-artifact_prefix={folder}/"]
     atheris.Setup(
         [sys.argv[0], str(folder / "corpus"), f"-dict={folder / 'tokens'}", *limits], one, custom_mutator=mutate
     )

@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import click
+import dicom_inputs as dicom
 import numpy as np
 import pytest
 from helpers import IMAGES, ROOT, voxels
@@ -44,6 +45,16 @@ def lay_out_a_study():
     ma.save_voi(points.transform(PUSH), "fixed.fcsv")
 
 
+def lay_out_an_export():
+    grid, data = dicom.placed((2, 2, 3), (-10, 20, -30)), dicom.noise((12, 10, 6))
+    ct, rings = dicom.series(data, grid, number=2), dicom.box(grid, (4, 8), (3, 7), range(2, 5))
+    dicom.save(ct, Path("export"))
+    dicom.save(dicom.dose(data, grid, 0.03), Path("export/dose.dcm"))
+    dicom.save(dicom.structure_set({"PTV_54": rings, "Cord": rings}, ct), Path("export/rs.dcm"))
+    dicom.save(dicom.series(data, grid, "MR", 3, FrameOfReferenceUID=dicom.OTHER_FRAME), Path("mr"))
+    dicom.save(dicom.registration({dicom.OTHER_FRAME: [np.asarray(PUSH)]}), Path("reg.dcm"))
+
+
 def examples(page):
     return re.findall(r"(?<!-->\n)^```(sh|python|pycon|csv)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
@@ -53,6 +64,8 @@ def test_examples_run(page, run):
     shutil.copytree(IMAGES, "test_images")
     if page.stem == "recipes":
         lay_out_a_study()
+    if page.stem == "dicom":
+        lay_out_an_export()
     for language, code in examples(page):
         if language == "csv":
             Path("cohort.csv").write_text(code)

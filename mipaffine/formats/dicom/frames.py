@@ -8,7 +8,7 @@ import numpy as np
 from pydicom import uid
 
 from mipaffine._support.types import Floats
-from mipaffine.formats.dicom.headers import Attributes, DicomFile, title
+from mipaffine.formats.dicom.headers import UNDEFINED_LENGTH, Attributes, DicomFile, damaged, title
 from mipaffine.formats.dicom.siemens import mosaic_layout
 
 MOST_FRAMES = 200_000
@@ -46,6 +46,8 @@ class Frame:
     corner: tuple[int, int] = (0, 0)
     """Its first column and row, if it is a tile of the stored frame."""
     time_index: float | None = None
+    seconds: float | None = None
+    """From the start of a film."""
 
     @property
     def normal(self) -> Floats:
@@ -63,6 +65,10 @@ def frame_count(file: DicomFile) -> int:
         raise file.attributes.error(
             f"{title('NumberOfFrames')} is {count:,}, outside the limit of 1 to {MOST_FRAMES:,} frames. Check the file."
         )
+    if count > 1 and file.pixels and file.pixels.length != UNDEFINED_LENGTH:
+        bits = math.prod(map(file.attributes.count, ("Rows", "Columns", "BitsAllocated")))
+        if count * bits > 8 * file.pixels.length:
+            raise damaged(file.path, f"its {file.pixels.length:,} bytes of pixels cannot hold {count:,} frames")
     return count
 
 
@@ -75,7 +81,9 @@ def frames_of(file: DicomFile) -> list[Frame]:
     if "RECON" in attributes.text("ImageType") and (detectors := attributes.values("DetectorInformationSequence")):
         attributes = Attributes(file.path, *attributes.datasets, detectors[0])  # nuclear medicine, C.8.4.11
     first = _frame(file, 0, attributes)
-    if "MOSAIC" in first.image_type and count == 1:
+    if "MOSAIC" in first.image_type:
+        if count > 1:
+            raise attributes.error("a mosaic of several frames is not supported. Export one file for each volume.")
         return _tiles(first)
     if file.sop_class == uid.RTDoseStorage:
         return _dose_planes(first, count)
@@ -206,7 +214,9 @@ def _evenly_stacked(first: Frame, count: int) -> list[Frame]:
     slices = attributes.numbers("SliceVector", count)
     times = attributes.numbers("TimeSlotVector", count) or attributes.numbers("TimeSliceVector", count)
     if slices is None and (times or attributes.values("FrameTime") or attributes.values("FrameTimeVector")):
-        return [replace(first, number=number, time_index=number) for number in range(count)]
+        steps = attributes.numbers("FrameTimeVector", count)
+        moments = (np.cumsum(steps) / 1000).tolist() if steps else [None] * count
+        return [replace(first, number=n, time_index=n, seconds=moment) for n, moment in enumerate(moments)]
     step, assumed = _slice_step(attributes)
     return [
         replace(

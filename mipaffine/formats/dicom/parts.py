@@ -84,9 +84,9 @@ def _whole_object(frame: Frame) -> str:
     """Doses of one series are those of several beams or plans, not a series in time."""
     file = frame.file
     stands_alone = file.sop_class == uid.SegmentationStorage or (
-        file.sop_class == uid.RTDoseStorage and frame_count(file) > 1
+        file.sop_class == uid.RTDoseStorage and len(frame.attributes.values("GridFrameOffsetVector")) > 1
     )
-    return file.attributes.text("ConcatenationUID") or file.path.name if stands_alone else "the slices"
+    return file.attributes.text("ConcatenationUID") or str(file.path) if stands_alone else "the slices"
 
 
 def _frame_of_reference(frame: Frame) -> str:

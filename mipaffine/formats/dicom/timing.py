@@ -98,18 +98,13 @@ def _stated(keyword: str, seconds: float = 1) -> Callable[[Frame], float | None]
     return lambda frame: None if (value := frame.attributes.hint(keyword)) is None else value * seconds
 
 
-def _film_time(frame: Frame) -> float | None:
-    steps = frame.attributes.numbers("FrameTimeVector")
-    return sum(steps[: frame.number + 1]) / 1000 if steps else None
-
-
 _TRIGGERS = _stated("NominalCardiacTriggerDelayTime", 1e-3), _stated("TriggerTime", 1e-3)
 _CLOCKS = (
     _stated("TemporalPositionTimeOffset"),
     _acquired,
     _stated("FrameReferenceTime", 1e-3),
     *_TRIGGERS,
-    _film_time,
+    lambda frame: frame.seconds,
 )
 _ORDERS: tuple[Callable[[Frame], Any], ...] = (
     _time_index,

@@ -113,7 +113,7 @@ def test_the_folder_s_own_series_comes_before_those_below_it(tmp_path):
 
 def test_doses_of_one_series_are_not_stacked(tmp_path):
     source = save([dose(VOXELS, STRAIGHT, 0.5), dose(VOXELS, STRAIGHT, 2)], tmp_path / "in")
-    with pytest.raises(ma.FormatError, match=r"80:1 \(RTDOSE"):
+    with pytest.raises(ma.FormatError, match=r"80:1 \(.*RTDOSE"):
         ma.resample(source)
 
 
