@@ -1,6 +1,7 @@
 """Named errors and the one warning. Every error is a `MipaffineError` and the fitting built-in."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -11,6 +12,9 @@ from pathlib import Path
 
 class MipaffineError(Exception):
     """Bad input or a failure that the message explains."""
+
+    def __str__(self) -> str:
+        return _worded(super().__str__())
 
 
 class MatrixError(MipaffineError, ValueError):
@@ -69,6 +73,37 @@ class MipaffineWarning(UserWarning):
     """The job went on, but its result may not be what was meant."""
 
 
+# Messages are written with the command's flags, and reworded for Python. Commands in backticks stay as they are.
+_FLAG = (
+    r"`[^`]*`|(?<![^\s(])(?:--([a-z]+(?:-[a-z]+)*)(?: (dicom|label|linear|mipav|proj|scipy|voi)\b)?|-t)(?![\w/-]|\.\w)"
+)
+_SWITCHES = ("allow_mirror", "deoblique", "fit", "force", "header_only", "pad", "reslice")
+_commands_running: list[None] = []
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """While the command runs, on all its threads."""
+    _commands_running.append(None)
+    try:
+        yield
+    finally:
+        _commands_running.pop()
+
+
+def _worded(message: str) -> str:
+    def keyword(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return "transform=" if match[0] == "-t" else match[0]
+        name, word = match[1].replace("-", "_"), match[2]
+        if name.startswith("no_"):
+            return f"{name.removeprefix('no_')}=False"
+        name = "format" if name == "to" and word != "dicom" else name
+        return f'{name}="{word}"' if word else f"{name}={'True' * (name in _SWITCHES)}"
+
+    return message if _commands_running else re.sub(_FLAG, keyword, message)
+
+
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
@@ -85,6 +120,7 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Issue a `MipaffineWarning` at the first caller outside this package."""
+    message = _worded(message)
     if (messages := _collected.get()) is not None:
         messages += [message] * (message not in messages)
         return

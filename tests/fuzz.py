@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing of our parsers: `python tests/fuzz.py TARGET SECONDS`.
 
-The targets are transforms, vois, manifests, headers, dicom and structures.
+The targets are transforms, vois, manifests, headers, dicom, structures, images, hdf5 and zarr.
 Needs atheris. Prints each input from which anything but a MipaffineError comes out.
 """
 
@@ -18,7 +18,9 @@ from pathlib import Path
 DATA = Path(__file__).parent / "data"
 IMAGE = DATA.parent.parent / "test_images" / "series.nii.gz"
 VOI_ENDINGS = [".xml", ".voi", ".fcsv", ".mrk.json", ".csv", ".tsv", ".dcm"]
-DICOM_TARGETS = ("dicom", "structures")
+OTHER_TARGETS = dict.fromkeys(("dicom", "structures"), "fuzz_dicom") | dict.fromkeys(
+    ("images", "hdf5", "zarr"), "fuzz_images"
+)
 MANIFEST = (
     "input,output,t,rotate,spacing,fill,fit,center,proj,memory,tr\n"
     "in.nii,b.nii,,0 0 5,2,nan,1,1 2 3,+proj=affine,1GB,1\n"
@@ -34,13 +36,16 @@ def seeds(target, folder):
 
     import mipaffine as ma
 
-    if target in DICOM_TARGETS:
-        return importlib.import_module("fuzz_dicom").seeds(target, folder)
+    if target in OTHER_TARGETS:
+        return importlib.import_module(OTHER_TARGETS[target]).seeds(target, folder)
     if target == "transforms":
         endings = (".txt", ".tfm", ".mat", ".1D", ".lta", ".xfm", ".mtx")
         files = [path.read_bytes() for path in DATA.rglob("*") if path.suffix in endings]
         files.append(b"+proj=pipeline +step +proj=affine +xoff=1 +s12=2 +step +inv +proj=affine +tscale=2\n")
-        return [bytes([choice]) + data for data in files for choice in (0, 3)]
+        files.append(b'Transform = "EulerTransform"\nTransformParameters = [1, 2, 3]\nCenterOfRotationPoint = [0, 1]\n')
+        files.append(b"sub\n1\n1\n0.15\n1 0 0 1\n0 1 0 2\n0 0 1 3\n0 0 0 1\nround\n")
+        rows = [b"0.1 0.2 0.3 1 2 3\n", b"1 0 2\n0 1 3\n0 0 1\n"]
+        return [b"\0" + data for data in files] + [bytes([choice]) + data for data in rows for choice in range(20)]
     if target == "vois":
         voi = ma.Voi(
             [ma.Curve([[0, 0, z], [8, 0, z], [8, 9, z]], columns={"label": "abc", "t": "123"}) for z in (2.5, 7.5)], "a"
@@ -63,8 +68,8 @@ def attempt(target, folder, choice, data, image):
     from mipaffine.formats.transforms import FORMATS
     from mipaffine.jobs.files.info import describe
 
-    if target in DICOM_TARGETS:
-        return importlib.import_module("fuzz_dicom").attempt(target, folder, choice, data)
+    if target in OTHER_TARGETS:
+        return importlib.import_module(OTHER_TARGETS[target]).attempt(target, folder, choice, data)
     prefixes = ["", "inv:", *(f"{name}:" for name in FORMATS)]
     ending = {"vois": VOI_ENDINGS[choice % len(VOI_ENDINGS)], "headers": ".nii"}.get(target, ".txt")
     path = folder / f"case{ending}"
@@ -94,6 +99,8 @@ def mutate(data, most, seed):
     rng = random.Random(seed)
     if data[129:133] == b"DICM" and rng.random() < 0.6:
         return importlib.import_module("fuzz_dicom").with_another_element(data, rng, TOKENS)[:most]
+    if data[1:2] == b"{" and rng.random() < 0.6:
+        return importlib.import_module("fuzz_images").with_another_value(data, rng)[:most]
     numbers, lines = list(re.finditer(rb"-?[0-9][0-9.e-]*", data[1:])), data[1:].split(b"\n")
     if (way := rng.random()) < 0.45 and numbers:
         start, end = rng.choice(numbers).span()
@@ -148,7 +155,12 @@ def main(target, seconds):
                 seen.add(key)
                 print(f"FOUND {error!r:.300} at {place.filename}:{place.lineno}\n{data!r}", flush=True)
 
-    limits = [f"-max_total_time={seconds}", "-max_len=6000", "-timeout=20", f"-artifact_prefix={folder}/"]
+    limits = [
+        f"-max_total_time={seconds}",
+        f"-max_len={30000 if target == 'hdf5' else 6000}",
+        "-timeout=20",
+        f"-artifact_prefix={folder}/",
+    ]
     atheris.Setup(
         [sys.argv[0], str(folder / "corpus"), f"-dict={folder / 'tokens'}", *limits], one, custom_mutator=mutate
     )

@@ -7,6 +7,7 @@ from mipaffine.errors import OptionError
 Border: TypeAlias = Literal["voxel", "mipav"]
 Center: TypeAlias = Literal["image", "origin"]
 EngineName: TypeAlias = Literal["auto", "native", "scipy"]
+FillRule: TypeAlias = Literal["even-odd", "mipav"]
 LandmarkModel: TypeAlias = Literal["rigid", "similarity", "affine"]
 OutputKind: TypeAlias = Literal["dicom"]
 Overlay: TypeAlias = Literal["edges", "checkerboard"]

@@ -26,8 +26,13 @@ def memory_limit() -> int:
 def require_memory(size: int, what: str, way_out: str) -> None:
     if size > memory_limit():
         raise TooLargeError(
-            f"{what} needs {size / 1e9:.3g} GB of memory, but there are only {memory_limit() / 1e9:.3g} GB. {way_out}"
+            f"{what} needs {in_words(size)} of memory, but there are only {in_words(memory_limit())}. {way_out}"
         )
+
+
+def in_words(size: int) -> str:
+    power = min((len(str(size)) - 1) // 3, 4)
+    return f"{min(size, 10**300) / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
 
 
 def bytes_in(limit: int | str) -> int:

@@ -1,6 +1,7 @@
 """The entry point: one message and an exit status for every failure, one line for every warning."""
 
 import gc
+import os
 import signal
 import sys
 import warnings
@@ -16,7 +17,7 @@ from mipaffine.cli.resample import resample
 from mipaffine.cli.startup import prepare_process
 from mipaffine.cli.view import view
 from mipaffine.cli.voi import voi
-from mipaffine.errors import MipaffineError, MipaffineWarning
+from mipaffine.errors import MipaffineError, MipaffineWarning, naming_flags
 
 
 class Reporting(click.Group):
@@ -28,7 +29,7 @@ class Reporting(click.Group):
                 shown.add(str(message))
                 click.echo(f"Warning: {message}", err=True)
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), naming_flags():
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", MipaffineWarning)
             warnings.showwarning = show
@@ -38,6 +39,8 @@ class Reporting(click.Group):
                 raise click.ClickException(str(error)) from None
             except MemoryError:
                 raise click.ClickException("out of memory. Choose a coarser grid, or free some memory.") from None
+            except KeyboardInterrupt:
+                raise SystemExit(128 + signal.SIGINT) from None
 
 
 @click.group(cls=Reporting, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -61,10 +64,20 @@ cli.add_command(completion)
 
 
 def main() -> None:
-    # Unwinding, unlike dying, removes a half-written output.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # Unwinding, unlike dying, removes a half-written output. Under nohup, SIGHUP stays ignored.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
     prepare_process()
     try:
         cli(prog_name="mipaffine")
+    except SystemExit as stop:
+        if stop.code == 128 + signal.SIGINT and os.name == "posix":  # a shell's loop stops only if we die of it
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGINT)
+        raise
+    except OSError as error:  # the jobs report their own files' faults
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit would try again
+        sys.exit(f"Error: cannot write {error.filename or 'the results'}: {error.strerror}. Check the free space.")
     finally:
         gc.freeze()  # spares the exit a last collection

@@ -142,6 +142,8 @@ def compare(files: tuple[str, str], mask: Path | None, as_json: bool, **options:
     """
     from mipaffine.jobs.transforms.compare import compare_transforms
 
+    if not (mask or options["moving"]):
+        raise click.ClickException("a displacement depends on where it is measured. Give --moving or --mask.")
     first, second = (_registration(file, **options) for file in files)
     gaps = [
         compare_transforms(*pair, first.images.moving, mask=mask) for pair in first.matrices.paired(second.matrices)
@@ -174,13 +176,15 @@ def fit(
     Example:
       mipaffine matrix fit moving.fcsv reference.fcsv --model similarity -o fit.tfm
     """
+    from dataclasses import replace
+
     from mipaffine.geometry.landmarks import fit_landmarks
     from mipaffine.jobs.files.info import describe_matrices
     from mipaffine.jobs.vois.files import load_landmarks
 
     given = _registration(None, **options)
     found = fit_landmarks(*load_landmarks(files, given.images, points_space), model, allow_mirror=allow_mirror)
-    given = given.replaced([found.matrix.to_3d()])
+    given = replace(given, is_blank=False).replaced([found.matrix.to_3d()])
     if output:
         given.save(output, to, force=force)
     print_facts(
@@ -198,7 +202,9 @@ def fit(
 def motion(radius: float, output: Path | None, plot: Path | None, force: bool, **options: Any) -> None:
     """Each volume's translation (mm), rotation (radians) and framewise displacement (mm), as TSV.
 
-    The parameters are about the centre of --moving, or else about the origin.
+    The parameters are about the centre of --moving, or else about the origin. They follow world RAS, with
+    right-handed angles. MCFLIRT's and fMRIPrep's follow the voxel axes, so signs can differ: on an LAS image,
+    trans_x and rot_x are opposite to theirs. Their translations are those of the centre of mass.
 
     \b
     Example:
@@ -210,6 +216,8 @@ def motion(radius: float, output: Path | None, plot: Path | None, force: bool, *
 
     given = _registration(**options)
     table = motion_parameters(given.matrices, given.center, radius)
+    for path in filter(None, (output, plot)):
+        given.protect(path)
     if plot:
         pictures.check_picture(plot, force=force)
     if output:

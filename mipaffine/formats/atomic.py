@@ -5,10 +5,38 @@ import shutil
 import tempfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
+from mipaffine._support.memory import in_words
 from mipaffine.errors import FileAccessError, MissingFileError, OutputExistsError, accessing
+
+
+class _Group(NamedTuple):
+    cleanup: ExitStack
+    outputs: list[tuple[Callable[[], None], Callable[[], None]]]
+    """For each, a last check and what moves it into place."""
+
+
+_group: ContextVar[_Group | None] = ContextVar("outputs", default=None)
+
+
+@contextmanager
+def together() -> Iterator[_Group]:
+    """The outputs that are written inside appear only once all of them are whole."""
+    if (outer := _group.get()) is not None:
+        yield outer
+        return
+    with ExitStack() as cleanup:
+        cleanup.callback(_group.reset, _group.set(group := _Group(cleanup, [])))
+        yield group
+        for check, _ in group.outputs:
+            check()
+        for _, publish in group.outputs:
+            publish()
 
 
 def check_writable(path: Path, *, force: bool, size: int = 0) -> None:
@@ -20,7 +48,13 @@ def check_writable(path: Path, *, force: bool, size: int = 0) -> None:
             raise FileAccessError(f"{path}: this is a folder or a device. Give a file name for the output.")
         if os.path.lexists(path) and not force:
             raise _exists(path)
+        check_permission(path, path.parent)
     check_room(path, size)
+
+
+def check_permission(path: Path, folder: Path) -> None:
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise FileAccessError(f"{path}: cannot write it: the folder {folder} is read-only. Check the permissions.")
 
 
 def check_room(path: Path, size: int) -> None:
@@ -28,7 +62,7 @@ def check_room(path: Path, size: int) -> None:
         free = shutil.disk_usage(path.parent).free if size else 0
     if size > free:
         raise FileAccessError(
-            f"{path}: the output needs at least {size / 1e9:.3g} GB but the disk has {free / 1e9:.3g} GB "
+            f"{path}: the output needs at least {in_words(size)} but the disk has {in_words(free)} "
             "free. Free some space, write elsewhere, or choose a coarser grid."
         )
 
@@ -42,31 +76,43 @@ def atomic_output(path: Path, *, force: bool, companions: Sequence[Path] = ()) -
     targets = [*companions, path]
     for target in targets:
         check_writable(target, force=force)
-    with _staging_for(path) as staging:
-        yield staging / path.name
+
+    def check() -> None:
         for target in targets:
             check_writable(target, force=force)
+
+    def publish() -> None:
         for target in targets:
-            _publish(staging / target.name, target, force)
+            with accessing(target, "write"):
+                _publish(staging / target.name, target, force)
+
+    with together() as group, accessing(path, "write"):
+        staging = group.cleanup.enter_context(_staging_for(path))
+        yield staging / path.name
+        group.outputs.append((check, publish))
 
 
 @contextmanager
 def atomic_folder(path: Path, *, force: bool, is_replaceable: Callable[[Path], bool]) -> Iterator[Path]:
     """As `atomic_output`, for a folder. Even `force` replaces only a folder that is an output of the same kind."""
     check_folder(path, force=force, is_replaceable=is_replaceable)
-    with _staging_for(path) as staging:
-        staged, old = staging / "new", staging / "old"
-        staged.mkdir()
-        yield staged
-        check_folder(path, force=force, is_replaceable=is_replaceable)
-        try:
-            if os.path.lexists(path):
-                path.rename(old)
-            staged.rename(path)
-        except BaseException:
-            if os.path.lexists(old) and not os.path.lexists(path):
-                old.rename(path)
-            raise
+
+    def publish() -> None:
+        with accessing(path, "write"):
+            try:
+                if os.path.lexists(path):
+                    path.rename(staging / "old")
+                (staging / "new").rename(path)
+            except BaseException:
+                if os.path.lexists(staging / "old") and not os.path.lexists(path):
+                    (staging / "old").rename(path)
+                raise
+
+    with together() as group, accessing(path, "write"):
+        staging = group.cleanup.enter_context(_staging_for(path))
+        (staging / "new").mkdir()
+        yield staging / "new"
+        group.outputs.append((partial(check_folder, path, force=force, is_replaceable=is_replaceable), publish))
 
 
 def check_folder(path: Path, *, force: bool, is_replaceable: Callable[[Path], bool]) -> None:

@@ -26,7 +26,9 @@ def calling_itk(failure: Callable[[str], Exception], fatal_output: str | None = 
         try:
             yield
         except RuntimeError as error:
-            lines = [line for line in str(error).splitlines() if line.strip()] or ["unknown error"]
+            lines = [line for line in str(error).splitlines() if line.strip()]
+            # ITK ends with the system's last error, whether or not that has to do with it.
+            lines = [line for line in lines if not line.startswith("Reason:")] or ["unknown error"]
             raise failure(re.sub(r"^.*(ERROR: (\w+\(0x\w+\): )?|\[nrrd\] \w+: )", "", lines[-1])) from None
         finally:
             os.dup2(saved, _STDERR)

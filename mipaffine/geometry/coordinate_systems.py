@@ -24,14 +24,9 @@ def mipav_reverses_y(grid: Grid, flip: bool = True) -> bool:
     return flip and grid.axis_codes[1] in "AS"
 
 
-def mipav_frame(grid: Grid, flip: bool = True) -> TransMatrix:
-    """World RAS to the frame in which MIPAV's matrices act."""
-    return scaled_voxel_frame(grid, 1 if mipav_reverses_y(grid, flip) else None)
-
-
-def mipav_anchor(grid: Grid, flip: bool = True) -> tuple[float, float, float]:
+def mipav_anchor(reverses_y: bool) -> tuple[float, float, float]:
     """MIPAV's voxel 0, as an anchor for `Grid.resized`."""
-    return 0.0, float(mipav_reverses_y(grid, flip)), 0.0
+    return 0.0, float(reverses_y), 0.0
 
 
 def lps_pull(push: TransMatrix) -> TransMatrix:
@@ -43,6 +38,12 @@ def fsl_frame(grid: Grid, pixdim: Floats) -> TransMatrix:
     """World RAS to FSL's scaled voxels, whose first axis is reversed if the affine's determinant is positive."""
     scaled = scaled_voxel_frame(grid, 0 if grid.affine.det() > 0 else None)
     return TransMatrix.from_params(zoom=pixdim / grid.spacing) @ scaled
+
+
+def tkregister_frame(grid: Grid) -> TransMatrix:
+    """World RAS to FreeSurfer's surface RAS, which takes any image for LIA about its voxel n / 2."""
+    axes = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]]) * grid.spacing
+    return TransMatrix(homogeneous(axes, -axes @ (np.array(grid.shape) / 2))) @ grid.affine.inv()
 
 
 def snapped_axes(grid: Grid) -> Floats:

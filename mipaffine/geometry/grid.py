@@ -85,6 +85,17 @@ class Grid:
         start = np.asarray(anchor) * (np.array(self.shape) - 1 - (shape - 1) * step)
         return self._with(new_shape, homogeneous(np.diag(step), start))
 
+    def reordering(self, codes: str) -> Floats:
+        """From the indices of these voxels, with their axes permuted and flipped to `codes`, to their own."""
+        matrix, own = np.diag([0.0, 0, 0, 1]), self.axis_codes
+        for new, code in enumerate(codes):
+            old = next(axis for axis in range(3) if "RLAPSI".index(own[axis]) // 2 == "RLAPSI".index(code) // 2)
+            matrix[old, new], matrix[old, 3] = (1, 0) if own[old] == code else (-1, self.shape[old] - 1)
+        return matrix
+
+    def reordered(self, reordering: Floats) -> Grid:
+        return self._with(_whole(np.abs(reordering[:3, :3].T) @ self.shape), reordering)
+
     def fitted(self, sources: Iterable[Grid]) -> Grid:
         """The smallest grid of these axes and this spacing that holds every voxel of `sources` whole."""
         low, high = self._bounds(source.corners(0.5) for source in sources)

@@ -23,6 +23,8 @@ class WorldAffine:
     time: TimeMap = field(default_factory=TimeMap)
     frames_of_reference: tuple[str | None, str | None] = (None, None)
     """DICOM's UIDs for the moving and the reference side."""
+    subject: str | None = None
+    """FreeSurfer's, by which its tools find the anatomy."""
 
     @classmethod
     def in_space_and_time(cls, transform: SpaceTimeAffine) -> WorldAffine:
@@ -33,7 +35,7 @@ class WorldAffine:
         settings = self.settings and replace(self.settings, pad=False)
         ends = self.frames_of_reference[::-1]
         return WorldAffine(
-            self.matrices.inv(), self.reference, self.moving, settings, self.planar, self.time.inv(), ends
+            self.matrices.inv(), self.reference, self.moving, settings, self.planar, self.time.inv(), ends, self.subject
         )
 
     def after(self, first: WorldAffine) -> WorldAffine:
@@ -43,6 +45,7 @@ class WorldAffine:
             matrices=self.matrices @ first.matrices,
             moving=first.moving,
             planar=self.planar and first.planar,
+            subject=self.subject or first.subject,
             time=self.time.after(first.time),
             frames_of_reference=(first.frames_of_reference[0], self.frames_of_reference[1]),
         )

@@ -114,10 +114,12 @@ class GridOptions(Options):
     shape: ArrayLike | None = flag("numbers", "New voxel counts.", "X,Y,Z", counts=(3, 2))
     fit: bool = flag("switch", "Use the tight box around the result.", default=False)
     pad: bool | None = flag("switch", "Grow the grid to hold the result, as MIPAV does.")
+    orientation: str | None = flag("word", "Permute and flip the axes to these three letters, losslessly.", "RAS")
+    deoblique: bool = flag("switch", "Use an axis-aligned grid that holds the whole result.", default=False)
 
     def check(self) -> None:
-        if self.fit and (rivals := self.given("like", "shape", "pad")):
-            raise OptionError(f"--fit chooses the output's extent, and so does --{rivals[0]}. Keep one of them.")
+        if (boxes := self.given("fit", "deoblique")) and (rivals := self.given("like", "shape", "pad")):
+            raise OptionError(f"--{boxes[0]} chooses the output's extent, and so does --{rivals[0]}. Keep one of them.")
 
 
 class VoxelOptions(Options):

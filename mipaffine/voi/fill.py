@@ -19,7 +19,7 @@ _ROUND_OFF = 1e-7
 _LINES_AT_ONCE = 2**15  # their arrays stay in the processor's cache
 
 
-def filled(voi: Voi, grid: Grid, fill_gaps: bool = False) -> list[tuple[Box, Array]]:
+def filled(voi: Voi, grid: Grid, fill_gaps: bool = False, holes: bool = True) -> list[tuple[Box, Array]]:
     """The voxels inside the VOI's contours, as boolean arrays and the boxes of the grid that they cover."""
     try:
         stacks = stacks_of(voi.contours(), drawn_on(voi, grid).slice_step, voi._reaches)
@@ -27,6 +27,8 @@ def filled(voi: Voi, grid: Grid, fill_gaps: bool = False) -> list[tuple[Box, Arr
         raise OptionError(f"VOI {voi.name!r}: {error}") from None
     if fill_gaps:
         stacks = [with_gaps_filled(stack, grid) for stack in stacks]
+    if not holes:
+        stacks = [layer for stack in stacks for layer in stack.layers()]
     return [part for stack in stacks if (part := _Scan(stack, grid).run())]
 
 

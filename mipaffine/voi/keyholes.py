@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from mipaffine._support.types import Floats
 from mipaffine.geometry.grid import Grid
 from mipaffine.voi.model import Curve, Voi
-from mipaffine.voi.stack import enclosed
+from mipaffine.voi.stack import enclosed, even_odd
 
 _SLIVER = 1e-6  # of a pixel's area
 
@@ -39,7 +38,7 @@ def _keyholed(rings: list[Floats]) -> list[Floats] | None:
     regions = list(map(enclosed, rings))
     if sum(region.area for region in regions) - shapely.union_all(regions).area < _SLIVER:
         return None
-    parts = shapely.get_parts(reduce(shapely.symmetric_difference, regions))
+    parts = shapely.get_parts(even_odd(regions))
     return [_joined(shapely.geometry.polygon.orient(part)) for part in parts if part.area > _SLIVER]
 
 

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import copy
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import OptionError
+from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.spacetime import SpaceTimeAffine, TimeMap, time_of
 from mipaffine.voi import stack
 
@@ -18,10 +21,11 @@ KINDS = ("contour", "polyline", "line", "point", "protractor")
 """In the order of MIPAV's curve types."""
 FARTHEST = 1e12
 
+_SPLINE_STEPS = 16  # between two points
 _VERTEX_COUNTS = {"line": 2, "protractor": 3}
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Curve:
     """Vertices in world RAS mm; `np.asarray(curve)` has shape (n, 3).
 
@@ -32,6 +36,11 @@ class Curve:
     points: Floats
     kind: str
     columns: Mapping[str, Sequence[str]]
+    # Defaults on the class, which an older pickle has too; `_with` sets them.
+    _is_spline: ClassVar[bool] = False
+    """Whether a contour is the periodic cubic spline through its points, as Slicer's closed curves are."""
+    _axes: ClassVar[Floats | None] = None
+    """For each point, a 3x3 whose columns are its own axes in RAS."""
 
     def __init__(self, points: ArrayLike, kind: str = "contour", columns: Mapping[str, Sequence[str]] | None = None):
         try:
@@ -58,6 +67,32 @@ class Curve:
     def __len__(self) -> int:
         return len(self.points)
 
+    def __repr__(self) -> str:
+        return f"<Curve: {self.kind}, {len(self)} point{'s' * (len(self) > 1)}>"
+
+    def _with(self, **private: Any) -> Curve:
+        curve = copy.copy(self)
+        vars(curve).update(private)
+        return curve
+
+    def _outline(self) -> Floats:
+        if not self._is_spline or len(self) < 3:
+            return self.points
+        from scipy.interpolate import CubicSpline
+
+        spline = CubicSpline(np.arange(len(self) + 1), np.vstack([self.points, self.points[:1]]), bc_type="periodic")
+        return np.asarray(spline(np.arange(len(self) * _SPLINE_STEPS) / _SPLINE_STEPS))
+
+    def _moved(self, push: TransMatrix, time: TimeMap) -> Curve:
+        curve = Curve(push.apply(self.points), self.kind, _retimed(self.columns, time))
+        if self._axes is None:
+            return curve._with(_is_spline=True) if self._is_spline else curve
+        left, _, right = np.linalg.svd(np.asarray(push)[:3, :3])
+        # Under a mirror the first axis is reversed too, so that the axes stay right-handed.
+        return curve._with(
+            _is_spline=self._is_spline, _axes=left @ right @ self._axes * (np.sign(push.det()) or 1, 1, 1)
+        )
+
     @property
     def length(self) -> float:
         """In mm, with a contour's closing side. Separate points have none."""
@@ -65,10 +100,10 @@ class Curve:
 
     def path(self) -> Floats:
         """The points, with a contour's first one repeated at the end."""
-        return np.vstack([self.points, self.points[:1]]) if self.kind == "contour" else self.points
+        return np.vstack([self._outline(), self.points[:1]]) if self.kind == "contour" else self.points
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Voi:
     """Named curves. In each plane its contours fill by the even-odd rule, so a contour inside another is a hole.
 
@@ -95,11 +130,16 @@ class Voi:
         if self._reaches and len(self._reaches) != len(self.contours()):
             object.__setattr__(self, "_reaches", None)
 
+    def __repr__(self) -> str:
+        kinds = Counter(curve.kind for curve in self.curves)
+        curves = ", ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in kinds.items() if kind != "point")
+        return f"<Voi {self.name!r:.80}: {curves + ', ' * bool(curves)}{sum(map(len, self.curves))} points>"
+
     def transform(self, matrix: ArrayLike) -> Voi:
         """The VOI moved by the same push that `resample` takes for its image. Time terms move a `t` column."""
         whole = matrix if isinstance(matrix, SpaceTimeAffine) else SpaceTimeAffine(matrix)
         push = whole.matrix
-        curves = [Curve(push.apply(c.points), c.kind, _retimed(c.columns, time_of(whole))) for c in self.curves]
+        curves = [curve._moved(push, time_of(whole)) for curve in self.curves]
         step = self.slice_step
         if step is None and len(found := self._stacks()) == 1 and found[0].step is not None:
             step = tuple(found[0].step)  # under a skew, it could not be told from the moved contours
@@ -144,7 +184,7 @@ class Voi:
         return np.asarray(np.average(np.concatenate(centres), axis=0, weights=np.concatenate(weights)))
 
     def contours(self) -> list[Floats]:
-        return [curve.points for curve in self.curves if curve.kind == "contour"]
+        return [curve._outline() for curve in self.curves if curve.kind == "contour"]
 
     def _stacks(self) -> list[stack.Stack]:
         """None for contours that are not flat, which still move and have a middle."""

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import pairwise
-from operator import xor
 from typing import Any
 
 import numpy as np
@@ -42,6 +40,17 @@ class Stack:
         starts[1:][meet] = ends[:-1][meet] = ((self.levels[1:] + self.levels[:-1]) / 2)[meet]
         return starts, ends
 
+    def layers(self) -> list[Stack]:
+        """The same slabs in stacks with one ring to a plane, so that no ring is a hole."""
+        thickness = 1.0 if self.step is None else self.step @ self.normal
+        reaches = np.abs(np.transpose(self.slabs()) - self.levels[:, None]) / thickness
+        layers = []
+        for depth in range(max(map(len, self.planes))):
+            held = [index for index, rings in enumerate(self.planes) if len(rings) > depth]
+            rings = [[self.planes[index][depth]] for index in held]
+            layers.append(Stack(self.normal, self.levels[held], rings, self.step, reaches[held]))
+        return layers
+
     def thicknesses(self) -> Floats:
         starts, ends = self.slabs()
         return ends - starts
@@ -51,11 +60,19 @@ class Stack:
         axes = np.linalg.svd(self.normal[None])[2][1:]
         areas, centres = np.zeros(len(self.planes)), np.outer(self.levels, self.normal)
         for index, rings in enumerate(self.planes):
-            region = reduce(xor, (enclosed(ring @ axes.T) for ring in rings))
+            region = even_odd([enclosed(ring @ axes.T) for ring in rings])
             if region.area:
                 areas[index] = region.area
                 centres[index] += np.array(region.centroid.coords[0]) @ axes
         return areas, centres
+
+
+def even_odd(regions: list[Any]) -> Any:
+    """What lies in an odd number of shapely regions. By halves, since a step takes as long as its result is large."""
+    import shapely
+
+    half = len(regions) // 2
+    return shapely.symmetric_difference(even_odd(regions[:half]), even_odd(regions[half:])) if half else regions[0]
 
 
 def enclosed(ring: Floats) -> Any:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 class ImageFormat(NamedTuple):
     """Functions are named as `module.function`, not imported, because nibabel and SimpleITK are slow to load."""
 
+    name: str
     endings: tuple[str, ...]
     read: str
     """`(path, header_only)` gives an `Image`."""
@@ -22,9 +23,12 @@ class ImageFormat(NamedTuple):
 NIBABEL_READER = "nibabel_reader.read"
 
 NIFTI = (
-    ImageFormat((".nii",), NIBABEL_READER, "nibabel_writer.write_nifti", True, create="nibabel_writer.create_nifti"),
-    ImageFormat((".nii.gz",), NIBABEL_READER, "nibabel_writer.write_nifti", True),
     ImageFormat(
+        "NIfTI-1", (".nii",), NIBABEL_READER, "nibabel_writer.write_nifti", True, "nibabel_writer.create_nifti"
+    ),
+    ImageFormat("NIfTI-1", (".nii.gz",), NIBABEL_READER, "nibabel_writer.write_nifti", True),
+    ImageFormat(
+        "NIfTI-1",
         (".hdr", ".img", ".hdr.gz", ".img.gz"),
         NIBABEL_READER,
         "nibabel_writer.write_pair",
@@ -32,13 +36,17 @@ NIFTI = (
         members="nibabel_writer.pair_of",
     ),
 )
-ZARR = ImageFormat((".zarr",), "zarr_store.read", streams=True, create="zarr_store.create")
-DICOM = ImageFormat((".dcm",), "dicom.read")
+ZARR = ImageFormat("OME-Zarr", (".zarr",), "zarr_store.read", streams=True, create="zarr_store.create")
+DICOM = ImageFormat("DICOM", (".dcm",), "dicom.read")
 FORMATS = (
     *NIFTI,
-    ImageFormat((".mgz", ".mgh"), NIBABEL_READER, "nibabel_writer.write_mgh"),
-    ImageFormat((".nrrd", ".mha"), "itk.read", "itk.write"),
-    ImageFormat((".nhdr", ".mhd"), "itk.read"),
+    ImageFormat("MGH", (".mgz", ".mgh"), "mgh.read", "mgh.write", True),
+    ImageFormat("NRRD", (".nrrd",), "nrrd_reader.read", "nrrd_writer.write"),
+    ImageFormat("NRRD", (".nhdr",), "nrrd_reader.read"),
+    ImageFormat("MetaImage", (".mha",), "metaimage.read", "metaimage.write"),
+    ImageFormat("MetaImage", (".mhd",), "metaimage.read"),
+    ImageFormat("MINC", (".mnc", ".mnc.gz"), "minc.read"),
+    ImageFormat("MIPAV XML", (".xml",), "mipav_xml.read", "mipav_xml_writer.write", members="mipav_xml.members"),
     DICOM,
     ZARR,
 )

@@ -98,7 +98,7 @@ def is_zarr(path: PathLike) -> bool:
 
 def check_output(path: PathLike, *, force: bool, image: Image | None = None) -> None:
     """With the `image`, also whether the format and the disk can hold it."""
-    from mipaffine.formats.images.nibabel_reader import MOST_GZIP_SHRINKS
+    from mipaffine.formats.images.raw_stream import MOST_GZIP_SHRINKS
 
     *companions, path = output_files(path)
     if is_zarr(path):
@@ -106,7 +106,7 @@ def check_output(path: PathLike, *, force: bool, image: Image | None = None) -> 
         if image:
             _function("zarr_store.check")(image, path)
         return
-    shrinks = MOST_GZIP_SHRINKS if path.suffix.lower() in (".gz", ".mgz") else 1
+    shrinks = MOST_GZIP_SHRINKS if path.suffix.lower() in (".gz", ".mgz", ".nrrd") else 1
     for file in (*companions, path):
         check_writable(file, force=force, size=image.total_bytes // shrinks if image else 0)
 

@@ -37,7 +37,7 @@ class Scaling(NamedTuple):
             return stored
         values = stored.astype(np.result_type(stored.dtype, np.float64))
         values *= self.slope
-        values += self.intercept
+        values += self.intercept * (1 + 1j) if values.dtype.kind == "c" else self.intercept
         return values
 
 
@@ -82,7 +82,7 @@ class Image:
     regions: Regions | None = None
     """The same numbers as `volumes`, where the format lets a part be read."""
     origin: object = None
-    """What a format's reader leaves for its writer."""
+    """What a format's reader leaves for its writer. Its `lost`, if any, names what no other format keeps."""
     uneven: UnevenSlices | None = None
     dicom: SeriesIdentity | None = None
     """The series that it is."""
@@ -123,6 +123,17 @@ class Image:
 
     def with_voxels(self, volumes: Callable[[], Iterator[Array]], **changes: Any) -> Image:
         return replace(self, volumes=volumes, regions=None, uneven=None, dicom=None, **changes)
+
+    def unscaled(self) -> Image:
+        """With its values as floats, for a format that has no scaling."""
+        if self.scaling == UNSCALED:
+            return self
+        dtype = np.result_type(self.dtype, np.float32)
+        return self.with_voxels(
+            lambda: (self.scaling.apply(volume).astype(dtype) for volume in self.volumes()),
+            dtype=dtype,
+            scaling=UNSCALED,
+        )
 
     def stored(self) -> Array:
         """All the stored numbers in one array of `shape`."""

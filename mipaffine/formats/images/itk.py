@@ -1,6 +1,6 @@
-"""NRRD, MetaImage and SimpleITK objects. ITK's world is LPS, and its arrays list the axes backwards."""
+"""Files and objects through SimpleITK. ITK's world is LPS, and its arrays list the axes backwards."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,24 +12,24 @@ from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import FormatError
 from mipaffine.formats.images import nifti_header
+from mipaffine.formats.images.header_keys import DESCRIPTION, description_of
 from mipaffine.formats.images.image import RGB, RGBA, UNSCALED, Image, damaged, grid_of, volumes_of
 from mipaffine.formats.itk_calls import calling_itk
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 
 _COLOURS = {3: RGB, 4: RGBA}
-_DESCRIPTION = "ITK_FileNotes"
 _READ_FAULTS = r"(?i)[^\n]*(not read completely|uncompress failed)[^\n]*"
 _WRITE_FAULTS = r"(?i)[^\n]*(fail|cannot)[^\n]*"
 
 
-def read(path: Path, header_only: bool) -> Image:
+def read(path: Path, header_only: bool, format_name: str) -> Image:
     reader = header_reader(path)
 
     def pixels() -> Any:
         with calling_itk(partial(damaged, path), _READ_FAULTS):
             return reader.Execute()
 
-    return _image(str(path), "NRRD" if path.suffix.lower() in (".nrrd", ".nhdr") else "MetaImage", reader, pixels)
+    return _image(str(path), format_name, reader, pixels)
 
 
 def from_object(image: Any) -> Image:
@@ -66,8 +66,8 @@ def _image(name: str, format_name: str, source: Any, pixels: Callable[[], Any]) 
     header = nifti_header.scanner_header()
     if frames:
         header["pixdim"][4], header["toffset"] = source.GetSpacing()[3], source.GetOrigin()[3]
-    if source.HasMetaDataKey(_DESCRIPTION):
-        header["descrip"] = source.GetMetaData(_DESCRIPTION).encode(errors="replace")[:79]
+    if source.HasMetaDataKey(DESCRIPTION):
+        header["descrip"] = source.GetMetaData(DESCRIPTION).encode(errors="replace")[:79]
 
     count = source.GetNumberOfComponentsPerPixel() if isinstance(source, sitk.Image) else source.GetNumberOfComponents()
     if dtype == np.uint8 and count in _COLOURS:
@@ -89,7 +89,7 @@ def _image(name: str, format_name: str, source: Any, pixels: Callable[[], Any]) 
     return result
 
 
-def write(image: Image, path: Path, threads: int) -> None:
+def write(image: Image, path: Path, keys: Mapping[str, str]) -> None:
     is_vector = len(image.frames) == 2 and not image.dtype.names
     if len(image.frames) > 1 + is_vector or (image.dtype.kind == "c" and path.suffix.lower() == ".mha"):
         raise FormatError(f"{path.name}: this format cannot hold {image.shape} voxels of {image.dtype}. Write NIfTI.")
@@ -113,8 +113,9 @@ def write(image: Image, path: Path, threads: int) -> None:
     result.SetDirection(direction[:ndim, :ndim].ravel().tolist())
     result.SetSpacing([*image.grid.spacing, float(image.header["pixdim"][4]) * seconds or 1.0][:ndim])
     result.SetOrigin([*lps[:3, 3], float(image.header["toffset"]) * seconds][:ndim])
-    if description := " ".join(image.header["descrip"].item().decode(errors="replace").split()):
-        result.SetMetaData(_DESCRIPTION, description)
+    for key, value in {**keys, DESCRIPTION: description_of(image)}.items():
+        if value:
+            result.SetMetaData(key, value)
     with calling_itk(OSError, _WRITE_FAULTS):
         lower_case = path.with_suffix(path.suffix.lower())
         sitk.WriteImage(result, str(lower_case))

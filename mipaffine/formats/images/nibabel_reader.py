@@ -1,9 +1,8 @@
-"""Read NIfTI and MGZ files, and nibabel objects. nibabel parses the header; the voxels stream from here."""
+"""Read NIfTI, other files that nibabel knows, and its objects. It parses the header; the voxels stream from here."""
 
 import logging
 import math
 import os
-import zlib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import nibabel
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
 from nibabel.analyze import AnalyzeHeader
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
@@ -21,19 +20,15 @@ from nibabel.nifti2 import Nifti2Header
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import SpatialImage
 
-from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Shape3
-from mipaffine.errors import FormatError, accessing, warn
-from mipaffine.formats.images import nifti_header
+from mipaffine.errors import FormatError, warn
+from mipaffine.formats.images import NIFTI, nifti_header, raw_stream
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, grid_of, usable_type, volumes_of
 from mipaffine.formats.images.raw_regions import RawRegions
+from mipaffine.formats.images.raw_stream import GZIP_SUFFIXES
 
-MOST_GZIP_SHRINKS = 1032
-
-_GZIP_SUFFIXES = (".gz", ".mgz")
 _OTHER_COMPRESSED_SUFFIXES = (".bz2", ".zst")
-_STREAM_ERRORS: tuple[Any, ...] = (EOFError, igzip.BadGzipFile, isal_zlib.IsalError, zlib.error)
-_READ_BYTES = 2**22
+_CHECKED = ("Minc1", "Minc2")
 
 # nibabel logs a header's fault before it raises the same words.
 logging.getLogger("nibabel.global").addFilter(lambda record: record.levelno < logging.ERROR)
@@ -49,12 +44,18 @@ def read(path: Path, header_only: bool) -> Image:
         raise damaged(path, f"its companion file is missing ({error})") from None
     except Exception as error:  # nibabel has no error type of its own for a malformed header
         raise damaged(path, error) from None
+    if loaded is None and path.name.lower().endswith(tuple(ending for row in NIFTI for ending in row.endings)):
+        raise FormatError(f"{path}: not an image, or cut off within its header. Give a whole NIfTI file.")
     if not isinstance(loaded, SpatialImage):
+        kind = f"a {type(loaded).__name__.removesuffix('Image')} file, which has no grid of voxels" if loaded else None
         raise FormatError(
-            f"{path}: not an image, or cut off within its header. "
-            "Give a whole NIfTI, MGZ, NRRD or MHA file, or a DICOM folder."
+            f"{path}: {kind or 'not an image in a supported format'}. Give NIfTI, MGZ, NRRD, MetaImage, MINC, "
+            "MIPAV XML, Zarr or DICOM."
         )
-    return from_object(loaded, header_only, str(path))
+    image = from_object(loaded, header_only, str(path))
+    if not header_only and not (image.frames == () and "Analyze" in image.format):  # there nibabel applies it
+        _report_spm_file(path)
+    return image
 
 
 def from_object(image: Any, header_only: bool, name: str | None = None) -> Image:
@@ -75,7 +76,7 @@ def from_object(image: Any, header_only: bool, name: str | None = None) -> Image
                 _check_length(name, data)
             volumes = partial(_stream, name, data, grid.shape, math.prod(frames), dtype)
             path = Path(data.file_like).absolute()
-            if path.suffix.lower() not in _GZIP_SUFFIXES + _OTHER_COMPRESSED_SUFFIXES:
+            if path.suffix.lower() not in GZIP_SUFFIXES + _OTHER_COMPRESSED_SUFFIXES:
                 regions = RawRegions(path, int(data.offset), grid.shape, data.dtype)
         else:
             volumes = partial(_from_proxy, data, dtype)
@@ -84,7 +85,11 @@ def from_object(image: Any, header_only: bool, name: str | None = None) -> Image
         slope, intercept = header.get_slope_inter()
         dtype, scaling = usable_type(name, array.dtype), Scaling(slope or 1.0, intercept or 0.0)
         volumes = partial(volumes_of, array, dtype)
-    return Image(name, format_name, grid, frames, dtype, header, volumes, UNSCALED if dtype.names else scaling, regions)
+    result = Image(
+        name, format_name, grid, frames, dtype, header, volumes, UNSCALED if dtype.names else scaling, regions
+    )
+    # NIfTI adds the intercept to both parts, and nibabel to the real one only: no output may depend on it.
+    return result.unscaled() if dtype.kind == "c" and scaling.intercept else result
 
 
 def _metadata(image: Any, name: str) -> tuple[Nifti1Header, str]:
@@ -99,20 +104,39 @@ def _metadata(image: Any, name: str) -> tuple[Nifti1Header, str]:
         return header, "MGH"
     if len(image.shape) > 3:
         header["pixdim"][4] = image.header.get_zooms()[3]
+    format_name = type(image).__name__.removesuffix("Image")
     if isinstance(image.header, AnalyzeHeader):
         warn(f"{name}: an Analyze header does not say which side is left. Convert the image to NIfTI to be sure.")
-    return header, type(image).__name__.removesuffix("Image")
+    elif format_name not in _CHECKED or len(image.shape) > 3:
+        warn(
+            f"{name}: nibabel reads this {format_name} file, but mipaffine has not checked that format's positions, "
+            "units and values. Compare the result with that of the format's own converter."
+        )
+    return header, format_name
 
 
 def _check_length(name: str, proxy: Any) -> None:
-    path = Path(proxy.file_like)
-    with accessing(path):
-        held = path.stat().st_size
-    claimed = proxy.offset + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
-    suffix = path.suffix.lower()
-    room = held * MOST_GZIP_SHRINKS if suffix in _GZIP_SUFFIXES else held
-    if claimed > room and suffix not in _OTHER_COMPRESSED_SUFFIXES:
-        raise damaged(name, f"the header claims {claimed:,} bytes, more than the file's {held:,} can hold")
+    path, claimed = Path(proxy.file_like), proxy.offset + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
+    if path.suffix.lower() not in _OTHER_COMPRESSED_SUFFIXES:
+        raw_stream.check_length(name, path, claimed, gzipped=path.suffix.lower() in GZIP_SUFFIXES)
+
+
+def _report_spm_file(path: Path) -> None:
+    """SPM keeps the affines of a realigned series in NAME.mat. FSL and ANTs give that name to other things."""
+    beside = path.with_suffix(".mat")
+    if path.suffix.lower() not in (".nii", ".img", ".hdr") or not os.path.isfile(beside):  # noqa: PTH113
+        return
+    from scipy.io import whosmat
+
+    try:
+        shapes = {variable: shape for variable, shape, _ in whosmat(str(beside))}
+    except Exception:  # not MATLAB's
+        return
+    if shapes.get("mat", shapes.get("M", ()))[:2] == (4, 4):
+        warn(
+            f"{path}: {beside} holds SPM's own affines for its volumes, which are not applied. To apply a "
+            "realignment, give its parameters with -t spm:rp_NAME.txt."
+        )
 
 
 def _from_proxy(proxy: Any, dtype: DType) -> Iterator[Array]:
@@ -121,31 +145,11 @@ def _from_proxy(proxy: Any, dtype: DType) -> Iterator[Array]:
 
 def _stream(name: str, proxy: Any, shape: Shape3, count: int, dtype: DType) -> Iterator[Array]:
     path = Path(proxy.file_like)
-    size = math.prod(shape) * proxy.dtype.itemsize
-    require_memory(size, f"{name}: one volume", "Uncompressed, it can go by blocks: see --memory.")
-    opener: Any = igzip.open if path.suffix.lower() in _GZIP_SUFFIXES else ImageOpener
-    with accessing(path), opener(path, "rb") as file:
-        try:
-            file.seek(proxy.offset)
-            for index in range(count):
-                buffer = np.empty(size, np.uint8)
-                if not _fill(buffer, file):
-                    raise EOFError(f"the voxels end in volume {index + 1} of the {count} that the header claims")
-                if index == count - 1:
-                    _verify_checksum(file)
-                yield buffer.view(proxy.dtype).reshape(shape, order="F").astype(dtype, copy=False)
-        except _STREAM_ERRORS as error:
-            raise damaged(name, error) from None
-
-
-def _fill(buffer: Array, file: Any) -> bool:
-    done = 0
-    while done < len(buffer) and (count := file.readinto(buffer[done : done + _READ_BYTES])):
-        done += count
-    return done == len(buffer)
-
-
-def _verify_checksum(file: Any) -> None:
-    """gzip compares its checksum only at the end of the stream."""
-    while isinstance(file, igzip.IGzipFile) and file.read(_READ_BYTES):
-        pass
+    opener: Any = igzip.open if path.suffix.lower() in GZIP_SUFFIXES else ImageOpener
+    with raw_stream.reading(name, path), opener(path, "rb") as file:
+        file.seek(proxy.offset)
+        for index in range(count):
+            volume = raw_stream.read_array(name, file, shape, proxy.dtype)
+            if index == count - 1:
+                raw_stream.verify_checksum(file)
+            yield volume.astype(dtype, copy=False)

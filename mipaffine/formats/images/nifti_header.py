@@ -9,6 +9,7 @@ from nibabel.spatialimages import HeaderDataError
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import warn
+from mipaffine.formats.images import afni_extension
 from mipaffine.formats.images.image import Image
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
@@ -77,6 +78,22 @@ def resampled_header(header: Nifti1Header, reference: Nifti1Header | None) -> Ni
     return result
 
 
+def follow_axes(header: Nifti1Header, before: Nifti1Header, pull: Floats, shape: tuple[int, ...]) -> None:
+    """Give `header` the encoding directions and slice timing of `before`, for voxels that are only reordered.
+
+    `pull` takes the new indices to the old ones, and `shape` is the old one.
+    """
+    new_axes = np.abs(pull[:3, :3]).argmax(axis=1).tolist()
+    for field in _SLICE_TIMING_FIELDS:
+        header[field] = before[field]
+    old: Any = before.get_dim_info()
+    header.set_dim_info(*(None if axis is None else new_axes[axis] for axis in old))
+    if old[2] is not None and pull[old[2], new_axes[old[2]]] < 0 and 0 < (code := int(before["slice_code"])) <= 6:
+        last = shape[old[2]] - 1
+        header["slice_code"] = code + 1 if code % 2 else code - 1  # each order is followed by its reverse
+        header["slice_start"], header["slice_end"] = last - (before["slice_end"] or last), last - before["slice_start"]
+
+
 def label_header(header: Nifti1Header) -> Nifti1Header:
     """For a label image in the same space."""
     result = type(header)()
@@ -95,6 +112,7 @@ def header_for(image: Image) -> Nifti1Header:
     header["pixdim"] = steps
     header.set_data_dtype(image.dtype)
     header.set_slope_inter(*image.scaling)
+    afni_extension.bring_up_to_date(header)
 
     affine = in_units(image.grid.affine, 1 / millimetres_per_unit(header))
     code = int(header["sform_code"] or header["qform_code"] or _ALIGNED)

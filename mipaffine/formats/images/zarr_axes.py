@@ -15,33 +15,11 @@ from nibabel.nifti1 import Nifti1Header
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import Image, grid_of
+from mipaffine.formats.images.units import MILLIMETRES, SECONDS, factor_of
 from mipaffine.geometry.grid import Grid
 
 ORDER = ("t", "c", "z", "y", "x")
 
-_PREFIXES = {
-    "": 1.0,
-    "kilo": 1e3,
-    "deci": 0.1,
-    "centi": 0.01,
-    "milli": 1e-3,
-    "micro": 1e-6,
-    "nano": 1e-9,
-    "pico": 1e-12,
-}
-_MILLIMETRES = {f"{prefix}meter": 1e3 * factor for prefix, factor in _PREFIXES.items()}
-_MILLIMETRES |= {
-    "angstrom": 1e-7,
-    "inch": 25.4,
-    "m": 1e3,
-    "mm": 1.0,
-    "um": 1e-3,
-    "µm": 1e-3,
-    "micron": 1e-3,
-    "nm": 1e-6,
-}
-_SECONDS = {f"{prefix}second": factor for prefix, factor in _PREFIXES.items()}
-_SECONDS |= {"minute": 60.0, "hour": 3600.0, "day": 86400.0, "s": 1.0, "ms": 1e-3}
 _NIFTI_UNITS = {1000.0: "meter", 1.0: "millimeter", 0.001: "micrometer"}
 _ORIENTATIONS = {
     "R": "left-to-right",
@@ -68,6 +46,10 @@ class Axes:
     def spatial(self) -> list[str]:
         return [dim for dim in "xyz" if dim in self.dims]
 
+    def transformations(self) -> list[dict[str, Any]]:
+        terms = {"scale": self.scale, "translation": self.translation}
+        return [{"type": kind, kind: [values[dim] for dim in self.dims]} for kind, values in terms.items()]
+
     def layout(self, name: str, shape: Sequence[int], ours: bool) -> tuple[Grid, tuple[int, ...], Nifti1Header]:
         """The grid, the frames and the header of an array of this shape."""
         if (
@@ -86,7 +68,7 @@ class Axes:
         affine = np.diag([0.0, 0, 0, 1])
         for axis, dim in enumerate(self.spatial):
             direction = _DIRECTIONS[self.orientations[dim]] if oriented else np.eye(3)[axis]
-            direction = direction * self._factor(name, dim, _MILLIMETRES)
+            direction = direction * self._factor(name, dim, MILLIMETRES)
             affine[:3, axis] = direction * self.scale.get(dim, 1.0)
             affine[:3, 3] += direction * self.translation.get(dim, 0.0)
         lengths = tuple(size.get(dim, 1) for dim in "xyz")
@@ -94,22 +76,17 @@ class Axes:
 
         header: Any = Nifti1Header()
         header["sform_code"] = oriented
-        is_small = self._factor(name, "x", _MILLIMETRES) < 0.5
+        is_small = self._factor(name, "x", MILLIMETRES) < 0.5
         header.set_xyzt_units(
             "micron" if is_small else "mm" if self.units.get("x") else None, "sec" if "t" in size else None
         )
-        seconds = self._factor(name, "t", _SECONDS)
+        seconds = self._factor(name, "t", SECONDS)
         header["pixdim"][4] = self.scale.get("t", 1.0) * seconds
         header["toffset"] = self.translation.get("t", 0.0) * seconds
         return grid, frames, header
 
-    def _factor(self, name: str, dim: str, table: Mapping[str, float]) -> float:
-        unit = self.units.get(dim)
-        if unit and unit.lower() not in table:
-            raise FormatError(
-                f"{name}: the axis {dim} is in the unknown unit {unit[:40]!r}. Use one of: {', '.join(table)}."
-            )
-        return table[unit.lower()] if unit else 1.0
+    def _factor(self, name: str, dim: str, table: dict[str, float]) -> float:
+        return factor_of(self.units.get(dim), table, f"{name}: the axis {dim}")
 
     def _report_frame(self, name: str, oriented: bool, ours: bool) -> None:
         if not oriented:
@@ -157,9 +134,9 @@ def axes_of(image: Image, name: str, before: Axes | None) -> Axes:
     units["t"] = before.units.get("t") if before else "second" if nifti_header.seconds_per_unit(header) else None
     scale, translation = {"c": 1.0}, {"c": 0.0}
     for dim, step, start in zip("xyz", grid.spacing, origin, strict=True):
-        millimetres = _MILLIMETRES[(units[dim] or "mm").lower()]
+        millimetres = factor_of(units[dim], MILLIMETRES, name)
         scale[dim], translation[dim] = (float(f"{value / millimetres:.13g}") + 0.0 for value in (step, start))
-    seconds = (nifti_header.seconds_per_unit(header) or 1.0) / _SECONDS[(units["t"] or "s").lower()]
+    seconds = (nifti_header.seconds_per_unit(header) or 1.0) / factor_of(units["t"], SECONDS, name)
     tr, start = (float(f"{float(value) * seconds:.7g}") for value in (header["pixdim"][4], header["toffset"]))
     scale["t"], translation["t"] = tr or 1.0, start
 

@@ -11,7 +11,7 @@ import numpy as np
 from mipaffine._support.extras import import_extra
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box, DType, Shape3
-from mipaffine.errors import FormatError, MipaffineError, MipaffineWarning
+from mipaffine.errors import FormatError, MipaffineError, MipaffineWarning, warn
 from mipaffine.formats.images import ome_zarr
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, read_region, usable_type
 from mipaffine.formats.images.zarr_axes import ORDER, Axes, axes_of
@@ -29,6 +29,10 @@ class Origin:
     axes: Axes
     description: ome_zarr.Description | None
     """None for a plain array."""
+
+    @property
+    def lost(self) -> str:
+        return " and ".join(f"its {key!r}" for key in self.description.kept) if self.description else ""
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,8 @@ def read(path: Path, header_only: bool) -> Image:
                 f"{path}: this Zarr group is no image. Give the path of one inside it; it holds {members}."
             )
         grid, frames, header = axes.layout(name, array.shape, ours)
+    if description and "image-label" in description.kept:
+        header.set_intent("label")
     if not header_only:
         ome_zarr.report_labels(path)
     dtype, regions = usable_type(name, np.dtype(array.dtype)), ZarrRegions(name, array, [*axes.dims], (*frames, 1)[0])
@@ -116,12 +122,12 @@ def create(image: Image, staged: Path, path: Path, block: tuple[int, ...]) -> Za
 
     description = image.origin.description if isinstance(image.origin, Origin) else ome_zarr.Description()
     if description or axes.orientations or path.name.lower().endswith(".ome.zarr"):
-        level = ome_zarr.create(staged, axes, description or ome_zarr.Description(), shape, chunks, dtype)
-        array = zarr.open_array(level, mode="r+")
+        about = description or ome_zarr.Description()
+        if about.others:
+            warn(f"{path}: dropped the attributes {', '.join(about.others)[:200]}, which may describe the old grid.")
+        array = ome_zarr.create(staged, axes, about, shape, chunks, dtype, image.is_labels)
     else:
-        terms = {"scale": axes.scale, "translation": axes.translation}
-        geometry = [{"type": kind, kind: [values[dim] for dim in axes.dims]} for kind, values in terms.items()]
-        options = {"dimension_names": axes.dims, "attributes": {_GEOMETRY: geometry}}
+        options = {"dimension_names": axes.dims, "attributes": {_GEOMETRY: axes.transformations()}}
         array = zarr.create_array(staged, shape=shape, chunks=chunks, dtype=dtype, **options)
     return ZarrRegions(str(staged), array, [*axes.dims], sizes["t"], image.scaling)
 

@@ -26,6 +26,7 @@ _HEXADECIMAL = re.compile(r"[+-]?0x[0-9a-f]+(?:\.[0-9a-f]*)?(?:p[+-]?[0-9]{1,4})
 _XML_ENCODING = re.compile(rb"\s{0,99}<\?xml[^>]{0,99}encoding=.([\w-]{1,30})")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _NOT_WESTERN = re.compile(r"[\xc0-\xff]{3,}|[\xa1-\xff]{0,9}[\xa4-\xa6\xa8\xac\xaf\xb8\u0192\ufffd]")
+_PUNCTUATION = "\u2018\u2019\u201c\u201d\u201e\u2013\u2014\u2026"
 _LONGEST_NUMBER_LINE = 2**16
 _BLANK_ROW = re.compile(r'[\s,;"]*')
 
@@ -82,12 +83,24 @@ def _from_code_page(data: bytes, holds_names: Path | None) -> str:
         return _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), mixed)
     page = locale.getencoding() if os.name == "nt" else "cp1252"
     text = data.decode(page, errors="replace")
-    if holds_names and page == "cp1252" and (odd := _NOT_WESTERN.search(text)):
+    if holds_names and page == "cp1252" and (odd := _garbled(text)):
         warn(
-            f"{holds_names}: the file does not say its encoding, and read as Windows-1252 it holds {odd[0][:20]!r}, "
+            f"{holds_names}: the file does not say its encoding, and read as Windows-1252 it holds {odd[:20]!r}, "
             "so names may be garbled. Save it as UTF-8."
         )
     return text
+
+
+def _garbled(text: str) -> str | None:
+    """Two-byte code pages give runs of odd characters. In Western words, accented letters stand beside plain ones."""
+    if odd := _NOT_WESTERN.search(text):
+        return odd[0]
+    for run in re.finditer(r"([A-Za-z]?)([^\0-\x7f\xa0]{2,})([A-Za-z]?)", text):
+        letters = run[2].strip(_PUNCTUATION)
+        is_word = letters.isalpha() and (run[1] or run[3]) and (letters[1:].islower() or run[0].isupper())
+        if len(letters) > 1 and not is_word:
+            return run[2]
+    return None
 
 
 def _unmarked_encoding(data: bytes) -> str:

@@ -76,7 +76,8 @@ def read_table(
                 return read_rows(text[end:], str(source), number, delimiter, names, above, loose=loose)
         if line.strip(' \t,;"'):
             above.append(Line(str(source), number, line.strip()))
-    raise FormatError(f"{source}: no header row names {expected}. Add one, with commas, semicolons or tabs.")
+    where = f" in the first {_MOST_LINES_ABOVE_HEADER - 1} lines" * (text.count("\n") >= _MOST_LINES_ABOVE_HEADER)
+    raise FormatError(f"{source}: no header row{where} names {expected}. Add one, with commas, semicolons or tabs.")
 
 
 def first_lines(text: str) -> Iterator[tuple[int, str, int]]:

@@ -13,11 +13,16 @@ FORMATS: dict[str, tuple[str, ...] | None] = {
     "lta": (".lta",),
     "mni": (".xfm",),
     "proj": (".proj",),
+    "tkreg": (),
     "mipav": (".mtx",),
     "mrtrix": (),
     "afni": (".1d",),
     "fsl": (),
     "niftyreg": (),
+    "greedy": (),
+    "c3d": (),
     "ras": (),
+    "mcflirt": None,
+    "spm": None,
 }
 WRITTEN = {name: endings for name, endings in FORMATS.items() if endings is not None}

@@ -2,6 +2,7 @@
 
 import os
 import re
+import tomllib
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mipaffine.errors import MissingFileError, warn
 from mipaffine.formats.text.decoder import Line
+from mipaffine.formats.transforms import itk
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.itk_classes import Block, pull_of
@@ -40,6 +42,9 @@ class _Stage:
     def __init__(self, source: FileContent) -> None:
         self.source = source
         self._entries: dict[str, Line] = {}
+        if _is_toml(source):
+            self._entries = _toml_entries(source)
+            return
         for line in source.lines(None):
             if match := _ENTRY.fullmatch(line.text):
                 self._entries[match[1].lower()] = replace(line, text=match[2].strip())
@@ -60,8 +65,27 @@ class _Stage:
         return self[key].words if key in self else default
 
 
+def _is_toml(source: FileContent) -> bool:
+    return bool(re.search(r"""^[ \t]*Transform[ \t]*=[ \t]*["']""", source.text, re.M | re.I))
+
+
+def _toml_entries(source: FileContent) -> dict[str, Line]:
+    """With each value as the older syntax has it."""
+    try:
+        table = tomllib.loads(source.text)
+    except (ValueError, RecursionError) as error:
+        raise source.error(f"the TOML is malformed or cut off ({error!s:.100}). Copy or export it again.") from None
+    numbers = {line.text.partition("=")[0].strip(): line.number for line in source.lines()}
+    return {
+        key.lower(): Line(
+            str(source.path), numbers.get(key, 1), " ".join(map(str, value if isinstance(value, list) else [value]))
+        )
+        for key, value in table.items()
+    }
+
+
 def recognises(source: FileContent) -> bool:
-    return any(re.match(r"\(\s*[a-z]\w*\s", line.text, re.I) for line in source.head("//"))
+    return _is_toml(source) or any(re.match(r"\(\s*[a-z]\w*\s", line.text, re.I) for line in source.head("//"))
 
 
 def read(source: FileContent, images: ImagePair) -> WorldAffine:
@@ -121,7 +145,7 @@ def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
 
 def _own_pull(stage: _Stage) -> TransMatrix:
     kind = stage["Transform"]
-    if kind.words not in _CLASSES:
+    if kind.words not in (*_CLASSES, "file"):
         raise kind.error(
             f"{kind.text[:60]} is nonlinear or unsupported; only Translation, Euler, Similarity and Affine stages "
             "are read. Give the file of the last such stage."
@@ -131,6 +155,8 @@ def _own_pull(stage: _Stage) -> TransMatrix:
     if stage.word("UseBinaryFormatForTransformationParameters", "false") != "false":
         raise stage.source.error("the parameters are in a binary side file. Have elastix write them as text.")
 
+    if kind.words == "file":
+        return _pull_in_file(stage)
     name, count_in_2d = _CLASSES[kind.words]
     parameters = stage[
         "ITKTransformParameters" if "ITKTransformParameters" in stage else "TransformParameters"
@@ -147,14 +173,29 @@ def _own_pull(stage: _Stage) -> TransMatrix:
     return pull_of(Block(f"{name.format(ndim)}_double_{ndim}_{ndim}", parameters, fixed), stage.source.path)
 
 
+def _pull_in_file(stage: _Stage) -> TransMatrix:
+    entry = stage["TransformFileName"]
+    name, folder = entry.text.strip('"'), stage.source.path.parent
+    places = (folder / name, folder.joinpath(*PureWindowsPath(name).parts[-1:]))
+    if (path := next(filter(os.path.isfile, places), None)) is None:
+        raise MissingFileError(f"{entry.place}: the transform {name[:300]!r} is missing. Put it beside this file.")
+    found = itk.read(FileContent.read(path), ImagePair())
+    pull = lps_pull(only_matrix(found, str(path), "elastix"))
+    return pull.to_2d() if found.planar else pull
+
+
 def _earlier_stage(stage: _Stage) -> Path | None:
     entry = next((stage[key] for key in _INITIAL_KEYS if key in stage), None)
     if entry is None or entry.words in ("noinitialtransform", ""):
         return None
     name, own = entry.text.strip('"'), stage.source.path
-    for candidate in (own.parent / name, Path(name)):
-        if os.path.isfile(candidate):  # noqa: PTH113 (Path.is_file raises for an overlong name)
-            return candidate
+    # elastix looks in the working folder first. A file that names only itself is a loop.
+    found = list(filter(os.path.isfile, (Path(name), own.parent / name)))
+    others = [candidate for candidate in found if not candidate.samefile(own)]
+    if len(others) == 2 and not others[0].samefile(others[1]):
+        warn(f"{entry.place}: taking {others[0]} from the working folder, as elastix does, and not {others[1]}.")
+    if found:
+        return (others or found)[0]
     # The name holds the output folder of the run, which has often been moved, or was on another system.
     parts = PureWindowsPath(name).parts
     for candidate in (own.absolute().parent.parent.joinpath(*parts[-2:]), own.parent.joinpath(*parts[-1:])):

@@ -15,7 +15,7 @@ from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
 
-_BARE_CANDIDATES = {3: "afni, mrtrix", 4: "fsl, niftyreg, mrtrix, mipav, afni, ras"}
+_BARE_CANDIDATES = {3: "afni, mrtrix", 4: "fsl, niftyreg, mrtrix, mipav, afni, greedy, c3d, ras"}
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,13 @@ def _recognised(source: FileContent, path: Path) -> str:
         return name
     if not bare.recognises(source):
         raise source.error(f"not a transform in a known format ({', '.join(FORMATS)}). Check the path.")
-    bare.parse(source, three_rows=True)
-    candidates = _BARE_CANDIDATES[min(len(bare.numeric_lines(source)), 4)]
+    lines = bare.numeric_lines(source)
+    widths = {len(line.numbers()) for line in lines}
+    if widths == {6} or (widths == {3} and len(lines) == 3):
+        candidates = "mcflirt, spm" if widths == {6} else "greedy"
+    else:
+        bare.parse(source, three_rows=True)
+        candidates = _BARE_CANDIDATES[min(len(lines), 4)]
     raise FormatError(
         f"{path}: a bare matrix does not say its frame or direction, and a guess could mirror the image. Name the "
         f"tool that wrote it with a FORMAT: prefix, as in {candidates.split(',')[0]}:{path}. Candidates: {candidates}."

@@ -15,15 +15,15 @@ def members(folder: Path) -> list[Path]:
     """In order of the numbers in their names. Beside MAT_0000 and its like, other files do not count."""
     with accessing(folder):
         files = [path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")]
-    numbered = {int(match[1]): path for path in files if (match := _MCFLIRT_NAME.fullmatch(path.name))}
-    if gaps := set(range(len(numbered))) - {number - min(1, *numbered) for number in list(numbered)}:
-        missing = min(gaps) + min(1, *numbered)
-        raise FormatError(
-            f"{folder}: MAT_{missing:04} is missing, so later volumes would get the wrong matrix. Restore it."
-        )
     if not 0 < len(files) <= MOST_FILES:
         raise FormatError(
             f"{folder}: a folder of matrices holds 1 to {MOST_FILES} files, not {len(files)}. Check the path."
+        )
+    numbered = {int(match[1]): path for path in files if (match := _MCFLIRT_NAME.fullmatch(path.name))}
+    first = min([1, *numbered])
+    if gaps := set(range(first, first + len(numbered))) - numbered.keys():
+        raise FormatError(
+            f"{folder}: MAT_{min(gaps):04} is missing, so later volumes would get the wrong matrix. Restore it."
         )
     return sorted(numbered.values() or files, key=_in_number_order)
 

@@ -20,18 +20,18 @@ if TYPE_CHECKING:
 
 def read(source: FileContent, images: ImagePair) -> WorldAffine:
     matrices = bare.parse(source)
-    moving, reference = map(_frame, images.both(f"{source.path}: an FSL matrix"))
+    moving, reference = map(frame_of, images.both(f"{source.path}: an FSL matrix"))
     return WorldAffine(reference.inv() @ matrices @ moving)
 
 
 def render(affine: WorldAffine, images: ImagePair, name: str) -> str | list[str]:
     """A series becomes a folder, as MCFLIRT writes it."""
-    moving, reference = map(_frame, images.both(f"{name}: an FSL matrix"))
+    moving, reference = map(frame_of, images.both(f"{name}: an FSL matrix"))
     files = [format_rows(matrix) for matrix in reference @ affine.matrices @ moving.inv()]
     return files if len(files) > 1 else files[0]
 
 
-def _frame(image: Image) -> TransMatrix:
+def frame_of(image: Image) -> TransMatrix:
     """FSL scales by the header's pixdim, even where the sform's columns have other lengths."""
     from mipaffine.formats.images.nifti_header import millimetres_per_unit
 

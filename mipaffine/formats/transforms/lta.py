@@ -19,6 +19,7 @@ from mipaffine.geometry.world_affine import WorldAffine
 
 _VOXEL_TO_VOXEL, _RAS_TO_RAS = 0, 1
 _SECTIONS = ("src volume info", "dst volume info")
+_SUBJECT = re.compile(r"subject\s+([^\s,;]+)", re.I)
 _AXES = ("xras", "yras", "zras")
 
 
@@ -50,7 +51,8 @@ def read(source: FileContent, images: ImagePair) -> WorldAffine:
         if moving is None or reference is None:
             raise source.error("a voxel-to-voxel LTA needs valid src and dst volume info. Export it again with both.")
         matrix = reference.affine @ matrix @ moving.affine.inv()
-    return WorldAffine(TransformSeries([matrix]), moving, reference)
+    subject = next((match[1] for line in source.lines() if (match := _SUBJECT.match(line.text))), None)
+    return WorldAffine(TransformSeries([matrix]), moving, reference, subject=subject)
 
 
 def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
@@ -64,7 +66,7 @@ def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
         filename = image.name if image and re.fullmatch(r"[!-\"$-~]{1,200}", image.name) else "unknown"
         text += f"{section}\nvalid = {int(grid is not None)}\nfilename = {filename}\n"
         text += _volume_info(grid or Grid((0, 0, 0), TransMatrix.identity()))
-    return text
+    return text + f"subject {affine.subject}\n" * bool(affine.subject)
 
 
 def _parse(source: FileContent) -> tuple[dict[str, _Section], list[Line]]:

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.vois.fcsv import SLICER_DEFAULTS, slicer_space
 from mipaffine.formats.vois.parsing import color_from, located
+from mipaffine.formats.vois.rendering import oriented_from
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.voi.model import Curve, Voi
@@ -26,7 +28,7 @@ _MILLIMETRES = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1e3}
 _SWITCHES = {"selected": "sel", "locked": "lock", "visibility": "vis"}
 _STRING_OR_MINUS = re.compile(r'("(?:[^"\\]|\\.)*+"?)|\u2212')
 # These describe the points where they were.
-_NOT_KEPT = {"type", "name", "coordinateSystem", "coordinateUnits", "controlPoints", "measurements"}
+_NOT_KEPT = {"type", "name", "coordinateSystem", "coordinateUnits", "controlPoints", "measurements", "curveType"}
 
 
 def read(file: VoiFile) -> list[Voi]:
@@ -42,7 +44,9 @@ def read(file: VoiFile) -> list[Voi]:
     except (RecursionError, ValueError):
         raise file.error("the JSON is nested too deeply, or holds an overlong number. Check the path.") from None
     markups = _get(document, "markups", list, file.path)
-    parts = [_markup(markup, file, f"{file.path}, markup {i + 1}") for i, markup in enumerate(markups)]
+    parts = [
+        _markup(markup, file, "@schema" in document, f"{file.path}, markup {i + 1}") for i, markup in enumerate(markups)
+    ]
 
     vois: list[Voi] = []
     for _, group in groupby(enumerate(parts), key=lambda item: item[1].name or item[0]):
@@ -56,6 +60,8 @@ def read(file: VoiFile) -> list[Voi]:
 
 def render(vois: Sequence[Voi], file: VoiFile) -> str:
     space = slicer_space(vois, file)
+    if oriented_from(vois, "fcsv"):
+        warn(f"{file.path}: dropped the orientation of points from an .fcsv, which does not say its frame.")
     to_file, markups, previous = file.to_world(space).inv(), [], None
     for index, voi in enumerate(vois):
         name = voi.name if voi.name and voi.name != previous else f"{voi.name or 'VOI'}_{index + 1}"
@@ -64,9 +70,10 @@ def render(vois: Sequence[Voi], file: VoiFile) -> str:
         style: dict[str, Any] = dict(voi._kept.get("slicer", {}).get("properties", {}).get("display", {}))
         if voi.color and voi.color != _color(style, file.path):
             style["color"] = style["selectedColor"] = [value / 255 for value in voi.color]
-        parts = [(curve.kind, _control_points(curve, to_file)) for curve in _with_points_together(voi.curves)]
-        for kind, points in parts or [("point", [])]:
-            markup = {"type": _TYPES[kind], **shared, "controlPoints": points}
+        parts = [(curve, _control_points(curve, to_file)) for curve in _with_points_together(voi.curves)]
+        for curve, points in parts or [(Curve([[0, 0, 0]], "point"), [])]:
+            stated = {"curveType": "spline" if curve._is_spline else "linear"} if curve.kind == "contour" else {}
+            markup = {"type": _TYPES[curve.kind], **shared, **stated, "controlPoints": points}
             markups.append(markup | ({"display": style} if style else {}))
     return json.dumps({"@schema": _SCHEMA, "markups": markups}, ensure_ascii=False).replace('{"id"', '\n{"id"') + "\n"
 
@@ -96,33 +103,59 @@ def _color(display: Any, place: object) -> tuple[int, int, int] | None:
     return color_from([255 * share for share in _numbers(shares, "a colour", place)], place) if shares else None
 
 
-def _markup(markup: Any, file: VoiFile, place: str) -> Voi:
+def _markup(markup: Any, file: VoiFile, has_schema: bool, place: str) -> Voi:
     kind = _KINDS.get((name := _get(markup, "type", str, place)).lower())
     if kind is None:
         raise FormatError(f"{place}: a {name[:40]} is not supported. Export only {', '.join(_TYPES.values())} markups.")
     declared = str(_get(markup, "coordinateSystem", str | int, place, ""))
-    space = file.declared_space([declared] if declared else [])
+    space = file.declared_space([declared] if declared else [] if file.space else ["lps"])  # the schema's default
     units = _get(markup, "coordinateUnits", str | list, place, "mm")
     scale = _MILLIMETRES.get(str(units[0] if isinstance(units, list) and units else units).lower())
     if scale is None:
         raise FormatError(f"{place}: unknown coordinateUnits {units!r:.60}. Export the file in mm.")
 
-    positions, rows = [], []
+    positions, rows, orientations = [], [], []
     for index, point in enumerate(_get(markup, "controlPoints", list, place, [])):
         spot = f"{place}, control point {index + 1}"
-        if _get(point, "positionStatus", str, spot, "defined").lower() in ("undefined", "missing"):
+        if _get(point, "positionStatus", str, spot, "defined").lower() in ("undefined", "missing", "preview"):
             warn(f"{spot} ({point.get('label', '')!r}) has not been placed, and is left out.")
             continue
         positions.append(_numbers(_get(point, "position", list, spot), "the position", spot))
+        orientations.append(_get(point, "orientation", list, spot, []))
         row = {key: value for key, value in point.items() if isinstance(value, str) and key != "positionStatus"}
         rows.append(row | {short: str(int(bool(point[key]))) for key, short in _SWITCHES.items() if key in point})
     columns = {key: [row.get(key, "") for row in rows] for key in {key: None for row in rows for key in row}}
     with located(place):
         curves = [Curve(file.to_world(space).apply(np.multiply(positions, scale)), kind, columns)] if rows else []
+    axes = _axes(orientations, file.to_world(space), place)
+    curves = [
+        curve._with(_axes=axes, _is_spline=kind == "contour" and _is_spline(markup, has_schema)) for curve in curves
+    ]
     dropped = set(map(str.lower, _NOT_KEPT))
-    kept = {"space": space, "properties": {key: value for key, value in markup.items() if key.lower() not in dropped}}
+    kept: dict[str, Any] = {"oriented": "markups" if axes is not None and not np.allclose(axes, np.eye(3)) else None}
+    kept |= {"space": space, "properties": {key: value for key, value in markup.items() if key.lower() not in dropped}}
     color = _color(_get(markup, "display", dict, place, {}), place)
     return Voi(curves, _get(markup, "name", str, place, ""), color, _kept={"slicer": kept})
+
+
+def _axes(orientations: list[list[Any]], to_world: TransMatrix, place: str) -> Floats | None:
+    if not any(orientations):
+        return None
+    for numbers in filter(None, orientations):
+        if len(numbers) != 9 or not all(type(value) in (int, float) and abs(value) < 1e6 for value in numbers):
+            raise FormatError(f"{place}: an orientation must be nine numbers; got {numbers!r:.80}. Correct the file.")
+    linear = np.asarray(to_world)[:3, :3]
+    return np.array([linear @ np.reshape(numbers, (3, 3)) if numbers else np.eye(3) for numbers in orientations])
+
+
+def _is_spline(markup: dict[str, Any], has_schema: bool) -> bool:
+    """Slicer's file does not say, and its default is a spline. Ours say, but for those of format version 1."""
+    if stated := _get(markup, "curveType", object, "", ""):
+        return str(stated).lower() != "linear"
+    points = _get(markup, "controlPoints", list, "", [])
+    is_bare = all({"id", "positionStatus"} <= point.keys() and "orientation" not in point for point in points)
+    is_ours = has_schema and is_bare and "coordinateUnits" in markup and not {"labelFormat", "locked"} & markup.keys()
+    return not is_ours and not re.fullmatch(r"label_-?[0-9]+", str(markup.get("name")))
 
 
 def _with_points_together(curves: Sequence[Curve]) -> list[Curve]:
@@ -136,10 +169,12 @@ def _control_points(curve: Curve, to_file: TransMatrix) -> list[dict[str, Any]]:
     positions = np.round(to_file.apply(curve.points), 9) + 0.0
     names = {name: {"desc": "description"}.get(name, name) for name in curve.columns if name not in SLICER_DEFAULTS}
     switches = {key: curve.columns[short] for key, short in _SWITCHES.items() if short in curve.columns}
+    axes = None if curve._axes is None else np.round(np.asarray(to_file)[:3, :3] @ curve._axes, 12) + 0.0
     return [
         {"id": str(index + 1)}
         | {key: curve.columns[name][index] for name, key in names.items()}
         | {key: cells[index] != "0" for key, cells in switches.items() if cells[index]}
+        | ({} if axes is None else {"orientation": axes[index].ravel().tolist()})
         | {"position": position, "positionStatus": "defined"}
         for index, position in enumerate(positions.tolist())
     ]

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from mipaffine._support.types import Floats
+from mipaffine.errors import warn
+from mipaffine.formats.images.mipav_frames import voxel_frame
 from mipaffine.formats.text.decoder import Line
-from mipaffine.formats.transforms.mipav import frame_of
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.voi.model import KINDS, Voi
+from mipaffine.voi.slices import EXACTLY
 
 DEFAULT_COLOR = (255, 0, 0)
 
@@ -18,7 +20,7 @@ DEFAULT_COLOR = (255, 0, 0)
 def voxels_to_world(file: VoiFile) -> TransMatrix:
     """From voxel indices of the image as MIPAV holds it."""
     image = file.require_image("this VOI is in MIPAV's voxel indices")
-    return frame_of(image, file.mipav_flip).inv().zoom(image.grid.spacing)
+    return voxel_frame(image, file.mipav_flip).inv()
 
 
 def kind_from(line: Line) -> str:
@@ -45,6 +47,22 @@ def pieces(voi: Voi) -> list[Floats]:
     return [part for c in voi.curves for part in (c.points[:, None] if c.kind == "point" else [c.points])]
 
 
+def within_first_column(ring: Floats) -> Floats:
+    """MIPAV leaves vertices with x < 0 out of a contour's bounds, and fills too little. This fills the same voxels.
+
+    A contour gets vertices where it crosses x = 0, and is cut there unless it really leaves the image.
+    """
+    x = ring[:, 0].round(6)
+    if x.min() >= 0 or x.max() <= 0:
+        return ring
+    crossing = np.flatnonzero(x * np.roll(x, -1) < 0)
+    tails, heads = ring[crossing], np.roll(ring, -1, axis=0)[crossing]
+    added = tails + (heads - tails) * (tails[:, :1] / (tails - heads)[:, :1])
+    added[:, 0] = 0
+    ring = np.insert(ring, crossing + 1, added, axis=0)
+    return ring[ring[:, 0].round(6) >= 0] if x.min() >= -0.5 - EXACTLY else ring
+
+
 def unique_id(voi: Voi) -> int:
     return int(voi._kept.get("mipav", {}).get("id", zlib.crc32(voi.name.encode(errors="replace")) >> 1))
 
@@ -59,3 +77,7 @@ def coordinates(points: Floats, separator: str) -> list[str]:
         separator.join(f"{value:.9f}".rstrip("0").replace(".", ".0", value.is_integer()) for value in row)
         for row in (np.round(points, 9) + 0.0).tolist()
     ]
+
+
+def report_empty(voi: Voi, file: VoiFile) -> None:
+    warn(f"{file.path}: not written, since VOI {voi.name!r} has no curve there and MIPAV refuses such a file.")

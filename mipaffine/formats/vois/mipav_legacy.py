@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+from mipaffine.errors import warn
 from mipaffine.formats.text.decoder import Line, split_lines
 from mipaffine.formats.vois import mipav
 from mipaffine.formats.vois.parsing import color_from, located
@@ -49,7 +50,7 @@ def read(file: VoiFile) -> list[Voi]:
     return [Voi(curves, file.path.stem, color_from(rgb, color_lines[0].place), _kept={"mipav": kept})]
 
 
-def render(vois: Sequence[Voi], file: VoiFile) -> str:
+def render(vois: Sequence[Voi], file: VoiFile) -> str | None:
     voi, curve_type = mipav.only_voi(vois, file)
     report_dropped_columns(vois, file)
     image = file.require_image("a .voi holds voxel indices")
@@ -59,7 +60,14 @@ def render(vois: Sequence[Voi], file: VoiFile) -> str:
         raise file.error(f"a .voi holds curves in slices, and VOI {voi.name!r} lies between them. Write .xml.")
     by_slice, to_voxels = defaultdict(list), mipav.voxels_to_world(file).inv()
     for number, points in zip(numbers, pieces, strict=True):
-        by_slice[number].append(to_voxels.apply(points)[:, :2])
+        voxels = to_voxels.apply(points)[:, :2]
+        if 0 <= number < image.grid.shape[2]:
+            by_slice[number].append(mipav.within_first_column(voxels) if voi.contours() else voxels)
+    if beyond := len(pieces) - sum(map(len, by_slice.values())):
+        warn(f"{file.path}: left out {beyond} curves beyond the image's slices, for which MIPAV refuses a .voi.")
+    if not by_slice:
+        mipav.report_empty(voi, file)
+        return None
 
     color = zip((*(voi.color or mipav.DEFAULT_COLOR), mipav.alpha(voi)), ("red", "green", "blue", "alpha"), strict=True)
     lines = [_POINTS if KINDS[curve_type] == "point" else _CURVES, f"{curve_type}\t\t# curve type"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from mipaffine._support.types import Floats
 from mipaffine.errors import warn
 from mipaffine.formats.vois.voi_file import VoiFile
-from mipaffine.voi.model import Voi
+from mipaffine.voi.model import Curve, Voi
 from mipaffine.voi.slices import skips_slices, slice_numbers
 
 if TYPE_CHECKING:
@@ -50,3 +51,20 @@ def joined(vois: Sequence[Voi]) -> tuple[Floats, dict[str, Sequence[str]]]:
 def kept_for(vois: Sequence[Voi], format: str) -> Mapping[str, object]:
     kept: Mapping[str, object] = vois[0]._kept.get(format, {}) if vois else {}
     return kept
+
+
+def without_splines(vois: Sequence[Voi], file: VoiFile, *, keeps_points: bool) -> list[Voi]:
+    """For a format other than Slicer's markups. A spline becomes a fine polygon, unless the format `keeps_points`."""
+    if oriented_from(vois, "markups"):
+        warn(f"{file.path}: this format has no place for the points' orientation. A .mrk.json keeps it.")
+    if not any(curve._is_spline for voi in vois for curve in voi.curves):
+        return list(vois)
+    if keeps_points:
+        warn(f"{file.path}: only the control points of splines are kept, and will be read as a polygon's vertices.")
+        return list(vois)
+    return [replace(voi, curves=[Curve(c._outline()) if c._is_spline else c for c in voi.curves]) for voi in vois]
+
+
+def oriented_from(vois: Sequence[Voi], format: str) -> list[Voi]:
+    """Those whose file, of that format, gave points other axes than the world's."""
+    return [voi for voi in vois if voi._kept.get("slicer", {}).get("oriented") == format]

@@ -17,7 +17,7 @@ from typing import Any, Literal
 from mipaffine._support.cluster import Scheduler, connected, on_cluster
 from mipaffine._support.types import PathLike
 from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, accessing, collecting_warnings
-from mipaffine.formats.atomic import remove_leftovers
+from mipaffine.formats.atomic import check_permission, remove_leftovers
 from mipaffine.jobs.files.companions import moved_voi_path
 from mipaffine.jobs.files.manifest import Row, read_manifest
 from mipaffine.jobs.files.outputs import FileOutput, SeriesOutput, output_at
@@ -124,6 +124,8 @@ def _check(scratch: Path, row: Row) -> Status:
     source, output, transform, options = _arguments(row)
     if str(options.get("fill")).lower() == "min":
         del options["fill"]
+    for path in _outputs(row):
+        check_permission(path, next(folder for folder in path.absolute().parents if folder.exists()))
     if "preview" in options and not options["preview"].parent.exists():
         options["preview"] = scratch / options["preview"].name
     try:

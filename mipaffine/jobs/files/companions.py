@@ -50,7 +50,7 @@ class Companions:
             image = (chain.images.reference or self.image) if needs_series else written
             file = voi_file_at(target, image, None, chain.images.mipav_flip)
             writers[target] = writer_for(move(vois, chain), file, chain, reslice=self.reslice, force=force)
-        return writers
+        return {path: write for path, write in writers.items() if write}
 
 
 def moved_voi_path(stem: Path, voi: Path) -> Path:

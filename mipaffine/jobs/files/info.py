@@ -117,12 +117,19 @@ def _describe_transform(source: FileContent) -> dict[str, Any]:
     """As much as the file says without its images."""
     name = recognised_format(source)
     if name is None and bare.recognises(source):
+        lines = bare.numeric_lines(source)
+        if (width := len(lines[0].numbers())) in (3, 6):
+            return {"format": "bare numbers: give them a FORMAT: prefix", "rows": len(lines), "columns": width}
         matrices = bare.parse(source, three_rows=True)
         return {
             "format": "bare matrix: give it a FORMAT: prefix",
             "matrices": len(matrices),
             "first": _rows(matrices[0]),
         }
+    if name is None and "\0" in source.text[:512]:
+        return _describe_image(open_image(source.path))  # one of nibabel's, or a refusal as an image
+    if name == "tkreg":
+        return {"format": "tkreg: it needs both images; use `matrix show`"}
     if name == "mipav":
         entries = mtx.parse(source)
         facts = {"format": name, "matrices": len(entries), "first_in_mipav_frame": _rows(entries[0].matrix)}

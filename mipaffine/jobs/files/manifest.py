@@ -20,6 +20,7 @@ MOST_ROWS = 200_000
 _YES = ("true", "yes", "y", "1", "x", "on", "wahr", "vrai", "verdadero", "ja", "oui")
 _NO = ("false", "no", "n", "0", "off", "falsch", "faux", "falso", "nein", "non")
 _ALIASES = {"t": "transform", "in": "input", "out": "output"}
+_ONE_OR_TWO = re.compile(r"\s*[^,\s;.]+,[0-9]+\s*")
 _REPEATABLE = re.compile(r"(t|transform|voi)_?[0-9]*")
 
 
@@ -35,6 +36,7 @@ class Row:
 class _Cell:
     text: str
     folder: Path
+    delimiter: str
     has_decimal_commas: bool
 
 
@@ -49,6 +51,12 @@ def read_manifest(path: Path) -> list[Row]:
             raise FormatError(f"{path}: the column {key!r} appears twice. Keep one.")
 
     rows, folder = [], path.absolute().parent
+    lone_numbers = (
+        cell for key, cells in zip(keys, table.columns, strict=True) if key in ("rotate", "tr") for cell in cells
+    )
+    decimal_commas = table.delimiter == ";" or (
+        table.delimiter != "," and any(map(_ONE_OR_TWO.fullmatch, lone_numbers))
+    )
     for index, cells in enumerate(zip(*table.columns, strict=True)):
         if cells[0].startswith("#") and keys[0]:
             continue
@@ -61,7 +69,7 @@ def read_manifest(path: Path) -> list[Row]:
                 if cell.strip() and not name:
                     raise OptionError(f"{cell[:40]!r} stands in a column with no name. Name it.")
                 if cell.strip() and key:
-                    _store(values, key, _COLUMNS[key](_Cell(cell.strip(), folder, table.delimiter == ";")))
+                    _store(values, key, _COLUMNS[key](_Cell(cell.strip(), folder, table.delimiter, decimal_commas)))
             except OptionError as error:
                 problems.append(f"{name}: {error}" if name else str(error))
         problems += [f"the row has no {key}. Fill it in." for key in ("input", "output") if key not in values]
@@ -126,8 +134,11 @@ def _transforms(cell: _Cell) -> list[str]:
 def _numbers(counts: tuple[int, ...], cell: _Cell) -> tuple[Any, ...]:
     inner = cell.text.strip("()[]")
     tokens = decoder.split_numbers(inner, counts)
-    if cell.has_decimal_commas and 1 in counts and re.fullmatch(r"[^,\s;.]+,[0-9]+", inner):
-        tokens = [inner.replace(",", ".")]
+    if _ONE_OR_TWO.fullmatch(inner) and cell.delimiter != ",":
+        if cell.has_decimal_commas and 1 in counts:
+            tokens = [inner.replace(",", ".")]
+        elif 2 in counts and cell.delimiter != ";" and (1 in counts or cell.has_decimal_commas):
+            raise OptionError(f"{inner[:40]!r} may be one number or two. Use a decimal point, or a space between two.")
     numbers = tuple(map(decoder.parse_number, tokens))
     if None in numbers or len(numbers) not in counts:
         raise OptionError(

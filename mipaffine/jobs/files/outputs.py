@@ -10,10 +10,11 @@ from pathlib import Path
 
 from mipaffine._support.choices import OutputKind, choice
 from mipaffine._support.memory import bytes_in, memory_limit
-from mipaffine.errors import OptionError, TooLargeError
+from mipaffine.errors import OptionError, TooLargeError, warn
 from mipaffine.formats.images import NIFTI
 from mipaffine.formats.images.files import check_output, is_zarr, output_files, output_format, save_image
 from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.nifti_header import header_for
 from mipaffine.jobs.options import OutputOptions, RunOptions
 from mipaffine.jobs.resampling.plan import ResamplingPlan
 from mipaffine.sampling.engine import thread_count
@@ -48,7 +49,10 @@ class FileOutput:
         """The image as its VOIs will find it, and what writes it."""
         path, force, row = self.path, bool(self.options.force), output_format(self.path)
         check_output(path, force=force, image=plan.result)
-        written = replace(plan.result, name=str(path), format="NIfTI-1" if row in NIFTI else path.suffix[1:].upper())
+        _report_lost(source, path, row.name)
+        written = replace(plan.result, name=str(path), format=row.name)
+        if row in NIFTI:
+            written = replace(written, header=header_for(written))
         budget = _block_budget(
             source, plan, self.options, streams=row.streams, has_blocks=bool(row.create), zarr=is_zarr(path)
         )
@@ -87,6 +91,13 @@ class SeriesOutput:
             raise OptionError(f"{self.path}: DICOM slices keep their times of acquisition. Leave out the time terms.")
         frame, force = chain.frame_of_reference, bool(self.options.force)
         return prepare_series(self.path, source, plan.result, chain.matrices, frame, force=force)
+
+
+def _report_lost(source: Image, output: Path, format: str) -> None:
+    is_nifti = format.startswith("NIfTI")
+    lost = getattr(source.origin, "lost", "") if source.format != format else ""
+    if lost or (len(source.header.extensions) and not is_nifti):
+        warn(f"{output}: {format} has no place for {lost or 'the NIfTI extensions'} of {source.name}; dropped.")
 
 
 def _block_budget(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mipaffine._support.choices import Border, EngineName, OutputKind, ParameterSpace, PointSpace, TimeKernel
 from mipaffine._support.types import PathLike
+from mipaffine.formats.atomic import together
 from mipaffine.formats.images.files import ImageLike, is_zarr
 from mipaffine.jobs.files.companions import Companions
 from mipaffine.jobs.files.outputs import output_at
@@ -51,6 +52,8 @@ def resample_file(
     shape: "ArrayLike | None" = None,
     fit: bool | None = False,
     pad: bool | None = None,
+    orientation: str | None = None,
+    deoblique: bool | None = False,
     interp: KernelName | None = None,
     fill: float | Literal["min", "nan"] | None = 0,
     border: Border | None = "voxel",
@@ -109,7 +112,10 @@ def prepare(
         check_picture(Path(picture), force=force)
 
     def write() -> list[Path]:
-        with previewing(picture, source, output, plan, companions.vois, force) if picture else nullcontext():
+        with (
+            previewing(picture, source, output, plan, companions.vois, force) if picture else nullcontext(),
+            together(),
+        ):
             write_image()
             for write_voi in vois.values():
                 write_voi()

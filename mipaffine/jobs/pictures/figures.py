@@ -8,11 +8,14 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, fontManager, get_font
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from mipaffine._support.types import Array
+from mipaffine.errors import warn
 from mipaffine.geometry.motion import Motion
 from mipaffine.jobs.pictures.sections import PIXELS, Row, Section
 from mipaffine.voi import fill
@@ -40,7 +43,7 @@ def draw_rows(rows: Sequence[Row], overlay: str) -> Figure:
     size = _PANEL_INCHES * columns * layout[1] + 0.2, (_PANEL_INCHES + 0.55) * layout[0]
     figure = _Figure(figsize=size, dpi=110, layout="constrained")
     for row, band in zip(rows, figure.subfigures(*layout, squeeze=False).flat, strict=False):
-        band.suptitle(row.title, fontsize=11, parse_math=False)
+        _show_plainly(band.suptitle(row.title, fontsize=11))
         shown = _brightness([section.values for section in row.sections])
         beneath = _brightness([section.under for section in row.sections if section.under is not None])
         panels = band.subplots(1, len(row.sections), squeeze=False)[0]
@@ -140,4 +143,26 @@ def _draw_legend(axes: Axes, vois: Sequence[Voi]) -> None:
     if 0 < len(named) <= _MOST_LEGEND_ENTRIES:
         legend = axes.legend(*zip(*named, strict=True), loc="upper left", fontsize=6, handlelength=1, framealpha=0.7)
         for text in legend.get_texts():
-            text.set_parse_math(False)
+            _show_plainly(text)
+
+
+def _show_plainly(text: Text) -> None:
+    """Users' text: no formulas, no control characters, and any installed font for letters that ours lacks."""
+    content = "".join(character if character.isprintable() else "?" for character in text.get_text())
+    families, missing = list(text.get_fontfamily()), _lacking(findfont(text.get_fontproperties()), content)
+    for font in fontManager.ttflist if missing else ():
+        if "Last Resort" not in font.name and (left := _lacking(font.fname, missing)) != missing:
+            families.append(font.name)
+            if not (missing := left):
+                break
+    if missing:
+        warn(f"no installed font has {missing[:20]!r}, so the picture shows boxes for it. Install one that does.")
+    text.set(text=content, parse_math=False, fontfamily=families)
+
+
+def _lacking(font: str, characters: str) -> str:
+    try:
+        has = get_font(font).get_char_index
+    except (OSError, RuntimeError):
+        return characters
+    return "".join(character for character in characters if not has(ord(character)))

@@ -21,6 +21,7 @@ from mipaffine.formats.images.image import UNSCALED, Image, Regions, Scaling, re
 from mipaffine.geometry.boxes import boxes, covering_block, shape_of, slab_shape
 from mipaffine.jobs.options import Progress
 from mipaffine.jobs.resampling.by_volume import VolumeJob
+from mipaffine.jobs.resampling.label_hint import report_labels
 from mipaffine.sampling.engine import choose_engine
 from mipaffine.sampling.sampler import Sampler, VolumeSettings, channels, slice_ranges
 from mipaffine.sampling.windows import Footprints, margins_for, shrunk
@@ -79,6 +80,13 @@ def save_by_blocks(job: VolumeJob, result: Image, output: Path, resources: Resou
     slabs = [(volume, box) for volume in volumes if sampler.clips_overshoot for box in boxes(image.grid.shape, slab)]
     places = list(boxes(job.shape, block))
     finished, total = count(1), len(slabs) + len(places) * len(volumes)
+
+    if job.watches_for_labels and image.dtype.kind in "iu":
+        middle = tuple(
+            slice(max(n // 2 - reach, 0), min(n // 2 + reach, n))
+            for n, reach in zip(image.grid.shape, (256, 64, 4), strict=True)
+        )
+        report_labels(image, read_region(image.regions, 0, middle, image.dtype), sampler.kernel, job.voxel_maps)
 
     with ExitStack() as stack:
         client = stack.enter_context(connected(resources.scheduler)) if resources.scheduler else None

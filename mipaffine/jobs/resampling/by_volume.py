@@ -12,6 +12,7 @@ from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Shape3
 from mipaffine.errors import TooLargeError, warn
 from mipaffine.formats.images.image import Image
+from mipaffine.jobs.resampling.label_hint import report_labels
 from mipaffine.jobs.resampling.output_type import OutputType
 from mipaffine.jobs.resampling.streams import read_ahead
 from mipaffine.sampling import uneven
@@ -29,6 +30,7 @@ class VolumeJob:
     """One, or one for each volume."""
     sampler: Sampler
     output_type: OutputType
+    watches_for_labels: bool = False
 
     def volumes(self) -> Iterator[Array]:
         coefficients = 4 * math.prod(self.image.grid.shape) * self.sampler.kernel.needs_prefilter
@@ -38,6 +40,8 @@ class VolumeJob:
         volumes = (self.image.uneven or self.image).volumes()
         try:
             for index, volume in enumerate(read_ahead(volumes) if self.image.volume_count > 1 else volumes):
+                if index == 0 and self.watches_for_labels:
+                    report_labels(self.image, volume, self.sampler.kernel, self.voxel_maps)
                 if self.output_type.scaling != self.image.scaling:
                     volume = self.image.scaling.apply(volume)
                 target = empty_target(volume, self.shape, self.output_type.dtype)

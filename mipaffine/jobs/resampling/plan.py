@@ -19,14 +19,14 @@ from mipaffine.jobs.resampling.output_type import OutputType, choose_output_type
 from mipaffine.jobs.resampling.streams import reporting
 from mipaffine.jobs.resampling.time_axis import NewStep, retimed, with_new_step
 from mipaffine.jobs.transforms.chain import Chain, compose
-from mipaffine.jobs.transforms.placement import PlacedChain, chain_ends, place
+from mipaffine.jobs.transforms.placement import PlacedChain, chain_ends, place, reordering_of
 from mipaffine.jobs.transforms.steps import TransformLike, listed_steps, read_steps
 from mipaffine.sampling.engine import choose_engine
 from mipaffine.sampling.kernels import NEAREST, kernel_named
 from mipaffine.sampling.lattice import VoxelMap
 from mipaffine.sampling.sampler import Sampler
 
-_NEEDS_NEW_VOXELS = ("spacing", "shape", "fit", "pad", "antialias", "dtype", "tr")
+_NEEDS_NEW_VOXELS = ("spacing", "shape", "fit", "pad", "deoblique", "antialias", "dtype", "tr")
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def plan_resampling(
     chain = compose(read_steps(transform, chain_ends(image, grid.like, parameters.mipav_flip)), parameters)
     _report_other_frame(chain)
     if voxels.header_only:
-        return _after_sampling(_with_moved_header(image, chain), None, run.progress)
+        return _after_sampling(_with_moved_header(image, chain, grid.orientation), None, run.progress)
     placed = place(chain, image.grid, grid, upright)
     _check_matrices(image, placed.chain)
     sampler = _sampler(image, chain.affine.settings, voxels, run)
@@ -69,7 +69,10 @@ def plan_resampling(
     step = NewStep.asked_for(time, sampler.kernel, sampler.clip, output_type.dtype)
     if step:
         output_type = OutputType(step.working_type, output_type.scaling, output_type.fill.astype(step.working_type))
-    return _after_sampling(_with_new_voxels(image, placed, sampler, output_type), step, run.progress)
+    plan = _with_new_voxels(image, placed, sampler, output_type, chose_kernel=voxels.interp is not None)
+    if grid.orientation and placed.only_reorders and not image.uneven:
+        nifti_header.follow_axes(plan.result.header, image.header, placed.reordering, image.grid.shape)
+    return _after_sampling(plan, step, run.progress)
 
 
 def _after_sampling(plan: ResamplingPlan, step: NewStep | None, progress: Progress | None) -> ResamplingPlan:
@@ -120,8 +123,12 @@ def _sampler(image: Image, settings: MtxSettings | None, options: VoxelOptions, 
     )
 
 
-def _with_new_voxels(image: Image, placed: PlacedChain, sampler: Sampler, output_type: OutputType) -> ResamplingPlan:
-    job = VolumeJob(image, placed.target.shape, placed.voxel_maps(), sampler, output_type)
+def _with_new_voxels(
+    image: Image, placed: PlacedChain, sampler: Sampler, output_type: OutputType, chose_kernel: bool
+) -> ResamplingPlan:
+    job = VolumeJob(
+        image, placed.target.shape, placed.voxel_maps(), sampler, output_type, watches_for_labels=not chose_kernel
+    )
     reference = placed.chain.images.reference
     header = nifti_header.resampled_header(image.header, reference.header if reference else None)
     result = image.with_voxels(
@@ -130,7 +137,7 @@ def _with_new_voxels(image: Image, placed: PlacedChain, sampler: Sampler, output
     return ResamplingPlan(result, placed.chain, job)
 
 
-def _with_moved_header(image: Image, chain: Chain) -> ResamplingPlan:
+def _with_moved_header(image: Image, chain: Chain, orientation: str | None) -> ResamplingPlan:
     chain.require_inverse()
     if len(chain.matrices) > 1:
         raise OptionError(f"a header holds one affine, not a series of {len(chain.matrices)}. Leave out --header-only.")
@@ -138,15 +145,20 @@ def _with_moved_header(image: Image, chain: Chain) -> ResamplingPlan:
     if reference := chain.images.reference:
         header["sform_code"] = reference.header["sform_code"] or reference.header["qform_code"]
 
+    moved = image.grid.moved(chain.matrices[0])
+    reordering = reordering_of(moved, orientation)
+    grid = moved.reordered(reordering) if orientation else moved
+    nifti_header.follow_axes(header, image.header, reordering, image.grid.shape)
+    even = replace(image, uneven=None)
+    output_type = OutputType(image.dtype, image.scaling, np.zeros((), image.dtype))
+    job = VolumeJob(even, grid.shape, [VoxelMap(reordering)], Sampler(choose_engine(), NEAREST), output_type)
+
     def copies() -> Iterator[Array]:
         return (volume.copy(order="K") for volume in image.volumes())
 
-    result = replace(
-        image, grid=image.grid.moved(chain.matrices[0]), header=header, volumes=copies, uneven=None, dicom=None
+    return ResamplingPlan(
+        image.with_voxels(job.volumes if orientation else copies, grid=grid, header=header), chain, job
     )
-    output_type = OutputType(image.dtype, image.scaling, np.zeros((), image.dtype))
-    job = VolumeJob(image, image.grid.shape, [VoxelMap(np.eye(4))], Sampler(choose_engine(), NEAREST), output_type)
-    return ResamplingPlan(result, chain, job)
 
 
 def _refuse_ambiguous_list(image: Image, transform: TransformLike) -> None:

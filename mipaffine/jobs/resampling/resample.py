@@ -42,6 +42,8 @@ def resample(
     shape: "ArrayLike | None" = None,
     fit: bool | None = False,
     pad: bool | None = None,
+    orientation: str | None = None,
+    deoblique: bool | None = False,
     interp: KernelName | None = None,
     fill: float | Literal["min", "nan"] | None = 0,
     border: Border | None = "voxel",
@@ -64,7 +66,7 @@ def resample(
     - `series`: the number, UID or description of one in a DICOM folder;
     - parameters, applied after `transform`: `translate`, `rotate`, `skew`, `zoom`, `center` ("image",
       "origin" or a point), `space` ("world" or "mipav"), `mipav_flip`, and then `proj`;
-    - the grid, by default the input's: `like`, `spacing`, `shape`, `fit`, `pad`;
+    - the grid, by default the input's: `like`, `spacing`, `shape`, `fit`, `pad`, `orientation`, `deoblique`;
     - values: `interp` ("linear", or "label" for labels), `fill` (0, "min" or "nan"),
       `border` ("voxel" or "mipav"), `clip` (True), `antialias`, `dtype`, `header_only`;
     - time: `tr` (seconds), `time_interp` ("nearest", "linear" or "cubic"; by default after `interp`);

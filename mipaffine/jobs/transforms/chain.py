@@ -10,6 +10,7 @@ import numpy as np
 
 from mipaffine._support.choices import Center, ParameterSpace, choice
 from mipaffine.errors import MissingImageError, blaming
+from mipaffine.formats.images.mipav_frames import matrix_frame, millimetres_per_unit
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.factors import parameter_ndim
 from mipaffine.geometry.matrix import TransMatrix
@@ -116,12 +117,14 @@ def _from_parameters(
         if about_image:
             center = WorldPoint((start if space == "mipav" else images.moving).grid.center)
         if space == "mipav":
-            from mipaffine.formats.transforms.mipav import frame_of
-
             into, back = (
-                frame_of(start, images.mipav_flip),
-                frame_of(images.reference or start, images.mipav_flip).inv(),
+                _mipav_frame_in_mm(start, images.mipav_flip),
+                _mipav_frame_in_mm(images.reference or start, images.mipav_flip).inv(),
             )
     if isinstance(center, WorldPoint):
         matrix = matrix.about(into.apply(center.position))
     return back @ matrix @ into
+
+
+def _mipav_frame_in_mm(image: Image, flip: bool) -> TransMatrix:
+    return TransMatrix.from_params(zoom=[millimetres_per_unit(image)] * 3) @ matrix_frame(image, flip)

@@ -25,7 +25,7 @@ def compare_transforms(
     With `mask`, an image in the moving image's space, only the centres of its nonzero voxels count.
     """
     if image is None and mask is None:
-        raise OptionError("a displacement depends on where it is measured. Give the image with --moving, or a --mask.")
+        raise OptionError("a displacement depends on where it is measured. Give image= or mask=.")
     region = open_image(image if mask is None else mask, header_only=mask is None)
     grid = region.grid
     difference = np.subtract(TransMatrix(first).to_3d(), TransMatrix(second).to_3d())[:3]

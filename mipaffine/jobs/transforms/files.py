@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from mipaffine._support.types import Floats, PathLike
-from mipaffine.errors import FormatError, OptionError, warn
+from mipaffine.errors import FormatError, OptionError, OutputExistsError, warn
 from mipaffine.formats.images.files import ImageLike, open_header
 from mipaffine.formats.transforms.files import write_transform
 from mipaffine.formats.transforms.image_pair import ImagePair
@@ -84,6 +85,8 @@ class Registration:
 
     affine: WorldAffine
     images: ImagePair
+    is_blank: bool = False
+    """Whether it is the identity only because no transform was given."""
 
     @property
     def matrices(self) -> TransformSeries:
@@ -99,7 +102,16 @@ class Registration:
             raise OptionError("this works in space alone, so the time terms would be lost. Take them out first.")
         return replace(self, affine=replace(self.affine, matrices=TransformSeries(matrices)))
 
+    def protect(self, path: PathLike) -> None:
+        """A file that is named with no transform was most likely meant as the input."""
+        if self.is_blank and os.path.lexists(path):
+            raise OutputExistsError(
+                f"{path}: no transform was given, so an identity would replace this file. To read it, give it with "
+                "-t and name another output."
+            )
+
     def save(self, path: PathLike, format: str | None, *, force: bool) -> None:
+        self.protect(path)
         write_transform(self.affine, Path(path), format, self.images, force=force)
 
 
@@ -111,7 +123,9 @@ def read_registration(
     if turns and moving is None and options.center is None and options.space != "mipav":
         warn("with no image, the parameters act about the origin. Give --moving or --center to choose.")
         options = options.changed(center="origin")
-    return Registration(compose(read_steps(transform, replace(images, default=None)), options).affine, images)
+    chain = read_steps(transform, replace(images, default=None))
+    is_blank = not (chain.steps or turns or options.given("translate", "proj"))
+    return Registration(compose(chain, options).affine, images, is_blank)
 
 
 def images_for(moving: ImageLike | None, reference: ImageLike | None, mipav_flip: bool) -> ImagePair:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mipaffine._support.types import Floats
 from mipaffine.errors import MatrixError, OptionError
 from mipaffine.formats.images.files import ImageLike, is_folder, open_header, open_image
+from mipaffine.formats.images.mipav_frames import reverses_y
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.coordinate_systems import mipav_anchor, mipav_reverses_y, snapped_axes
 from mipaffine.geometry.factors import homogeneous, positive_numbers
@@ -35,19 +36,34 @@ class PlacedChain:
 
     chain: Chain
     source: Grid
-    target: Grid
+    before_reordering: Grid
+    reordering: Floats
+    """From the output's indices to that grid's. It is kept apart so that it stays exact."""
+
+    @property
+    def target(self) -> Grid:
+        is_same = np.array_equal(self.reordering, np.eye(4))
+        return self.before_reordering if is_same else self.before_reordering.reordered(self.reordering)
+
+    @property
+    def only_reorders(self) -> bool:
+        return self.source == self.before_reordering and all(each.is_identity(0) for each in self.chain.matrices)
 
     def voxel_maps(self) -> list[VoxelMap]:
         """One for each matrix of the chain."""
         chain, noise = self.chain, self._header_noise()
-        shared = mipav_reverses_y(self.source, chain.images.mipav_flip), chain.in_mipav_frame, chain.affine.planar
+        shared = _reverses_y(chain.images.moving, self.source, chain), chain.in_mipav_frame, chain.affine.planar
         return [VoxelMap(self._pull(matrix), noise, *shared) for matrix in chain.matrices]
 
     def _pull(self, matrix: TransMatrix) -> Floats:
-        return np.asarray((matrix @ self.source.affine).inv() @ self.target.affine)
+        if self.source.affine == self.before_reordering.affine and matrix.is_identity(0):
+            return self.reordering
+        return np.asarray(
+            np.asarray((matrix @ self.source.affine).inv() @ self.before_reordering.affine) @ self.reordering
+        )
 
     def _header_noise(self) -> Floats:
-        reach = max(np.abs(grid.corners()).max() for grid in (self.source, self.target))
+        reach = max(np.abs(grid.corners()).max() for grid in (self.source, self.before_reordering))
         noise = _FLOAT32_EPSILON * (reach / self.source.spacing + self.source.shape)
         return np.asarray(np.minimum(noise, _MOST_HEADER_NOISE))
 
@@ -77,17 +93,41 @@ def place(chain: Chain, source: Grid, options: GridOptions, upright: bool = Fals
     if shape is not None and (shape % 1).any():
         raise OptionError(f"shape takes whole numbers; got {options.shape!r}.")
     if spacing is not None or shape is not None:
-        anchor = mipav_anchor(grid, chain.images.mipav_flip) if chain.in_mipav_frame else (0.5,) * 3
+        anchor = (
+            mipav_anchor(_reverses_y(reference or chain.images.moving, grid, chain))
+            if chain.in_mipav_frame
+            else (0.5,) * 3
+        )
         grid = grid.resized(spacing, shape, anchor)
 
     settings = chain.affine.settings
     moved = (source.moved(matrix) for matrix in chain.matrices)
-    if options.fit:
-        grid = replace(grid, affine=TransMatrix(homogeneous(snapped_axes(grid)))) if upright else grid
+    if options.fit or options.deoblique:
+        if upright or options.deoblique:
+            grid = replace(grid, affine=TransMatrix(homogeneous(snapped_axes(grid))))
         grid = grid.fitted(moved)
     elif (settings and settings.pad and not reference) if options.pad is None else options.pad:
         grid = grid.padded(moved)
-    return PlacedChain(chain, source, grid)
+    return PlacedChain(chain, source, grid, reordering_of(grid, options.orientation))
+
+
+def reordering_of(grid: Grid, orientation: str | None) -> Floats:
+    if orientation is None:
+        return np.eye(4)
+    codes = str(orientation).upper()
+    if sorted("RLAPSI".find(code) // 2 for code in codes) != [0, 1, 2]:
+        raise OptionError(
+            f"--orientation takes one each of R or L, A or P, and S or I, such as RAS or LPI; got {orientation!r}."
+        )
+    return grid.reordering(codes)
+
+
+def _reverses_y(image: Image | None, grid: Grid, chain: Chain) -> bool:
+    """As MIPAV holds `image`, or a grid that a transform file records in its place."""
+    flip = chain.images.mipav_flip
+    return (
+        reverses_y(image, flip) if image and image.grid.axis_codes == grid.axis_codes else mipav_reverses_y(grid, flip)
+    )
 
 
 def _per_axis(name: str, values: ArrayLike | None, grid: Grid, across_slice: float) -> Floats | None:

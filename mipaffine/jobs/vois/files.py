@@ -67,7 +67,9 @@ def save_voi(
     the space of Slicer's files and of tables.
     """
     vois = as_list(voi)
-    prepare_vois(vois, voi_file_at(path, drawn_image(image, series, vois), to_space, mipav_flip), force=force)()
+    write = prepare_vois(vois, voi_file_at(path, drawn_image(image, series, vois), to_space, mipav_flip), force=force)
+    if write:
+        write()
 
 
 def load_landmarks(

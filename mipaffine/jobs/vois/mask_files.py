@@ -5,13 +5,14 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
-from mipaffine._support.choices import PointSpace
+from mipaffine._support.choices import FillRule, PointSpace
 from mipaffine.errors import MipaffineError, OptionError, collecting_warnings
 from mipaffine.formats.atomic import atomic_folder
 from mipaffine.formats.images.files import looks_like_image, open_image, save_image
 from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.nibabel_writer import write_nifti
 from mipaffine.jobs.vois.files import drawn_image, load_vois
-from mipaffine.jobs.vois.masks import chosen_vois, label_values, mask_image
+from mipaffine.jobs.vois.masks import Filler, chosen_vois, filler, label_values, mask_image
 from mipaffine.sampling.engine import thread_count
 from mipaffine.voi.model import Voi
 
@@ -30,6 +31,7 @@ def fill_files(
     roi: Sequence[str],
     split: bool,
     fill_gaps: bool,
+    fill_rule: FillRule | None,
     points_space: PointSpace | None,
     mipav_flip: bool,
     force: bool,
@@ -39,25 +41,26 @@ def fill_files(
     assert header
     vois = [voi for path in paths for voi in load_vois(path, header, points_space=points_space, mipav_flip=mipav_flip)]
     vois = chosen_vois(vois, roi, ", ".join(map(str, paths)))
+    fill_voi = filler(header, fill_gaps, fill_rule, mipav_flip)
     places: Sequence[object]
     if split:
-        places = _save_masks(vois, header, output, fill_gaps=fill_gaps, force=force)
+        places = _save_masks(vois, header, output, fill_voi, force=force)
     else:
         places = labels = label_values(vois)
-        save_image(mask_image(vois, header, labels, fill_gaps), output, force=force, threads=thread_count())
+        save_image(mask_image(vois, header, labels, fill_voi), output, force=force, threads=thread_count())
     return [(str(place), voi.name) for place, voi in zip(places, vois, strict=True)]
 
 
-def _save_masks(vois: Sequence[Voi], image: Image, folder: Path, *, fill_gaps: bool, force: bool) -> list[Path]:
+def _save_masks(vois: Sequence[Voi], image: Image, folder: Path, fill_voi: Filler, *, force: bool) -> list[Path]:
     if looks_like_image(folder):
         raise OptionError(f"{folder}: --split writes a folder with a file for each VOI. Give a name with no ending.")
     names = _file_names(vois)
     is_empty = folder.is_dir() and not any(folder.iterdir())
     with atomic_folder(folder, force=force or is_empty, is_replaceable=_holds_only_masks) as staged:
         for voi, name in zip(vois, names, strict=True):
-            mask = mask_image([voi], image, [1], fill_gaps)
+            mask = mask_image([voi], image, [1], fill_voi)
             mask.header["intent_name"] = _MARK
-            save_image(mask, staged / name, force=False, threads=thread_count())
+            write_nifti(mask, staged / name, thread_count())
     return [folder / name for name in names]
 
 

@@ -5,20 +5,24 @@ from __future__ import annotations
 import colorsys
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from mipaffine._support.choices import FillRule, choice
 from mipaffine._support.memory import require_memory
-from mipaffine._support.types import Array
+from mipaffine._support.types import Array, Box
 from mipaffine.errors import OptionError, warn
 from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.files import ImageLike, open_image
 from mipaffine.formats.images.image import UNSCALED, Image
+from mipaffine.formats.images.mipav_frames import voxel_frame
 from mipaffine.formats.images.nibabel_writer import to_object
 from mipaffine.geometry.boxes import boxes, slab_shape
+from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.jobs.vois.files import as_list, drawn_image, placed_on
 from mipaffine.voi import fill, trace
 from mipaffine.voi.model import Voi
@@ -27,7 +31,10 @@ from mipaffine.voi.slices import report_outside
 if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Image
 
+Filler: TypeAlias = Callable[[Voi], list[tuple[Box, Array]]]
+
 _LABEL_NAME = re.compile(r"label_(-?[1-9][0-9]{0,19})")
+_MIPAV_TESTS_AT = 0.49  # voxels beyond each centre
 _CACHED_VOXELS = 2**17
 _GOLDEN_TURN = (3 - math.sqrt(5)) / 2
 
@@ -38,6 +45,8 @@ def voi_mask(
     *,
     roi: str | Sequence[str] | None = None,
     fill_gaps: bool = False,
+    fill_rule: FillRule | None = "even-odd",
+    mipav_flip: bool = True,
     series: int | str | None = None,
 ) -> Nifti1Image:
     """A label image on `image`'s grid: 0 outside, and 1, 2, ... for the VOIs in order, later ones on top.
@@ -47,11 +56,12 @@ def voi_mask(
     VOIs named `label_N`, as `trace_mask` names them, get those numbers.
 
     `roi` keeps only these names, or patterns such as "PTV*". `fill_gaps` interpolates shapes between the planes
-    that were drawn. `series` picks one in a DICOM folder; by default it is the one that an RTSTRUCT names.
+    that were drawn. With `fill_rule` "mipav", holes are filled and voxels are tested where MIPAV tests them.
+    `series` picks one in a DICOM folder; by default it is the one that an RTSTRUCT names.
     """
     vois = chosen_vois(as_list(voi), [roi] if isinstance(roi, str) else roi or (), "the VOIs")
     header = drawn_image(image, series, vois) or open_image(image)
-    return to_object(mask_image(vois, header, label_values(vois), fill_gaps))
+    return to_object(mask_image(vois, header, label_values(vois), filler(header, fill_gaps, fill_rule, mipav_flip)))
 
 
 def chosen_vois(vois: list[Voi], patterns: Sequence[str], source: object) -> list[Voi]:
@@ -95,7 +105,15 @@ def trace_mask(mask: ImageLike) -> list[Voi]:
     return vois
 
 
-def mask_image(vois: Sequence[Voi], image: Image, values: Sequence[int], fill_gaps: bool = False) -> Image:
+def filler(image: Image, fill_gaps: bool, rule: FillRule | None, mipav_flip: bool) -> Filler:
+    if choice("fill rule", rule, FillRule) == "even-odd":
+        return partial(fill.filled, grid=image.grid, fill_gaps=fill_gaps)
+    shift = voxel_frame(image, mipav_flip).inv().apply_vectors([_MIPAV_TESTS_AT, _MIPAV_TESTS_AT, 0])
+    grid = image.grid.moved(TransMatrix.from_params(translate=shift))
+    return partial(fill.filled, grid=grid, fill_gaps=fill_gaps, holes=False)
+
+
+def mask_image(vois: Sequence[Voi], image: Image, values: Sequence[int], fill_voi: Filler) -> Image:
     dtype = np.result_type(*(np.min_scalar_type(value) for value in (min(values, default=0), max(values, default=0))))
     require_memory(2 * math.prod(image.grid.shape) * dtype.itemsize, f"{image.name}: a mask", "Choose a coarser grid.")
     report_outside(vois, image.grid, "the mask holds only what is inside")
@@ -103,9 +121,7 @@ def mask_image(vois: Sequence[Voi], image: Image, values: Sequence[int], fill_ga
     def volumes() -> Iterator[Array]:
         labels, overlapping = np.zeros(image.grid.shape, dtype, order="F"), []
         for value, voi in zip(values, vois, strict=True):
-            regions = [
-                (labels[box], inside) for box, inside in fill.filled(placed_on(voi, image), image.grid, fill_gaps)
-            ]
+            regions = [(labels[box], inside) for box, inside in fill_voi(placed_on(voi, image))]
             marks = [fill.touched(curve, image.grid) for curve in voi.curves if curve.kind != "contour"]
             if not any(inside.any() for _, inside in regions) and not any(len(mark[0]) for mark in marks):
                 warn(f"VOI {voi.name!r} covers no voxel centre of {image.name}, so the mask does not show it.")

@@ -49,6 +49,8 @@ def transform_voi_file(
     shape: "ArrayLike | None" = None,
     fit: bool | None = False,
     pad: bool | None = None,
+    orientation: str | None = None,
+    deoblique: bool | None = False,
 ) -> None:
     """Move a file's VOIs to where `resample` puts `image`, given the same transform and keywords.
 
@@ -57,7 +59,7 @@ def transform_voi_file(
     parameters, grid = TransformOptions(locals()), GridOptions(locals())
     source = drawn_image(image, series if is_folder(image) or not is_folder(like) else None, [path])
     vois = load_vois(path, source, points_space=points_space, mipav_flip=parameters.mipav_flip)
-    if source is None and (grid.given("spacing", "shape") or grid.fit or grid.pad):
+    if source is None and (grid.given("spacing", "shape", "fit", "pad", "orientation", "deoblique")):
         raise MissingImageError("a new grid starts from the VOI's image. Give it with --image.")
     grid.check()
     like = open_header(like, series if is_folder(like) and not is_folder(image) else None)
@@ -71,9 +73,11 @@ def transform_voi_file(
         raise OptionError(
             f"{path}: with --center voi, each VOI would get a grid of its own. Leave out --fit and --pad."
         )
-    writer_for(
+    write = writer_for(
         moved, voi_file_at(output, target, to_space, parameters.mipav_flip), chain, reslice=reslice, force=force
-    )()
+    )
+    if write:
+        write()
 
 
 def reslice_voi(voi: Voi, image: ImageLike) -> Voi:
@@ -105,7 +109,9 @@ def move(vois: Sequence[Voi], chain: Chain) -> list[Voi]:
     return [voi.transform(with_time(matrices[0], chain.affine.time)) for voi in vois]
 
 
-def writer_for(vois: Sequence[Voi], file: VoiFile, chain: Chain, *, reslice: bool, force: bool) -> Callable[[], None]:
+def writer_for(
+    vois: Sequence[Voi], file: VoiFile, chain: Chain, *, reslice: bool, force: bool
+) -> Callable[[], None] | None:
     if reslice:
         image = file.require_image("reslicing draws contours in an image's slices")
         vois = [reslice_voi(voi, image) for voi in vois]
@@ -133,5 +139,14 @@ def _destination(chain: Chain, grid: GridOptions) -> tuple[Chain, "Image | None"
         return chain, reference
     placed, target = place(chain, image.grid, grid), reference or image
     if target.grid != placed.target:
-        target = replace(target, grid=placed.target, format="NIfTI-1", dicom=None, uneven=None)
+        from mipaffine.formats.images.nifti_header import header_for
+
+        target = replace(
+            target,
+            grid=placed.target,
+            format="MIPAV XML" if target.format == "MIPAV XML" else "NIfTI-1",
+            dicom=None,
+            uneven=None,
+        )
+        target = replace(target, header=header_for(target))
     return placed.chain, target

@@ -93,7 +93,7 @@ def test_one_uid_for_other_pixels_is_refused(tmp_path):
 def test_several_series_are_listed_and_chosen(tmp_path):
     first, second = series(VOXELS, STRAIGHT, SeriesDescription="Plain"), series(VOXELS + 1, TURNED, number=2)
     source = save([*first, *second, dose(VOXELS, STRAIGHT, 0.5)], tmp_path / "in")
-    with pytest.raises(ma.FormatError, match=r"2 DICOM series: 1 \(CT 'Plain'\), 2 .*--series"):
+    with pytest.raises(ma.FormatError, match=r"2 DICOM series: 1 \(CT 'Plain'\), 2 .*series="):
         ma.resample(source)
     with pytest.raises(ma.OptionError, match="no series match '7'"):
         ma.resample(source, series=7)

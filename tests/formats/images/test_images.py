@@ -200,6 +200,11 @@ def test_itk_formats_both_ways(tmp_path, suffix, name):
         np.testing.assert_allclose(result.header.get_zooms(), expected.header.get_zooms(), rtol=1e-6)
     ma.resample_file(path, tmp_path / f"out{suffix.upper()}")
     written = sitk.ReadImage(str((tmp_path / f"out{suffix.upper()}").rename(tmp_path / f"x{suffix}")))
+    if written.GetNumberOfComponentsPerPixel() > 1:  # to ITK, NRRD's list of volumes is a vector
+        volumes = [sitk.VectorIndexSelectionCast(written, index) for index in range(original.GetSize()[3])]
+        written = sitk.JoinSeries(
+            volumes, original.GetOrigin()[3], ma.resample(tmp_path / "x.nrrd").header["pixdim"][4].item()
+        )
     np.testing.assert_array_equal(sitk.GetArrayFromImage(written), sitk.GetArrayFromImage(original))
     for get in ("GetOrigin", "GetSpacing", "GetDirection"):
         np.testing.assert_allclose(getattr(written, get)(), getattr(original, get)(), atol=1e-5)
@@ -228,7 +233,7 @@ def test_mgz_both_ways(tmp_path):
     np.testing.assert_array_equal(voxels(result), voxels(expected))
     np.testing.assert_allclose(voxels(result), voxels(ma.resample(nifti(image.dataobj, image.affine), **TURN)), atol=1)
     assert (result.header["tr"], expected.header.get_zooms()[3]) == pytest.approx((2200, 2.2))
-    with pytest.raises(ma.FormatError, match="--dtype"):
+    with pytest.raises(ma.FormatError, match="dtype="):
         ma.resample_file(nifti(noise((3, 3, 3), np.float64)), tmp_path / "wide.mgz")
 
 

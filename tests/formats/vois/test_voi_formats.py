@@ -55,7 +55,7 @@ def test_scanner_form_without_an_image_warns_and_slices_need_one():
     case = next(case for case in CASES if case["file"] == "voi/ras-contour-lps.xml")
     with pytest.warns(ma.MipaffineWarning, match="true LPS"):
         np.testing.assert_allclose(ma.load_voi(MIPAV / case["file"]).curves[0], case["ras"][0], atol=1e-3)
-    with pytest.raises(ma.MissingImageError, match="--image"):
+    with pytest.raises(ma.MissingImageError, match="image="):
         ma.load_voi(MIPAV / "voi/ras-contour-slices.xml")
 
 
@@ -166,7 +166,7 @@ XML, LEGACY = ((MIPAV / "voi" / name).read_text() for name in ("ras-contour-slic
         ("a.mrk.json", markups(coordinateSystem="LPS")[:90], r"line \d+: .*cut off"),
         ("a.mrk.json", markups(coordinateSystem="LPS").replace("1.5", "NaN"), "control point 1: .*finite"),
         ("a.mrk.json", markups(coordinateSystem="LPS", type="ROI"), "ROI is not supported"),
-        ("a.mrk.json", markups(), "--points-space"),
+        ("a.mrk.json", markups(coordinateSystem="RSA"), "unknown coordinate system"),
         ("a.mrk.json", "[" * 100000, "nested"),
         ("a.csv", "1,2,3\n", "no header"),
         ("a.csv", "r,a,s\n1,2,3\n\n1,two,3\n", "line 4: 'two' is not a number"),

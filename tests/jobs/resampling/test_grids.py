@@ -108,5 +108,5 @@ def test_2d_images_need_not_share_a_z():
 def test_warnings_for_lost_voxels(engine):
     with pytest.warns(ma.MipaffineWarning, match="all fill"):
         assert (voxels(ma.resample(nifti(noise((4, 4, 4))), translate=(99, 0, 0), fill=5, engine=engine)) == 5).all()
-    with pytest.warns(ma.MipaffineWarning, match="--space mipav"):
+    with pytest.warns(ma.MipaffineWarning, match='space="mipav"'):
         ma.resample(nifti(noise((9, 9)), np.eye(4)[[0, 2, 1, 3]]), rotate=30, engine=engine)

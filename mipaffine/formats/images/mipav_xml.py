@@ -1,0 +1,227 @@
+"""MIPAV's own images: NAME.xml, and the voxels in NAME.raw. Its world is LPS, in the file's units."""
+
+import math
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mipaffine._support.types import Array, DType, Floats
+from mipaffine.errors import FormatError, MissingFileError, warn
+from mipaffine.formats.images import nifti_header, raw_stream, units
+from mipaffine.formats.images.image import RGB, Image, damaged, grid_of
+from mipaffine.formats.text import decoder
+from mipaffine.formats.text.xml import Element, parse_xml
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
+from mipaffine.geometry.factors import homogeneous
+from mipaffine.geometry.grid import Grid
+
+LARGEST_HEADER = 64 * 2**20
+TYPES = {
+    "Byte": "i1",
+    "Unsigned Byte": "u1",
+    "Short": "i2",
+    "Unsigned Short": "u2",
+    "Integer": "i4",
+    "Unsigned Integer": "u4",
+    "Long": "i8",
+    "Float": "f4",
+    "Double": "f8",
+    "Complex": "c8",
+    "Complex Double": "c16",
+}
+COLOURS = {"ARGB": "u1", "ARGB Ushort": "u2", "ARGB Float": "f4"}
+DIRECTIONS = {
+    "L": "Right to Left",
+    "R": "Left to Right",
+    "P": "Anterior to Posterior",
+    "A": "Posterior to Anterior",
+    "S": "Inferior to Superior",
+    "I": "Superior to Inferior",
+}
+TRUE_DIRECTIONS = "Scanner Anatomical"
+
+_VECTORS = {name.lower(): np.eye(3)[n // 2] * (-1) ** n for n, name in enumerate(DIRECTIONS.values())}
+_COMPRESSIONS = {"none": "", "gzipped": ".gz", "bz2zipped": ".bz2", "zipped": ".zip"}
+_OTHER_QUANTITIES = {"hertz": "hz", "part_per_million": "ppm", "radians_per_second": "rads"}
+_DESCRIPTIVE = ("subject-information", "scan-attributes", "investigators", "sets", "lut", "history", "talairach")
+
+
+@dataclass(frozen=True)
+class MipavOrigin:
+    path: str
+    grid: Grid
+    unit: str
+    millimetres: float
+    """For that unit."""
+    scanner: Floats | None
+    """From voxels to what MIPAV takes for scanner space in this file, in its unit; None if that is not known."""
+    modality: str | None
+    lost: str = ""
+
+
+def read(path: Path, header_only: bool) -> Image:
+    name = str(path)
+    root = parse_xml(decoder.decode(decoder.read_bytes(path, LARGEST_HEADER)), name)
+    if root.tag != "image" or not root.all("dataset-attributes"):
+        hint = "Give it to `mipaffine voi`, or with --voi" if root.tag == "voi" else "Check the path"
+        raise FormatError(f"{name}: this XML is not a MIPAV image, which has Dataset-attributes. {hint}.")
+    fields = root.all("dataset-attributes")[0]
+    shape = tuple(element.line.integer() for element in fields.all("extents"))
+    steps = [each.line.finite_numbers(1)[0] for each in _one(fields, "Resolutions").all("resolution")]
+    if not 2 <= len(shape) <= 5 or len(steps) < len(shape) or min(steps[: min(len(shape), 3)]) <= 0:
+        raise damaged(name, f"it has {len(shape)} Extents, and the Resolutions {steps[:5]}")
+    ndim = min(len(shape), 3)
+    names = [*("" if e.line.words == "unknown" else e.line.text.strip() for e in fields.all("units")), *[""] * 5]
+    factors = [units.factor_of(unit, units.MILLIMETRES, f"{name}: by its Units, an axis") for unit in names[:ndim]]
+    starts = [*(element.line.finite_numbers(1)[0] for element in fields.all("origin")), 0, 0, 0, 0]
+    lps, scanner = _placement(fields, shape, steps[:ndim], starts[:ndim], np.divide(factors, factors[0]), name)
+    with np.errstate(all="ignore"):
+        grid = grid_of(name, shape, nifti_header.in_units(np.asarray(RAS_TO_LPS) @ lps, factors[0]))
+
+    header, frames = nifti_header.scanner_header(), shape[3:]
+    header.set_xyzt_units(units.nifti_unit(factors[0]), _OTHER_QUANTITIES.get(names[3].lower(), "sec"))
+    header["descrip"] = "".join(each.line.text for each in fields.all("description")).encode(errors="replace")[:79]
+    if frames:
+        seconds = units.known_factor(names[3], units.SECONDS) or float(names[3].lower() in _OTHER_QUANTITIES)
+        header["pixdim"][4], header["toffset"] = np.clip([steps[3] * seconds, starts[3] * seconds], -1e30, 1e30)
+    voxels = _Voxels(path, root, fields, grid.shape, math.prod(frames))
+    if voxels.is_wide_colour:  # NIfTI's RGB has 8 bits, and its vectors are on the fifth axis
+        frames = (voxels.count, 3)
+        header.set_intent("vector")
+    if not header_only:
+        voxels.check()
+    lost = ", ".join(dict.fromkeys(child.tag for child in root.children if child.tag in _DESCRIPTIVE))
+    modality = next((each.line.text for each in fields.all("modality")), None)
+    origin = MipavOrigin(name, grid, names[0] or "Millimeters", factors[0], scanner, modality, lost and f"its {lost}")
+    return Image(name, "MIPAV XML", grid, frames, voxels.dtype, header, voxels.volumes, origin=origin)
+
+
+def _one(parent: Element, tag: str) -> Element:
+    if not (found := parent.all(tag.lower())):
+        raise parent.place.error(f"a MIPAV image needs its {tag}, and this has none. Save it from MIPAV again.")
+    return found[0]
+
+
+def _word(parent: Element, tag: str, choices: Any) -> str:
+    line = _one(parent, tag).line
+    if (found := next((choice for choice in choices if choice.lower() == line.words), None)) is None:
+        raise line.error(f"the {tag} {line.text[:40]!r} is not supported. Choose from: {', '.join(choices)}.")
+    return str(found)
+
+
+def _placement(
+    fields: Element, shape: tuple[int, ...], steps: list[float], starts: list[float], scales: Floats, name: str
+) -> tuple[Floats, Floats | None]:
+    """Voxels to true LPS and to MIPAV's scanner space, in the first axis's unit."""
+    ndim, words = len(steps), [each.line.words for each in fields.all("subject-axis-orientation")]
+    upright = np.transpose([_VECTORS.get(word, np.zeros(3)) for word in (*words, "", "")[:ndim]])
+    if np.linalg.matrix_rank(upright) < ndim:
+        warn(
+            f"{name}: its Subject-axis-orientation states no orientation, so left and right are unknown; assuming "
+            "LPS. Set it in MIPAV to be sure."
+        )
+        upright = np.eye(3)[:, :ndim]
+    with np.errstate(all="ignore"):
+        origin, axes = np.abs(upright) @ (scales * starts), upright
+        matrices = _matrices(fields) if ndim == 3 else []
+        scanned = [matrix for label, matrix in matrices if label == TRUE_DIRECTIONS.lower()]
+        from_nifti = [
+            matrix
+            for _, matrix in matrices
+            if np.allclose(np.linalg.norm(matrix[:3, :3], axis=0), steps, rtol=1e-3)
+            and np.allclose(matrix[:3, 3], starts, rtol=1e-4, atol=1e-3 * min(steps))
+        ]
+        for matrix in (scanned or from_nifti)[:1]:
+            directions = matrix[:3, :3] / np.linalg.norm(matrix[:3, :3], axis=0)
+            axes = directions if ((directions * upright).sum(axis=0) > 0.5).all() else upright
+        true, scanner = (
+            homogeneous(np.pad(a * scales * steps, ((0, 0), (0, 3 - ndim))), origin) for a in (axes, upright)
+        )
+        if scanned:
+            return true, true if len(matrices) == 1 else None
+        if ndim == 3 and upright[1, 2] < 0:
+            scanner[1, 3] += 2 * (shape[2] - 1) * steps[2] * scales[2]
+    return true, scanner
+
+
+def _matrices(fields: Element) -> list[tuple[str, Floats]]:
+    found = []
+    for matrix in fields.all("matrix"):
+        if len(numbers := [each.line.numbers(1)[0] for each in matrix.all("data")]) == 16:
+            found.append(("".join(each.line.words for each in matrix.all("transform-id")), np.reshape(numbers, (4, 4))))
+    return found
+
+
+class _Voxels:
+    def __init__(self, path: Path, root: Element, fields: Element, shape: tuple[int, int, int], count: int) -> None:
+        self.name, self.shape, self.count = path, shape, count
+        self.kind = _word(fields, "Data-type", [*TYPES, *COLOURS, "Boolean"])
+        order = ">" if _word(fields, "Endianess", ["Big", "Little"]) == "Big" else "<"
+        self.compression = _word(fields, "Compression", _COMPRESSIONS) if fields.all("compression") else "none"
+        self.stored: DType = np.dtype(order + (TYPES | COLOURS).get(self.kind, "u1"))
+        self.is_wide_colour = self.kind in COLOURS and self.kind != "ARGB"
+        self.dtype: DType = RGB if self.kind == "ARGB" else self.stored.newbyteorder("=")
+        self.offset = next((each.line.integer() for each in fields.all("image-offset")), 0)
+        self.stored_shape: tuple[int, ...] = (4, *shape) if self.kind in COLOURS else shape
+        if self.kind == "Boolean":  # each slice is padded to whole words of 64 bits
+            self.stored_shape = (-(-shape[0] * shape[1] // 64) * 8, shape[2])
+        named = root.attributes.get("filename", "").replace("\\", "/").rpartition("/")[2]
+        ending = _COMPRESSIONS[self.compression]
+        self.names = [*filter(None, [named and named.removesuffix(ending) + ending]), members(path)[1].name + ending]
+
+    @property
+    def path(self) -> Path:
+        for name in self.names:
+            if len(name.encode(errors="replace")) < 256 and self.name.with_name(name).is_file():
+                return self.name.with_name(name)
+        raise MissingFileError(f"{self.name}: its voxels are in {self.names[-1]}, which is missing. Put it beside it.")
+
+    def check(self) -> None:
+        needed, path = math.prod(self.stored_shape) * self.count * self.stored.itemsize, self.path
+        if self.compression != "bz2zipped":
+            raw_stream.check_length(self.name, path, needed, gzipped=self.compression != "none")
+        if self.offset or (self.compression == "none" and path.stat().st_size > needed):
+            warn(
+                f"{self.name}: its Image-offset is {self.offset}, and {path.name} has {path.stat().st_size:,} bytes "
+                f"for {needed:,} of voxels. They are read from the file's start, as MIPAV does."
+            )
+
+    def volumes(self) -> Iterator[Array]:
+        for colour in range(1, 4) if self.is_wide_colour else [0]:
+            for values in self._arrays():
+                if self.kind == "Boolean":
+                    bits = np.unpackbits(values, axis=0, count=self.shape[0] * self.shape[1])
+                    yield bits.reshape(self.shape, order="F")
+                elif self.kind == "ARGB":
+                    yield np.asfortranarray(values[1:]).T.view(RGB).T[0]
+                else:
+                    yield np.asfortranarray(values[colour] if colour else values, self.dtype)
+
+    def _arrays(self) -> Iterator[Array]:
+        path = self.path
+        with raw_stream.reading(self.name, path), ExitStack() as stack:
+            file: Any = stack.enter_context(path.open("rb"))
+            try:
+                if self.compression == "zipped":
+                    archive = stack.enter_context(zipfile.ZipFile(file))
+                    file = stack.enter_context(archive.open(archive.namelist()[0]))
+                else:
+                    file = raw_stream.decompressing(
+                        file, {"gzipped": "gzip", "bz2zipped": "bzip2"}.get(self.compression)
+                    )
+                for index in range(self.count):
+                    values = raw_stream.read_array(self.name, file, self.stored_shape, self.stored)
+                    if index == self.count - 1:
+                        raw_stream.verify_checksum(file)
+                    yield values
+            except (zipfile.BadZipFile, IndexError, RuntimeError) as error:
+                raise damaged(path, error) from None
+
+
+def members(path: Path) -> tuple[Path, Path]:
+    return path, path.with_suffix(".RAW" if path.suffix.isupper() else ".raw")

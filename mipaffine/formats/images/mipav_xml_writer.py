@@ -1,0 +1,105 @@
+"""Write MIPAV's own images. MIPAV refuses a header whose elements are in another order."""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from mipaffine._support.types import Array
+from mipaffine.errors import FormatError, warn
+from mipaffine.formats.images import nifti_header, raw_stream
+from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.mipav_xml import COLOURS, DIRECTIONS, TRUE_DIRECTIONS, TYPES, MipavOrigin, members
+from mipaffine.formats.text.xml import escaped
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
+
+_UNITS = {1e-3: "Micrometers", 1.0: "Millimeters", 1e3: "Meters"}
+_PLANES = ("Sagittal", "Coronal", "Axial")
+
+
+def unit_of(image: Image) -> tuple[str, float]:
+    """The unit that the image is written in, and its millimetres."""
+    if isinstance(image.origin, MipavOrigin):
+        return image.origin.unit, image.origin.millimetres
+    millimetres = nifti_header.millimetres_per_unit(image.header)
+    return _UNITS[millimetres], millimetres
+
+
+def write(image: Image, path: Path, threads: int) -> None:
+    image, code = image.unscaled(), image.unscaled().dtype.str[1:]
+    is_wide_colour = isinstance(image.origin, MipavOrigin) and image.header.get_intent()[0] == "vector"
+    kinds = COLOURS if is_wide_colour or image.dtype.names else TYPES
+    kind = next((name for name, each in kinds.items() if each == ("u1" if image.dtype.names else code)), None)
+    frames = image.frames[:1] * (image.frames[0] > 1) if is_wide_colour else image.frames
+    if kind is None or len(frames) > 2:
+        raise FormatError(f"{path.name}: MIPAV cannot hold {image.shape} voxels of {image.dtype}. Write NIfTI.")
+    if len(image.dtype.names or ()) == 4:
+        warn(f"{path.name}: dropped the alpha channel, which carries nothing in MIPAV.")
+    if isinstance(image.origin, MipavOrigin) and image.origin.lost:
+        warn(f"{path.name}: dropped {image.origin.lost}.")
+    path.write_bytes(_header(image, kind, frames).encode())
+    with raw_stream.writing(members(path)[1], threads) as file:
+        if is_wide_colour:
+            raw_stream.write_array(file, _interleaved(np.moveaxis(image.stored(), -1, 0)))
+        for volume in () if is_wide_colour else image.volumes():
+            raw_stream.write_array(file, _interleaved([volume[c] for c in "RGB"]) if image.dtype.names else volume)
+
+
+def _interleaved(colours: Iterable[Array]) -> Array:
+    red, green, blue = colours
+    return np.stack([np.full_like(red, 255), red, green, blue])
+
+
+def _header(image: Image, kind: str, frames: tuple[int, ...]) -> str:
+    grid, (unit, millimetres) = image.grid, unit_of(image)
+    lps, codes = np.asarray(RAS_TO_LPS @ grid.affine), grid.axis_codes
+    world_axes = ["RLAPSI".index(code) // 2 for code in codes]
+    starts, directions = lps[world_axes, 3] / millimetres, np.eye(4)
+    directions[:3, :3] = lps[:3, :3] / grid.spacing
+    if (np.abs(directions[world_axes, range(3)]) <= 0.5).any():
+        raise FormatError(f"{image.name}: MIPAV's format cannot hold so sheared a grid. Add --deoblique.")
+    is_upright = np.abs(directions[world_axes, range(3)]).min() > 1 - 1e-12
+    ndim = 2 if grid.ndim == 2 and not frames and is_upright and not starts[2] else 3  # a 2D file has no third origin
+
+    seconds = nifti_header.seconds_per_unit(image.header)
+    step, start = (float(value) * (seconds or 1) for value in (image.header["pixdim"][4], image.header["toffset"]))
+    time_unit = (
+        "Seconds" if seconds and step > 0 else "Hertz" if image.header.get_xyzt_units()[1] == "hz" else "Unknown"
+    )
+    count = ndim + len(frames)
+    steps = [*(grid.spacing / millimetres)[:ndim], step if step > 0 else 1, 1][:count]
+    lines = [
+        *_elements("Image-offset", [0]),
+        *_elements("Data-type", [kind]),
+        *_elements("Endianess", [sys.byteorder.title()]),
+        *_elements("Extents", (*grid.shape[:ndim], *frames)),
+        *_nested("Resolutions", _elements("Resolution", map(_decimal, steps))),
+        *_elements("Units", [*[unit] * ndim, time_unit, "Unknown"][:count]),
+        *_elements("Compression", ["none"]),
+        *_elements("Orientation", [_PLANES[world_axes[2]]]),
+        *_elements("Subject-axis-orientation", (DIRECTIONS[code] for code in codes[:ndim])),
+        *_elements("Origin", map(_decimal, [*starts[:ndim], start, 0][:count])),
+    ]
+    if ndim == 3:
+        numbers = _elements("Data", map(_decimal, directions.flat))
+        lines += _nested("Matrix", [*_elements("Transform-ID", [TRUE_DIRECTIONS]), *numbers])
+    if isinstance(image.origin, MipavOrigin) and image.origin.modality:
+        lines += _elements("Modality", [escaped(image.origin.modality)])
+    body = "".join(f"\t{line}\n" for line in _nested("Dataset-attributes", lines))
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>\n<!-- MIPAV header file -->\n'
+        f'<image xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" nDimensions="{count}">\n{body}</image>\n'
+    )
+
+
+def _decimal(number: float) -> str:
+    return np.format_float_positional(float(f"{number:.12g}") + 0.0, trim="0")
+
+
+def _elements(tag: str, values: Iterable[object]) -> list[str]:
+    return [f"<{tag}>{value}</{tag}>" for value in values]
+
+
+def _nested(tag: str, lines: list[str]) -> list[str]:
+    return [f"<{tag}>", *(f"\t{line}" for line in lines), f"</{tag}>"]

@@ -1,0 +1,213 @@
+"""An NRRD file as an image: its space and units, and which of its axes are not in space."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mipaffine._support.types import Array, DType, Floats
+from mipaffine.errors import FormatError, warn
+from mipaffine.formats.images import nifti_header, slicer_segments, units
+from mipaffine.formats.images.header_keys import DESCRIPTION, kept_keys, named
+from mipaffine.formats.images.image import RGB, RGBA, Image, damaged, grid_of, volumes_of
+from mipaffine.formats.images.nrrd_file import NrrdFile, open_nrrd
+
+LPS = "left-posterior-superior"
+SIGNS = {"right-anterior-superior": (1, 1, 1), "left-anterior-superior": (-1, 1, 1), LPS: (-1, -1, 1)}
+"""From each space to RAS."""
+
+_ABBREVIATIONS = {"".join(word[0] for word in space.split("-")): space for space in SIGNS}
+_UNORIENTED = ("scanner-xyz", "3d-right-handed", "3d-left-handed")
+_UNSAID = ("", "???", "none")
+_IN_SPACE = ("domain", "space", *_UNSAID)
+_IN_A_SERIES = ("list", "time", "stub", "scalar", *_IN_SPACE)
+
+
+@dataclass(frozen=True)
+class NrrdOrigin:
+    """What an NRRD hands on to the next."""
+
+    space: str
+    unit: str | None
+    millimetres: float
+    """For that unit."""
+    kind: str | None
+    """Of the axis that holds components, or of one that holds a list."""
+    list_comes_first: bool
+    measurement_frame: Floats | None
+    """Its columns are the axes of the components, in `space`."""
+    pairs: dict[str, str]
+    sample_units: str | None
+
+    @property
+    def lost(self) -> str:
+        return named(self.pairs)
+
+
+def read(path: Path, header_only: bool) -> Image:
+    file, name = open_nrrd(path), str(path)
+    fields, sizes = file.fields, file.sizes
+    kinds = [kind.lower() for kind in fields.get("kinds", [""] * len(sizes))]
+    spatial = _spatial_axes(file, kinds)
+    others = [axis for axis in range(len(sizes)) if axis not in spatial]
+    components = [axis for axis in others if kinds[axis] not in _IN_A_SERIES]
+    series = [axis for axis in others if axis not in components]
+    if len(components) > 1 or len(series) + 2 * len(components) > 4 or (components and len(series) > 1):
+        raise FormatError(f"{path}: axes of the kinds {' '.join(kinds)[:200]} are not supported. Split the image.")
+    space, header = _space(file), nifti_header.scanner_header()
+    affine, unit, millimetres = _affine(file, spatial, space or LPS)
+    header.set_xyzt_units(units.nifti_unit(millimetres), "sec")
+    header["descrip"] = (file.pairs.get(DESCRIPTION) or fields.get("content", "")).encode(errors="replace")[:79]
+    if series:
+        header["pixdim"][4], header["toffset"] = _timing(file, series[0])
+
+    dtype = file.stored.newbyteorder("=")
+    frames, kind = tuple(sizes[axis] for axis in series), kinds[components[0]] if components else None
+    if components and (packed := _packed_type(dtype, sizes[components[0]], kind, file)) is not None:
+        dtype = packed
+    elif components:  # NIfTI keeps a vector's components on the fifth axis
+        frames = (*(frames or (1,)), sizes[components[0]])
+        header.set_intent("vector")
+    if slicer_segments.is_segmentation(file.pairs, path):
+        header.set_intent("label")
+    if not header_only:
+        file.check_length()
+        if "old min" in fields and np.isfinite(fields["old min"]) and dtype.kind in "iu":
+            old = f"{fields['old min']:g} to {fields.get('old max', np.nan):g}"
+            warn(f"{path}: by its 'old min' and 'old max' these integers stand for {old}. They are read as they are.")
+    lengths = (*(sizes[axis] for axis in spatial), *[1] * (3 - len(spatial)) * bool(frames))
+    grid = grid_of(name, lengths, affine)
+
+    def volumes() -> Iterator[Array]:
+        if [*spatial, *series, *components] == list(range(len(sizes))) and dtype.itemsize == file.stored.itemsize:
+            return (volume.astype(dtype, copy=False) for volume in file.arrays(grid.shape))
+        (whole,) = file.arrays(sizes)
+        if dtype.itemsize != file.stored.itemsize:
+            inside_out = whole.transpose([*components, *spatial, *series])
+            whole = np.asfortranarray(inside_out, file.stored.newbyteorder("=")).T.view(dtype).T[0]
+        else:
+            whole = whole.transpose([*spatial, *series, *components])
+        return volumes_of(whole.reshape((*grid.shape, *frames), order="F"), dtype)
+
+    pairs = {key: value for key, value in kept_keys(file.pairs).items() if not key.startswith("axis ")}
+    written_kind = fields["kinds"][(components or series)[0]] if others and "kinds" in fields else None
+    first = bool(series) and series[0] < spatial[0]
+    origin = NrrdOrigin(
+        space or LPS, unit, millimetres, written_kind, first, _frame(file), pairs, fields.get("sample units")
+    )
+    return Image(name, "NRRD", grid, frames, dtype, header, volumes, origin=origin)
+
+
+def _directions(file: NrrdFile) -> Floats | None:
+    """A row for each axis; NaN for one with none."""
+    rows = file.fields.get("space directions")
+    if rows is None:
+        return None
+    rows = np.asarray(rows, np.float64).reshape(len(file.sizes), -1)
+    if rows.shape[1] not in (1, 2, 3, 4):
+        raise FormatError(f"{file.path}: 'space directions' of {rows.shape[1]} numbers are not supported. Use 2 to 4.")
+    return np.pad(rows, ((0, 0), (0, 4 - rows.shape[1])))
+
+
+def _spatial_axes(file: NrrdFile, kinds: list[str]) -> list[int]:
+    directions = _directions(file)
+    if directions is None:
+        return [axis for axis, kind in enumerate(kinds) if kind in _IN_SPACE][:3] or [0]
+    placed = [axis for axis, row in enumerate(directions) if not np.isnan(row).any()]
+    spatial = [axis for axis in placed if not directions[axis, 3]]
+    if not 0 < len(spatial) <= 3 or any(directions[axis, :3].any() for axis in placed if axis not in spatial):
+        raise FormatError(
+            f"{file.path}: its 'space directions' mix space with time, or put {len(spatial)} axes in space. "
+            "Save it with one to three axes in space alone."
+        )
+    return spatial
+
+
+def _space(file: NrrdFile) -> str | None:
+    written = file.fields.get("space", "").lower().replace(" ", "-").replace("_", "-")
+    word = written.removesuffix("-time")
+    space = word if word in SIGNS else _ABBREVIATIONS.get(word) or _ABBREVIATIONS.get(word.removesuffix("t"))
+    if written and space is None and word not in _UNORIENTED:
+        raise FormatError(f"{file.path}: the space {written[:40]!r} is unknown. Name RAS, LAS or LPS.")
+    is_from_itk = file.fields.get("space dimension") in (2, 4)  # which names no space for these, and means LPS
+    if "space directions" not in file.fields or (space is None and not is_from_itk):
+        warn(
+            f"{file.path}: the header gives no anatomical 'space' with 'space directions', so the orientation and "
+            f"which side is left are unknown; assuming {space or LPS}. Add them to be sure."
+        )
+    return space
+
+
+def _affine(file: NrrdFile, spatial: list[int], space: str) -> tuple[Floats, str | None, float]:
+    """To RAS mm, with the file's first unit of length and that unit in mm."""
+    fields, affine = file.fields, np.diag([0.0, 0, 0, 1])
+    if (directions := _directions(file)) is not None:
+        affine[:3, : len(spatial)], names = directions[spatial, :3].T, fields.get("space units", [])
+    else:
+        names = [fields["units"][axis] for axis in spatial] if "units" in fields else []
+        for column, axis in enumerate(spatial):
+            affine[column, column], affine[column, 3] = _step_and_start(file, axis)
+    if np.isfinite(origin := np.asarray(fields.get("space origin", [np.nan]), np.float64)[:3]).all():
+        affine[: len(origin), 3] = origin
+    if len(spatial) == 1:
+        affine[:3, 1] = np.linalg.svd(np.nan_to_num(affine[None, :3, 0]))[2][1]
+    names = [*("" if name in _UNSAID else name for name in names[:3]), *[""] * 3][:3]
+    factors = [
+        units.factor_of(name or names[0], units.MILLIMETRES, f"{file.path}: by 'space units', an axis")
+        for name in names
+    ]
+    with np.errstate(all="ignore"):
+        affine[:3] *= np.multiply(SIGNS[space], factors)[:, None]
+    return affine, names[0] or None, factors[0]
+
+
+def _step_and_start(file: NrrdFile, axis: int) -> tuple[float, float]:
+    """From the older fields. The ends of a cell-centred axis are its outer faces."""
+    step, low, high = (
+        float(file.fields[f][axis]) if f in file.fields else np.nan for f in ("spacings", "axis mins", "axis maxs")
+    )
+    is_cell = "centerings" not in file.fields or file.fields["centerings"][axis].lower() != "node"
+    if np.isnan(step):
+        step = (high - low) / max(file.sizes[axis] - (not is_cell), 1)
+    step = 1.0 if np.isnan(step) else step
+    return step, 0.0 if np.isnan(low) else low + is_cell * step / 2
+
+
+def _timing(file: NrrdFile, axis: int) -> tuple[float, float]:
+    """The step and the first moment, in seconds."""
+    fields, directions = file.fields, _directions(file)
+    step, start = _step_and_start(file, axis)
+    unit = fields["units"][axis] if "units" in fields else ""
+    if directions is not None and not np.isnan(directions[axis]).any():
+        step, start = directions[axis, 3], np.nan_to_num([*fields.get("space origin", ()), 0, 0, 0, 0][3])
+        unit = [*fields.get("space units", ()), "", "", "", ""][3]
+    elif file.pairs.get(f"axis {axis} index type") == "numeric":  # a sequence of Slicer's
+        try:
+            moments = np.array(file.pairs.get(f"axis {axis} index values", "").split(), np.float64)
+        except ValueError:
+            raise damaged(file.path, f"its 'axis {axis} index values' are not numbers") from None
+        if len(moments) > 1 and np.isfinite(moments).all():
+            step, start = (moments[-1] - moments[0]) / (len(moments) - 1), moments[0]
+            if np.ptp(np.diff(moments)) > 0.01 * abs(step):
+                warn(f"{file.path}: its 'axis {axis} index values' are uneven, so the image has no time step.")
+                step = 0
+    seconds = units.known_factor(unit, units.SECONDS) or 0  # an axis of another quantity has no time step
+    step, start = np.clip(np.nan_to_num([step, start]), -1e30, 1e30).tolist()
+    return step * seconds, start * seconds
+
+
+def _packed_type(dtype: DType, count: int, kind: str | None, file: NrrdFile) -> DType | None:
+    """The type of whole colours or complex numbers. ITK writes colours as vectors of bytes."""
+    if kind == "complex" and count == 2 and dtype.kind == "f":
+        return np.dtype(f"c{2 * dtype.itemsize}")
+    is_colour = kind in ("rgb-color", "rgba-color", "3-color", "4-color", "vector") and "modality" not in file.pairs
+    return {3: RGB, 4: RGBA}.get(count) if is_colour and dtype == np.uint8 else None
+
+
+def _frame(file: NrrdFile) -> Any:
+    frame = file.fields.get("measurement frame")
+    if frame is not None and np.shape(frame) in ((3, 3), (4, 4)) and np.isfinite(frame).all():
+        return np.asarray(frame, np.float64)[:3, :3].T
+    return None

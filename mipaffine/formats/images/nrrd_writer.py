@@ -1,0 +1,98 @@
+"""Write NRRD, compressed, in a named 3D space as 3D Slicer reads it."""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+import nrrd
+import numpy as np
+
+from mipaffine._support.types import Array
+from mipaffine.errors import FormatError
+from mipaffine.formats.images import nifti_header, raw_stream, slicer_segments
+from mipaffine.formats.images.header_keys import DESCRIPTION, description_of
+from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.nrrd_file import TYPES
+from mipaffine.formats.images.nrrd_reader import LPS, SIGNS, NrrdOrigin
+
+_NEW = NrrdOrigin(LPS, None, 1.0, None, False, None, {}, None)
+_COLOURS = {3: "RGB-color", 4: "RGBA-color"}
+
+
+def write(image: Image, path: Path, threads: int) -> None:
+    origin, image = image.origin if isinstance(image.origin, NrrdOrigin) else _NEW, image.unscaled()
+    is_vector = len(image.frames) == 2 and image.dtype.kind in "iuf"
+    if len(image.frames) > 1 + is_vector:
+        raise FormatError(f"{path.name}: this format cannot hold {image.shape} voxels of {image.dtype}. Write NIfTI.")
+    count = image.frames[0] if image.frames and not (is_vector and image.frames[0] == 1) else None
+    pairs, arrays = dict(origin.pairs), image.volumes()
+    list_first = (
+        bool(count) and image.dtype.kind in "iuf" and not is_vector and (origin.list_comes_first or image.is_labels)
+    )
+    if is_vector or list_first or slicer_segments.segment_numbers(pairs):
+        whole = image.stored().reshape((*image.grid.shape, *image.frames), order="F")
+        pairs = slicer_segments.brought_up_to_date(pairs, whole)
+        arrays = iter([np.moveaxis(whole, -1, 0) if is_vector or list_first else whole])
+
+    # Each axis has a size, a kind and a direction.
+    affine = np.asarray(image.grid.affine)[:3] * np.array(SIGNS[origin.space])[:, None] / origin.millimetres + 0.0
+    is_flat = image.grid.ndim == 2 and origin.space == LPS and not (affine[2, [0, 1, 3]].any() or affine[:2, 2].any())
+    ndim = 2 if is_flat else 3  # ITK opens a plane only if it lies in z = 0
+    axes: list[tuple[int, str, Array | None]] = [(image.grid.shape[n], "domain", affine[:ndim, n]) for n in range(ndim)]
+    if is_vector:
+        axes.insert(0, (image.frames[1], _vector_kind(origin), None))
+    elif image.dtype.kind == "c" or image.dtype.names:
+        size = len(image.dtype.names or "ri")
+        axes.insert(0, (size, _COLOURS.get(size, "complex"), None))
+    list_axis = 0 if list_first else len(axes)
+    if count:
+        axes.insert(list_axis, (count, "list", None))
+
+    element = np.dtype("u1") if image.dtype.names else np.zeros((), image.dtype).real.dtype
+    fields = {
+        "type": TYPES[element.str[1:]][0],
+        "dimension": len(axes),
+        **({"space dimension": 2} if is_flat else {"space": origin.space}),
+        "sizes": " ".join(str(size) for size, _, _ in axes),
+        "space directions": " ".join(nrrd.format_optional_vector(direction) for _, _, direction in axes),
+        "kinds": " ".join(kind for _, kind, _ in axes),
+        "endian": sys.byteorder,
+        "encoding": "gzip",
+        "space units": origin.unit and " ".join([f'"{origin.unit}"'] * ndim),
+        "space origin": nrrd.format_vector(affine[:ndim, 3]),
+        "sample units": origin.sample_units,
+    }
+    if origin.measurement_frame is not None and not is_flat:
+        fields["measurement frame"] = nrrd.format_matrix(origin.measurement_frame.T + 0.0)
+    if count and not image.is_labels and "DWMRI_b-value" not in pairs:
+        fields["units"], timing = _timing(image, list_axis, len(axes))
+        pairs |= timing
+    if description := description_of(image):
+        pairs[DESCRIPTION] = description
+    _write(path, fields, pairs, arrays, threads)
+
+
+def _vector_kind(origin: NrrdOrigin) -> str:
+    return origin.kind if origin.kind and origin.kind.lower() not in ("list", "time", "domain") else "vector"
+
+
+def _timing(image: Image, axis: int, axis_count: int) -> tuple[str | None, dict[str, str]]:
+    """As Slicer's sequences have it."""
+    seconds = nifti_header.seconds_per_unit(image.header) or 0
+    step, start = (
+        float(f"{float(value) * seconds:.7g}") for value in (image.header["pixdim"][4], image.header["toffset"])
+    )
+    if not step > 0:
+        return None, {}
+    moments = " ".join(f"{start + step * index:.10g}" for index in range(image.frames[0]))
+    names = " ".join('"s"' if index == axis else '""' for index in range(axis_count))
+    return names, {f"axis {axis} index type": "numeric", f"axis {axis} index values": moments}
+
+
+def _write(path: Path, fields: dict[str, object], pairs: dict[str, str], arrays: Iterable[Array], threads: int) -> None:
+    lines = [f"{field}: {value}" for field, value in fields.items() if value]
+    lines += [f"{key}:={value}" for key, value in pairs.items()]
+    path.write_bytes("\n".join(["NRRD0005", *lines, "", ""]).encode(errors="replace"))
+    with raw_stream.writing(path, threads, mode="ab", gzipped=True) as file:
+        for values in arrays:
+            raw_stream.write_array(file, values)
