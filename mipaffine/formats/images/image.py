@@ -15,7 +15,7 @@ from mipaffine._support.types import Array, Box, DType, Floats, Shape3
 from mipaffine.errors import FormatError, MatrixError
 from mipaffine.formats.dicom.identity import SeriesIdentity
 from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
-from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.grid import LONGEST_AXIS, Grid
 from mipaffine.geometry.matrix import TransMatrix
 
 RGB = np.dtype([(name, "u1") for name in "RGB"])
@@ -157,6 +157,10 @@ def grid_of(name: str, shape: tuple[int, ...], affine: Floats) -> Grid:
     """The grid of a header's shape and affine (RAS mm), refused if no image could have them."""
     if not shape or min(shape) < 1:
         raise FormatError(f"{name}: the header gives the shape {shape}, which holds no voxels. Export it again.")
+    if max(shape) > LONGEST_AXIS:
+        raise FormatError(
+            f"{name}: the shape {shape} is beyond the limit of {LONGEST_AXIS:,} voxels an axis. Check it."
+        )
     x, y, z = (*map(int, shape), 1, 1)[:3]
     affine = np.array(affine, dtype=np.float64)
     if z == 1 and not affine[:3, 2].any():

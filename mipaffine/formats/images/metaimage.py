@@ -1,5 +1,6 @@
 """MetaImage (.mha, .mhd) through ITK, with the fields that ITK passes over."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -35,6 +36,7 @@ def read(path: Path, header_only: bool) -> Image:
     fields, name = _fields(path), str(path)
     if fields.get("ObjectType", "Image") != "Image":
         raise FormatError(f"{name}: its ObjectType is {fields['ObjectType'][:40]!r}. Give an image.")
+    _check_counts(fields, name)
     image = itk.read(path, header_only, "MetaImage")
     affine, letters = np.asarray(image.grid.affine), fields.get("AnatomicalOrientation", "").upper()[: image.grid.ndim]
     if not any(field in fields for field in _DIRECTION_FIELDS):
@@ -66,8 +68,26 @@ def write(image: Image, path: Path, threads: int) -> None:
     itk.write(image, path, image.origin.keys if isinstance(image.origin, MetaImageOrigin) else {})
 
 
+def _check_counts(fields: dict[str, str], name: str) -> None:
+    """ITK takes these on trust, and crashes the process on some."""
+    if fields.get("NDims") not in ("1", "2", "3", "4", "5"):
+        raise damaged(name, f"its NDims is {fields.get('NDims', 'missing')[:20]}, not 1 to 5")
+    ndim = int(fields["NDims"])
+    counts = dict.fromkeys(("DimSize", "Offset", "Position", "Origin", "ElementSpacing", "ElementSize"), ndim)
+    counts |= dict.fromkeys(_DIRECTION_FIELDS, ndim**2) | {"ElementNumberOfChannels": 1}
+    for field in counts.keys() & fields.keys():
+        numbers = [decoder.parse_number(word) for word in fields[field].split()[: counts[field]]]
+        usable = [number for number in numbers if number is not None and abs(number) < 2**31]
+        is_size = field in ("DimSize", "ElementNumberOfChannels")
+        if len(usable) < counts[field] or (is_size and any(number < 1 or number % 1 for number in usable)):
+            raise damaged(name, f"its {field} is not {counts[field]} usable numbers")
+
+
 def _fields(path: Path) -> dict[str, str]:
     with accessing(path), path.open("rb") as file:
         text = file.read(_LONGEST_HEADER).partition(b"ElementDataFile")[0]
-    lines = (line.partition("=") for line in decoder.decode(text).split("\n"))
-    return {key.strip(): value.strip() for key, equals, value in lines if equals and key.strip()}
+    fields: dict[str, str] = {}
+    for match in re.finditer(r"^[ \t]*([^=:\n]*[^=:\s])[ \t]*[=:](.*)", decoder.decode(text), re.M):
+        if fields.setdefault(match[1], match[2].strip()) != match[2].strip() and match[1] in _STANDARD:
+            raise damaged(path, f"it has two values for {match[1]}")
+    return fields

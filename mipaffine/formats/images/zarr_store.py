@@ -16,6 +16,7 @@ from mipaffine.formats.images import ome_zarr
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, read_region, usable_type
 from mipaffine.formats.images.zarr_axes import ORDER, Axes, axes_of
 from mipaffine.geometry.boxes import tiles_under, whole, within
+from mipaffine.geometry.grid import LONGEST_AXIS
 
 _CHUNK_VOXELS = 2**21
 _LEAST_READ = 128  # along each axis; every call to zarr has a price
@@ -85,6 +86,8 @@ def read(path: Path, header_only: bool) -> Image:
             raise FormatError(
                 f"{path}: this Zarr group is no image. Give the path of one inside it; it holds {members}."
             )
+        if not all(0 < length <= LONGEST_AXIS for length in array.chunks):
+            raise damaged(name, f"its chunks are {array.chunks}")
         grid, frames, header = axes.layout(name, array.shape, ours)
     if description and "image-label" in description.kept:
         header.set_intent("label")

@@ -511,3 +511,11 @@ def test_a_label_map_gets_a_hint_and_a_scan_does_not(tmp_path):
     scans = [IMAGES / "head.nii.gz", NIBABEL_DATA / "anatomical.nii", NIBABEL_DATA / "example4d.nii.gz"]
     for image in (*scans, nifti(labels.astype("i2") * 300 - 1000), nifti(smooth)):
         assert ma.resample(image, translate=(0.4, 0, 0)).get_fdata().any()
+
+
+def test_a_metaimage_header_that_would_crash_itk(tmp_path):
+    (tmp_path / "in.mha").write_text(
+        "NDims = 1e150\nDimSize = 2 2\nElementType = MET_CHAR\nElementDataFile = LOCAL\n1234"
+    )
+    with pytest.raises(ma.FormatError, match="NDims"):
+        ma.resample(tmp_path / "in.mha")
