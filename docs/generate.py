@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 
 import click
+import nibabel
+import numpy as np
 
 import mipaffine as ma
 from mipaffine.cli.main import cli
@@ -18,6 +20,7 @@ TOPICS = {
     "Transform files": "load_transform load_transforms save_transform from_sitk to_sitk",
     "The numbers in a .mtx": "read_mtx write_mtx MtxEntry MtxSettings",
     "Algebra": "nearest_rigid transform_power mean_transform compare_transforms fit_landmarks",
+    "Surfaces and tracts": "transform_surface_file transform_tracts_file",
     "Head motion": "motion_parameters plot_motion",
     "VOIs": "Voi Curve load_voi load_vois save_voi transform_voi_file voi_mask trace_mask reslice_voi",
 }
@@ -121,8 +124,33 @@ def draw_direction():
     figure.savefig(DOCS / "images" / "direction.png", dpi=90)
 
 
+def draw_colour_fa():
+    from matplotlib.figure import Figure
+
+    x, y, _ = np.mgrid[-47.5:48, -47.5:48, -1:2]
+    radius = np.hypot(x / 1.5, y)
+    along = np.stack([-1.5 * y, x / 1.5, 0 * x], axis=-1)
+    along *= (abs(radius - 20) < 6)[..., None] / np.linalg.norm(along, axis=-1, keepdims=True)
+    tensors = 1.4e-3 * along[..., :, None] * along[..., None, :] + 3e-4 * np.eye(3)
+    ring = nibabel.Nifti1Image(tensors[..., *np.tril_indices(3)], np.eye(4))
+    panels = {
+        "as scanned": ring,
+        "rotated as scalars: wrong": ma.resample(ring, rotate=(0, 0, 70)),
+        "rotated as tensors": ma.resample(ring, rotate=(0, 0, 70), data="tensor", convention="ras"),
+    }
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        values, vectors = np.linalg.eigh(image.get_fdata()[:, :, 1][..., [[0, 1, 3], [1, 2, 4], [3, 4, 5]]])
+        anisotropy = np.sqrt(4.5 * values.var(axis=-1) / (np.sum(values**2, axis=-1) + 1e-30))
+        axes.imshow((abs(vectors[..., 2]) * anisotropy[..., None]).swapaxes(0, 1).clip(0, 1), origin="lower")
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.supxlabel("red: fibres run left to right; green: back to front", fontsize="medium")
+    figure.savefig(DOCS / "images" / "colour_fa.png", dpi=90)
+
+
 if __name__ == "__main__":
     (DOCS / "commands.md").write_text(command_page(), encoding="utf-8")
     (DOCS / "python.md").write_text(api_page(), encoding="utf-8")
     draw_readme_picture()
     draw_direction()
+    draw_colour_fa()

@@ -37,6 +37,8 @@ from .jobs.files.resample import resample_file as resample_file
 from .jobs.pictures.view import plot_motion as plot_motion
 from .jobs.pictures.view import view as view
 from .jobs.resampling.resample import resample as resample
+from .jobs.shapes.move import transform_surface_file as transform_surface_file
+from .jobs.shapes.move import transform_tracts_file as transform_tracts_file
 from .jobs.transforms.compare import compare_transforms as compare_transforms
 from .jobs.transforms.files import load_transform as load_transform
 from .jobs.transforms.files import load_transforms as load_transforms

@@ -74,9 +74,8 @@ class MipaffineWarning(UserWarning):
 
 
 # Messages are written with the command's flags, and reworded for Python. Commands in backticks stay as they are.
-_FLAG = (
-    r"`[^`]*`|(?<![^\s(])(?:--([a-z]+(?:-[a-z]+)*)(?: (dicom|label|linear|mipav|proj|scipy|voi)\b)?|-t)(?![\w/-]|\.\w)"
-)
+_VALUES = "dicom|label|linear|mipav|proj|scalar|scipy|voi"
+_FLAG = rf"`[^`]*`|(?<![^\s(])(?:--([a-z]+(?:-[a-z]+)*)(?: ({_VALUES})\b)?|-t)(?![\w/-]|\.\w)"
 _SWITCHES = ("allow_mirror", "deoblique", "fit", "force", "header_only", "pad", "reslice")
 _commands_running: list[None] = []
 

@@ -30,6 +30,12 @@ REGISTRATIONS = {
     "aladin.txt": "niftyreg",
     **dict.fromkeys(["afni.aff12.1D", "reg.lta", "reg.xfm", "moving_To_fixed.mtx", "to_template.xfm"]),
 }
+DIFFUSION_FILES = {
+    **{f"dwi.{ending}": f"dwi_oblique.{ending}" for ending in ("nii.gz", "bvec", "bval")},
+    "tensor.nii.gz": "tensor-fsl-shear-ppd.nii.gz",
+    "lh.white": "freesurfer-conformed.white",
+    "tracks.tck": "tck-shear.tck",
+}
 
 
 def lay_out_a_study():
@@ -62,8 +68,11 @@ def examples(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
 def test_examples_run(page, run):
     shutil.copytree(IMAGES, "test_images")
-    if page.stem == "recipes":
+    if page.stem in ("recipes", "directions"):
         lay_out_a_study()
+    if page.stem == "directions":
+        for name, source in DIFFUSION_FILES.items():
+            shutil.copy(ROOT / "tests" / "data" / "directions" / source, name)
     if page.stem == "dicom":
         lay_out_an_export()
     for language, code in examples(page):

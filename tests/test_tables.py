@@ -12,7 +12,15 @@ from mipaffine.jobs import options
 from mipaffine.sampling import native_engine
 from mipaffine.sampling.kernels import KERNELS, KernelName
 
-IN_MEMORY = ["InputOptions", "TransformOptions", "GridOptions", "VoxelOptions", "TimeOptions", "RunOptions"]
+IN_MEMORY = [
+    "InputOptions",
+    "TransformOptions",
+    "GridOptions",
+    "VoxelOptions",
+    "DirectionOptions",
+    "TimeOptions",
+    "RunOptions",
+]
 
 
 @pytest.mark.parametrize(
@@ -20,6 +28,8 @@ IN_MEMORY = ["InputOptions", "TransformOptions", "GridOptions", "VoxelOptions", 
     [
         ("resample", IN_MEMORY, ""),
         ("resample_file", [group.__name__ for group in options.Options.__subclasses__()], ""),
+        ("transform_surface_file", ["TransformOptions"], "image like force"),
+        ("transform_tracts_file", ["TransformOptions"], "image like force"),
         ("transform_voi_file", IN_MEMORY[:3], "image reslice points_space to_space force"),
     ],
 )

@@ -6,6 +6,8 @@ from mipaffine.errors import OptionError
 
 Border: TypeAlias = Literal["voxel", "mipav"]
 Center: TypeAlias = Literal["image", "origin"]
+Convention: TypeAlias = Literal["fsl", "mrtrix", "ants", "dipy", "lps", "ras"]
+DataKind: TypeAlias = Literal["scalar", "label", "vector", "axis", "tensor"]
 EngineName: TypeAlias = Literal["auto", "native", "scipy"]
 FillRule: TypeAlias = Literal["even-odd", "mipav"]
 LandmarkModel: TypeAlias = Literal["rigid", "similarity", "affine"]
@@ -13,6 +15,7 @@ OutputKind: TypeAlias = Literal["dicom"]
 Overlay: TypeAlias = Literal["edges", "checkerboard"]
 ParameterSpace: TypeAlias = Literal["world", "mipav"]
 PointSpace: TypeAlias = Literal["ras", "lps", "voxel"]
+Strain: TypeAlias = Literal["ppd", "fs"]
 TimeKernel: TypeAlias = Literal["linear", "nearest", "cubic"]
 
 

@@ -14,6 +14,7 @@ from mipaffine.cli.completion import completion
 from mipaffine.cli.info import info
 from mipaffine.cli.matrix import matrix
 from mipaffine.cli.resample import resample
+from mipaffine.cli.shapes import surface, tracts
 from mipaffine.cli.startup import prepare_process
 from mipaffine.cli.view import view
 from mipaffine.cli.voi import voi
@@ -57,6 +58,8 @@ def cli() -> None:
 cli.add_command(resample)
 cli.add_command(matrix)
 cli.add_command(voi)
+cli.add_command(surface)
+cli.add_command(tracts)
 cli.add_command(batch)
 cli.add_command(view)
 cli.add_command(info)

@@ -1,6 +1,7 @@
 """Results for people and for programs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -16,6 +17,22 @@ def print_facts(volumes: Sequence[Mapping[str, Any]], as_json: bool) -> None:
         if index:
             click.echo()
         _print_table({"volume": index, **facts} if len(volumes) > 1 else facts)
+
+
+@contextmanager
+def printing_notes() -> Iterator[None]:
+    """What the jobs log about files that they wrote goes to stderr."""
+    import logging
+
+    log, handler = logging.getLogger("mipaffine"), logging.StreamHandler()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def print_json(value: object) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from mipaffine.cli import flags
+from mipaffine.cli.printing import printing_notes
 from mipaffine.cli.progress import progress_bar
 from mipaffine.cli.startup import load_nibabel
 from mipaffine.jobs.options import FLAGS
@@ -29,7 +30,7 @@ def resample(image: Path, output: Path, transform: tuple[str, ...], **options: A
     load_nibabel()
     from mipaffine.jobs.files.resample import resample_file
 
-    with progress_bar("step") as progress:
+    with progress_bar("step") as progress, printing_notes():
         moved_vois = resample_file(image, output, transform, progress=progress, **options)
     for path in moved_vois:
         click.echo(path)

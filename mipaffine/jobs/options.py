@@ -9,7 +9,18 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn, Self, TypeAlias, get_args
 
-from mipaffine._support.choices import Border, Center, EngineName, OutputKind, ParameterSpace, PointSpace, TimeKernel
+from mipaffine._support.choices import (
+    Border,
+    Center,
+    Convention,
+    DataKind,
+    EngineName,
+    OutputKind,
+    ParameterSpace,
+    PointSpace,
+    Strain,
+    TimeKernel,
+)
 from mipaffine.errors import OptionError
 from mipaffine.sampling.kernels import KERNELS, KernelName
 
@@ -134,6 +145,28 @@ class VoxelOptions(Options):
     )
     dtype: DTypeLike | None = flag("word", "The output's type, such as float32.  [default: the input's]", "T")
     header_only: bool = flag("switch", "Move the affine and leave the voxels.", default=False)
+
+
+class DirectionOptions(Options):
+    data: DataKind | None = flag(
+        "word", "What a voxel holds.  [default: what the file declares, else scalar]", words=get_args(DataKind)
+    )
+    convention: Convention | None = flag(
+        "word", "The order and frame of its components, where the file does not say.", words=get_args(Convention)
+    )
+    strain: Strain = flag(
+        "word",
+        "Under shear, ppd follows the principal direction, and fs only rotates.  [default: ppd]",
+        words=get_args(Strain),
+        default="ppd",
+    )
+
+
+class GradientOptions(Options):
+    bvec: PathLike | None = flag("file", "FSL's gradient directions.  [default: IN's stem + .bvec]", "FILE")
+    bval: PathLike | None = flag("file", "FSL's b-values.  [default: IN's stem + .bval]", "FILE")
+    grad: PathLike | None = flag("file", "MRtrix's gradient table.  [default: IN's stem + .b]", "FILE")
+    gradients: bool = flag("switch", "Leave the gradients behind.", default=True)
 
 
 class TimeOptions(Options):

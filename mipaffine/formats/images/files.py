@@ -92,6 +92,10 @@ def output_files(path: PathLike) -> list[Path]:
     return sorted(_function(members)(path), key=lambda file: file == path)
 
 
+def stem_of(path: Path) -> str:
+    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
+
+
 def is_zarr(path: PathLike) -> bool:
     return Path(path).suffix.lower() == ".zarr"
 

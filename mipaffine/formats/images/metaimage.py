@@ -8,6 +8,7 @@ import numpy as np
 
 from mipaffine.errors import FormatError, accessing, warn
 from mipaffine.formats.images import itk, nifti_header, units
+from mipaffine.formats.images.components import with_itk_vectors
 from mipaffine.formats.images.header_keys import kept_keys, named
 from mipaffine.formats.images.image import Image, Scaling, damaged, grid_of
 from mipaffine.formats.text import decoder
@@ -65,7 +66,7 @@ def read(path: Path, header_only: bool) -> Image:
 
 
 def write(image: Image, path: Path, threads: int) -> None:
-    itk.write(image, path, image.origin.keys if isinstance(image.origin, MetaImageOrigin) else {})
+    itk.write(with_itk_vectors(image), path, image.origin.keys if isinstance(image.origin, MetaImageOrigin) else {})
 
 
 def _check_counts(fields: dict[str, str], name: str) -> None:

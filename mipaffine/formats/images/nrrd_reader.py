@@ -1,22 +1,17 @@
 """An NRRD file as an image: its space and units, and which of its axes are not in space."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.images import nifti_header, slicer_segments, units
-from mipaffine.formats.images.header_keys import DESCRIPTION, kept_keys, named
+from mipaffine.formats.images.header_keys import DESCRIPTION, kept_keys
 from mipaffine.formats.images.image import RGB, RGBA, Image, damaged, grid_of, volumes_of
 from mipaffine.formats.images.nrrd_file import NrrdFile, open_nrrd
-
-LPS = "left-posterior-superior"
-SIGNS = {"right-anterior-superior": (1, 1, 1), "left-anterior-superior": (-1, 1, 1), LPS: (-1, -1, 1)}
-"""From each space to RAS."""
+from mipaffine.formats.images.nrrd_origin import LPS, SIGNS, NrrdOrigin
 
 _ABBREVIATIONS = {"".join(word[0] for word in space.split("-")): space for space in SIGNS}
 _UNORIENTED = ("scanner-xyz", "3d-right-handed", "3d-left-handed")
@@ -25,34 +20,15 @@ _IN_SPACE = ("domain", "space", *_UNSAID)
 _IN_A_SERIES = ("list", "time", "stub", "scalar", *_IN_SPACE)
 
 
-@dataclass(frozen=True)
-class NrrdOrigin:
-    """What an NRRD hands on to the next."""
-
-    space: str
-    unit: str | None
-    millimetres: float
-    """For that unit."""
-    kind: str | None
-    """Of the axis that holds components, or of one that holds a list."""
-    list_comes_first: bool
-    measurement_frame: Floats | None
-    """Its columns are the axes of the components, in `space`."""
-    pairs: dict[str, str]
-    sample_units: str | None
-
-    @property
-    def lost(self) -> str:
-        return named(self.pairs)
-
-
 def read(path: Path, header_only: bool) -> Image:
     file, name = open_nrrd(path), str(path)
     fields, sizes = file.fields, file.sizes
     kinds = [kind.lower() for kind in fields.get("kinds", [""] * len(sizes))]
     spatial = _spatial_axes(file, kinds)
+    # A diffusion series often calls its list of volumes a `vector`.
+    is_diffusion = "DWMRI_b-value" in file.pairs and file.pairs.get("modality", "DWMRI").strip() == "DWMRI"
     others = [axis for axis in range(len(sizes)) if axis not in spatial]
-    components = [axis for axis in others if kinds[axis] not in _IN_A_SERIES]
+    components = [axis for axis in others if kinds[axis] not in _IN_A_SERIES and not is_diffusion]
     series = [axis for axis in others if axis not in components]
     if len(components) > 1 or len(series) + 2 * len(components) > 4 or (components and len(series) > 1):
         raise FormatError(f"{path}: axes of the kinds {' '.join(kinds)[:200]} are not supported. Split the image.")
@@ -95,7 +71,15 @@ def read(path: Path, header_only: bool) -> Image:
     written_kind = fields["kinds"][(components or series)[0]] if others and "kinds" in fields else None
     first = bool(series) and series[0] < spatial[0]
     origin = NrrdOrigin(
-        space or LPS, unit, millimetres, written_kind, first, _frame(file), pairs, fields.get("sample units")
+        space or LPS,
+        unit,
+        millimetres,
+        written_kind,
+        first,
+        _frame(file),
+        pairs,
+        fields.get("sample units"),
+        space is not None,
     )
     return Image(name, "NRRD", grid, frames, dtype, header, volumes, origin=origin)
 
@@ -206,8 +190,14 @@ def _packed_type(dtype: DType, count: int, kind: str | None, file: NrrdFile) -> 
     return {3: RGB, 4: RGBA}.get(count) if is_colour and dtype == np.uint8 else None
 
 
-def _frame(file: NrrdFile) -> Any:
+def _frame(file: NrrdFile) -> Floats | None:
     frame = file.fields.get("measurement frame")
-    if frame is not None and np.shape(frame) in ((3, 3), (4, 4)) and np.isfinite(frame).all():
-        return np.asarray(frame, np.float64)[:3, :3].T
-    return None
+    if frame is None or np.shape(frame) == (2, 2):
+        return None
+    if (
+        np.shape(frame) not in ((3, 3), (4, 4))
+        or not np.abs(frame).max() < 1e6
+        or abs(np.linalg.det(frame[:3, :3])) < 1e-6
+    ):
+        raise damaged(file.path, "its 'measurement frame' is not three independent vectors")
+    return np.asarray(frame, np.float64)[:3, :3].T

@@ -10,17 +10,18 @@ import numpy as np
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError
 from mipaffine.formats.images import nifti_header, raw_stream, slicer_segments
+from mipaffine.formats.images.components import with_itk_vectors
 from mipaffine.formats.images.header_keys import DESCRIPTION, description_of
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nrrd_file import TYPES
-from mipaffine.formats.images.nrrd_reader import LPS, SIGNS, NrrdOrigin
+from mipaffine.formats.images.nrrd_origin import LPS, SIGNS, NrrdOrigin
 
-_NEW = NrrdOrigin(LPS, None, 1.0, None, False, None, {}, None)
 _COLOURS = {3: "RGB-color", 4: "RGBA-color"}
 
 
 def write(image: Image, path: Path, threads: int) -> None:
-    origin, image = image.origin if isinstance(image.origin, NrrdOrigin) else _NEW, image.unscaled()
+    origin = image.origin if isinstance(image.origin, NrrdOrigin) else NrrdOrigin()
+    image = with_itk_vectors(image.unscaled())
     is_vector = len(image.frames) == 2 and image.dtype.kind in "iuf"
     if len(image.frames) > 1 + is_vector:
         raise FormatError(f"{path.name}: this format cannot hold {image.shape} voxels of {image.dtype}. Write NIfTI.")

@@ -7,7 +7,10 @@ import numpy as np
 
 from mipaffine._support.choices import PointSpace
 from mipaffine.errors import OptionError
+from mipaffine.formats import tracts
+from mipaffine.formats.gradients.beside import ENDINGS
 from mipaffine.formats.images.files import is_dicom, is_folder, is_image, open_image
+from mipaffine.formats.surfaces.files import is_surface
 from mipaffine.formats.transforms import bare, dicom, mtx
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.files import recognised_format
@@ -15,6 +18,7 @@ from mipaffine.formats.vois.files import is_voi
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.spacetime import TimeMap
+from mipaffine.jobs.files.info_directions import describe_directions, describe_surface, describe_table, describe_tracts
 from mipaffine.jobs.options import TransformOptions
 from mipaffine.jobs.transforms.files import Registration, read_registration
 from mipaffine.jobs.vois.files import load_vois
@@ -28,6 +32,12 @@ def describe(
     path: Path, image: Path | None = None, points_space: PointSpace | None = None, series: str | None = None
 ) -> dict[str, Any]:
     """`image` and `points_space` serve a VOI file that needs them."""
+    if is_surface(path):
+        return describe_surface(path)
+    if path.suffix.lower() in tracts.FORMATS:
+        return describe_tracts(path, image)
+    if any(path.suffix.lower() in endings for endings in ENDINGS.values()):
+        return describe_table(path)
     if is_voi(path):
         return _describe_vois(load_vois(path, image, points_space=points_space, series=series))
     if is_dicom(path):
@@ -110,7 +120,7 @@ def _describe_image(image: "Image") -> dict[str, Any]:
         facts["intent"] = header.get_intent()[0]
     if description := header["descrip"].item().decode(errors="replace"):
         facts["description"] = description
-    return facts
+    return facts | describe_directions(image)
 
 
 def _describe_transform(source: FileContent) -> dict[str, Any]:

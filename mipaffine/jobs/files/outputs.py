@@ -12,9 +12,10 @@ from mipaffine._support.choices import OutputKind, choice
 from mipaffine._support.memory import bytes_in, memory_limit
 from mipaffine.errors import OptionError, TooLargeError, warn
 from mipaffine.formats.images import NIFTI
-from mipaffine.formats.images.files import check_output, is_zarr, output_files, output_format, save_image
+from mipaffine.formats.images.files import check_output, is_zarr, output_files, output_format, save_image, stem_of
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nifti_header import header_for
+from mipaffine.formats.images.nrrd_origin import NrrdOrigin
 from mipaffine.jobs.options import OutputOptions, RunOptions
 from mipaffine.jobs.resampling.plan import ResamplingPlan
 from mipaffine.sampling.engine import thread_count
@@ -37,7 +38,11 @@ class FileOutput:
 
     @property
     def stem(self) -> str:
-        return (self.path.with_suffix("") if self.path.suffix.lower() == ".gz" else self.path).stem
+        return stem_of(self.path)
+
+    @property
+    def format(self) -> str:
+        return output_format(self.path).name
 
     def paths(self) -> list[Path]:
         return output_files(self.path)
@@ -49,7 +54,7 @@ class FileOutput:
         """The image as its VOIs will find it, and what writes it."""
         path, force, row = self.path, bool(self.options.force), output_format(self.path)
         check_output(path, force=force, image=plan.result)
-        _report_lost(source, path, row.name)
+        _report_lost(plan.result, path, row.name)
         written = replace(plan.result, name=str(path), format=row.name)
         if row in NIFTI:
             written = replace(written, header=header_for(written))
@@ -69,6 +74,8 @@ class FileOutput:
 class SeriesOutput:
     path: Path
     options: OutputOptions
+
+    format = "DICOM"
 
     @property
     def stem(self) -> str:
@@ -95,7 +102,8 @@ class SeriesOutput:
 
 def _report_lost(source: Image, output: Path, format: str) -> None:
     is_nifti = format.startswith("NIfTI")
-    lost = getattr(source.origin, "lost", "") if source.format != format else ""
+    is_kept = source.format == format or (format == "NRRD" and isinstance(source.origin, NrrdOrigin))
+    lost = "" if is_kept else getattr(source.origin, "lost", "")
     if lost or (len(source.header.extensions) and not is_nifti):
         warn(f"{output}: {format} has no place for {lost or 'the NIfTI extensions'} of {source.name}; dropped.")
 
@@ -115,7 +123,11 @@ def _block_budget(
         return for_arrays
     way_out = "Write a .nii or a .zarr." if source.regions else "Uncompress or convert the input to .nii or .zarr."
     if not plan.job:
-        way_out = "Change the time axis in a step of its own."
+        way_out = (
+            "Directions need all their components at once."
+            if plan.holds_directions
+            else "Change the time axis in a step of its own."
+        )
     if scheduler:
         raise OptionError(f"{source.name}: --scheduler shares out blocks, and this job cannot go by blocks. {way_out}")
     if asked is not None:
@@ -130,5 +142,6 @@ def _bytes_needed(source: Image, plan: ResamplingPlan, streams: bool) -> int:
     result = plan.result
     voxels = math.prod(source.grid.shape), math.prod(result.grid.shape)
     needed = plan.job.bytes_needed(*voxels) if plan.job else source.volume_bytes + 8 * result.volume_bytes
+    needed += plan.holds_directions * 4 * (source.total_bytes + result.total_bytes)
     overlapped = (source.volume_bytes + result.volume_bytes) * (source.volume_count > 1)
     return needed + overlapped + (0 if streams else 2 * result.total_bytes)

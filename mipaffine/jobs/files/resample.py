@@ -7,15 +7,28 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from mipaffine._support.choices import Border, EngineName, OutputKind, ParameterSpace, PointSpace, TimeKernel
+from mipaffine._support.choices import (
+    Border,
+    Convention,
+    DataKind,
+    EngineName,
+    OutputKind,
+    ParameterSpace,
+    PointSpace,
+    Strain,
+    TimeKernel,
+)
 from mipaffine._support.types import PathLike
 from mipaffine.formats.atomic import together
-from mipaffine.formats.images.files import ImageLike, is_zarr
+from mipaffine.formats.images.files import ImageLike
 from mipaffine.jobs.files.companions import Companions
+from mipaffine.jobs.files.gradients import report, with_gradients
 from mipaffine.jobs.files.outputs import output_at
 from mipaffine.jobs.files.preview import previewing
 from mipaffine.jobs.options import (
     CompanionOptions,
+    DirectionOptions,
+    GradientOptions,
     GridOptions,
     InputOptions,
     OutputOptions,
@@ -61,6 +74,13 @@ def resample_file(
     antialias: bool | None = False,
     dtype: "DTypeLike | None" = None,
     header_only: bool | None = False,
+    data: DataKind | None = None,
+    convention: Convention | None = None,
+    strain: Strain | None = "ppd",
+    bvec: "PathLike | None" = None,
+    bval: "PathLike | None" = None,
+    grad: "PathLike | None" = None,
+    gradients: bool | None = True,
     tr: float | None = None,
     time_interp: TimeKernel | None = None,
     engine: EngineName | None = "auto",
@@ -79,6 +99,8 @@ def resample_file(
 
     Each `voi` file moves with the image, to `<output's stem>_<its name>` beside `output`; those paths are returned.
     `reslice` and `points_space` serve them. `preview` names a picture of before and after.
+    Diffusion gradients beside `image`, or named by `bvec` and `bval` or `grad`, are rotated and written with
+    `output`'s stem, unless `gradients` is False.
     With `to="dicom"`, `output` is a folder that gets a derived series.
 
     From .nii or Zarr to either, a job that needs more than `memory` (bytes, or a size such as "2GB") goes by
@@ -102,12 +124,15 @@ def prepare(
         centred_on(companions.vois, parameters),
         grid,
         VoxelOptions(keywords),
+        DirectionOptions(keywords),
         TimeOptions(keywords),
         run,
-        upright=is_zarr(output),
+        target.format,
     )
+    stem = output.with_name(target.stem)
+    plan, write_tables, notes = with_gradients(source, plan, output, stem, GradientOptions(keywords), force=force)
     written, write_image = target.prepare(source, plan, run)
-    vois = companions.writers(output.with_name(target.stem), plan.chain, written, force=force)
+    vois = companions.writers(stem, plan.chain, written, force=force)
     if picture := options.preview:
         check_picture(Path(picture), force=force)
 
@@ -117,8 +142,10 @@ def prepare(
             together(),
         ):
             write_image()
+            write_tables()
             for write_voi in vois.values():
                 write_voi()
+        report(notes)
         return list(vois)
 
     return write

@@ -6,22 +6,31 @@ from functools import partial
 
 import numpy as np
 
-from mipaffine._support.choices import Border, choice
+from mipaffine._support.choices import Border, Strain, choice
 from mipaffine._support.types import Array
 from mipaffine.errors import OptionError, warn
 from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import Image
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.mtx_settings import MtxSettings
-from mipaffine.jobs.options import GridOptions, Progress, RunOptions, TimeOptions, TransformOptions, VoxelOptions
+from mipaffine.jobs.options import (
+    DirectionOptions,
+    GridOptions,
+    Progress,
+    RunOptions,
+    TimeOptions,
+    TransformOptions,
+    VoxelOptions,
+)
 from mipaffine.jobs.resampling.by_volume import VolumeJob
+from mipaffine.jobs.resampling.directions import Turning, components_of, data_of, report_unturned
 from mipaffine.jobs.resampling.output_type import OutputType, choose_output_type
 from mipaffine.jobs.resampling.streams import reporting
 from mipaffine.jobs.resampling.time_axis import NewStep, retimed, with_new_step
 from mipaffine.jobs.transforms.chain import Chain, compose
 from mipaffine.jobs.transforms.placement import PlacedChain, chain_ends, place, reordering_of
 from mipaffine.jobs.transforms.steps import TransformLike, listed_steps, read_steps
-from mipaffine.sampling.engine import choose_engine
+from mipaffine.sampling.engine import choose_engine, thread_count
 from mipaffine.sampling.kernels import NEAREST, kernel_named
 from mipaffine.sampling.lattice import VoxelMap
 from mipaffine.sampling.sampler import Sampler
@@ -36,10 +45,12 @@ class ResamplingPlan:
     chain: Chain
     job: VolumeJob | None
     """What gives the same voxels block by block; None once they are changed after sampling."""
+    holds_directions: bool = False
+    mixes_volumes: bool = False
 
     def then(self, change: Callable[[Image], Image], *, changes_voxels: bool) -> "ResamplingPlan":
         """With one more thing done to the sampled image. `change` sees the whole stream of its volumes."""
-        return ResamplingPlan(change(self.result), self.chain, None if changes_voxels else self.job)
+        return replace(self, result=change(self.result), job=None if changes_voxels else self.job)
 
 
 def plan_resampling(
@@ -48,11 +59,12 @@ def plan_resampling(
     parameters: TransformOptions,
     grid: GridOptions,
     voxels: VoxelOptions,
+    directions: DirectionOptions,
     time: TimeOptions,
     run: RunOptions,
-    upright: bool = False,
+    output_format: str = "NIfTI-1",
 ) -> ResamplingPlan:
-    """Check everything that can be checked from headers. `upright` is as in `place`."""
+    """Check everything that can be checked from headers."""
     _refuse_ambiguous_list(image, transform)
     if voxels.header_only and (asked := [n for group in (grid, voxels, time) for n in group.given(*_NEEDS_NEW_VOXELS)]):
         raise OptionError(f"--header-only leaves the voxels as they are, so it cannot do --{asked[0]}. Keep one.")
@@ -60,27 +72,52 @@ def plan_resampling(
 
     chain = compose(read_steps(transform, chain_ends(image, grid.like, parameters.mipav_flip)), parameters)
     _report_other_frame(chain)
+    data, components, step = data_of(directions), components_of(image, directions), None
     if voxels.header_only:
-        return _after_sampling(_with_moved_header(image, chain, grid.orientation), None, run.progress)
-    placed = place(chain, image.grid, grid, upright)
+        plan = _with_moved_header(image, chain, grid.orientation)
+    else:
+        placed = place(chain, image.grid, grid, upright="Zarr" in output_format)
+        plan, step = _sampled(image, placed, voxels, data, time, run)
+        if grid.orientation and placed.only_reorders and not image.uneven:
+            nifti_header.follow_axes(plan.result.header, image.header, placed.reordering, image.grid.shape)
+
+    turning = None
+    if components and plan.job:
+        if step or (image.frames and chain.affine.time.scale < 0):
+            raise OptionError(f"{image.name}: its components are not a series in time. Leave out --tr and time terms.")
+        strain, dtype = choice("strain", directions.strain, Strain), None if voxels.dtype is None else plan.result.dtype
+        turning = Turning(plan.job, components, plan.chain, strain, output_format, dtype, thread_count(run.threads))
+    elif data is None:
+        report_unturned(image, plan.result, plan.chain, output_format)
+    return _after_sampling(plan, turning, step, run.progress)
+
+
+def _sampled(
+    image: Image, placed: PlacedChain, voxels: VoxelOptions, data: str | None, time: TimeOptions, run: RunOptions
+) -> tuple[ResamplingPlan, NewStep | None]:
     _check_matrices(image, placed.chain)
-    sampler = _sampler(image, chain.affine.settings, voxels, run)
+    is_labels = image.is_labels and image.dtype.kind != "c" if data is None else data == "label"
+    sampler = _sampler(is_labels, placed.chain.affine.settings, voxels, run)
     output_type = choose_output_type(image, sampler.kernel, voxels.dtype, voxels.fill)
     step = NewStep.asked_for(time, sampler.kernel, sampler.clip, output_type.dtype)
     if step:
         output_type = OutputType(step.working_type, output_type.scaling, output_type.fill.astype(step.working_type))
-    plan = _with_new_voxels(image, placed, sampler, output_type, chose_kernel=voxels.interp is not None)
-    if grid.orientation and placed.only_reorders and not image.uneven:
-        nifti_header.follow_axes(plan.result.header, image.header, placed.reordering, image.grid.shape)
-    return _after_sampling(plan, step, run.progress)
+    plan = _with_new_voxels(image, placed, sampler, output_type, chose_kernel=(voxels.interp, data) != (None, None))
+    if image.is_labels and not sampler.kernel.copies:
+        plan.result.header.set_intent("none")  # blends are no labels
+    return plan, step
 
 
-def _after_sampling(plan: ResamplingPlan, step: NewStep | None, progress: Progress | None) -> ResamplingPlan:
+def _after_sampling(
+    plan: ResamplingPlan, turning: Turning | None, step: NewStep | None, progress: Progress | None
+) -> ResamplingPlan:
     """All that is done to the sampled voxels, in order."""
+    if turning:
+        plan = replace(plan.then(turning, changes_voxels=True), holds_directions=True)
     time = plan.chain.affine.time
     plan = plan.then(partial(retimed, time=time), changes_voxels=bool(plan.result.frames) and time.scale < 0)
     if step:
-        plan = plan.then(partial(with_new_step, step=step), changes_voxels=True)
+        plan = replace(plan.then(partial(with_new_step, step=step), changes_voxels=True), mixes_volumes=True)
     if progress is not None:
         plan = plan.then(partial(_with_progress, progress=progress), changes_voxels=False)
     return plan
@@ -110,9 +147,9 @@ def _check_matrices(image: Image, chain: Chain) -> None:
         )
 
 
-def _sampler(image: Image, settings: MtxSettings | None, options: VoxelOptions, run: RunOptions) -> Sampler:
+def _sampler(is_labels: bool, settings: MtxSettings | None, options: VoxelOptions, run: RunOptions) -> Sampler:
     interp, clip = (settings.interp, settings.clip) if settings else ("linear", True)
-    if image.is_labels and interp != "nearest" and image.dtype.kind != "c":
+    if is_labels and interp != "nearest":
         interp = "label"
     return Sampler(
         kernel=kernel_named(interp if options.interp is None else options.interp),

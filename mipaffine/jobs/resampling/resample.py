@@ -5,10 +5,14 @@ from typing import Literal
 from nibabel.nifti1 import Nifti1Image
 from numpy.typing import ArrayLike, DTypeLike
 
-from mipaffine._support.choices import Border, EngineName, ParameterSpace, TimeKernel
+from mipaffine._support.choices import Border, Convention, DataKind, EngineName, ParameterSpace, Strain, TimeKernel
+from mipaffine.errors import warn
+from mipaffine.formats.gradients import nrrd_keys
+from mipaffine.formats.gradients.beside import tables_beside
 from mipaffine.formats.images.files import ImageLike
 from mipaffine.formats.images.nibabel_writer import to_object
 from mipaffine.jobs.options import (
+    DirectionOptions,
     GridOptions,
     InputOptions,
     Progress,
@@ -17,6 +21,7 @@ from mipaffine.jobs.options import (
     TransformOptions,
     VoxelOptions,
 )
+from mipaffine.jobs.resampling.directions import leaves_directions
 from mipaffine.jobs.resampling.plan import plan_resampling
 from mipaffine.jobs.transforms.placement import open_inputs
 from mipaffine.jobs.transforms.steps import TransformLike
@@ -51,6 +56,9 @@ def resample(
     antialias: bool | None = False,
     dtype: "DTypeLike | None" = None,
     header_only: bool | None = False,
+    data: DataKind | None = None,
+    convention: Convention | None = None,
+    strain: Strain | None = "ppd",
     tr: float | None = None,
     time_interp: TimeKernel | None = None,
     engine: EngineName | None = "auto",
@@ -69,6 +77,7 @@ def resample(
     - the grid, by default the input's: `like`, `spacing`, `shape`, `fit`, `pad`, `orientation`, `deoblique`;
     - values: `interp` ("linear", or "label" for labels), `fill` (0, "min" or "nan"),
       `border` ("voxel" or "mipav"), `clip` (True), `antialias`, `dtype`, `header_only`;
+    - directions: `data`, `convention`, `strain`; for diffusion gradients, use `resample_file`;
     - time: `tr` (seconds), `time_interp` ("nearest", "linear" or "cubic"; by default after `interp`);
     - running: `engine` ("auto", "native" or "scipy"), `threads`, and `progress(done, total)`, called after each volume.
 
@@ -85,7 +94,14 @@ def resample(
         TransformOptions(keywords),
         grid,
         VoxelOptions(keywords),
+        DirectionOptions(keywords),
         TimeOptions(keywords),
         RunOptions(keywords),
     )
+    has_table = data is None and (nrrd_keys.has_table(source) or (source.frames and tables_beside(source)))
+    if has_table and not leaves_directions(source, plan.result, plan.chain):
+        warn(
+            f"{source.name}: its diffusion gradients do not fit the result. resample_file rotates and writes them; "
+            'to leave them behind, give data="scalar".'
+        )
     return to_object(plan.result)

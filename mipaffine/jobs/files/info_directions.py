@@ -1,0 +1,77 @@
+"""What `mipaffine info` says of gradients, tensors, surfaces and tracts."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mipaffine._support.types import Floats
+from mipaffine.formats.gradients import mrtrix, nrrd_keys
+from mipaffine.formats.gradients.beside import ENDINGS, tables_beside
+from mipaffine.formats.gradients.table import read_rows
+from mipaffine.formats.images.components import declared_components, declared_kind
+from mipaffine.formats.images.files import open_header
+from mipaffine.formats.images.image import Image
+from mipaffine.formats.surfaces.files import read_surface
+from mipaffine.formats.tracts.tracts import module_for
+
+_SHELL_WIDTH = 80  # s/mm²
+
+
+def describe_directions(image: Image) -> dict[str, Any]:
+    if kind := declared_kind(image):
+        return {"data": kind, "frame": "its own" if declared_components(image) else "not stated: give --convention"}
+    if nrrd_keys.has_table(image):
+        return {"gradients": "in its keys", **_shells(nrrd_keys.read(image).b_values)}
+    beside = tables_beside(image)
+    return {"gradients": list(map(str, beside.values()))} if beside else {}
+
+
+def describe_table(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".b":
+        return {"format": "MRtrix gradients, in world RAS", **_shells(mrtrix.read(path).b_values)}
+    rows = read_rows(path)
+    if path.suffix.lower() in ENDINGS[".bval"]:
+        return {"format": "FSL b-values", **_shells(rows.ravel())}
+    vectors = rows.T if len(rows) == 3 else rows
+    return {
+        "format": "FSL gradients, along the voxel axes",
+        "volumes": len(vectors),
+        "zero": int(np.sum(~vectors.any(axis=1))),
+    }
+
+
+def _shells(b_values: Floats) -> dict[str, Any]:
+    ordered = np.sort(b_values)
+    shells = np.split(ordered, np.flatnonzero(np.diff(ordered) > _SHELL_WIDTH) + 1)
+    return {
+        "volumes": len(b_values),
+        "shells_b": [round(each.mean()) for each in shells],
+        "shell_sizes": list(map(len, shells)),
+    }
+
+
+def describe_surface(path: Path) -> dict[str, Any]:
+    surface = read_surface(path, None, places=False)
+    facts = {"format": surface.format, "vertices": len(surface.points), "triangles": len(surface.triangles)}
+    if surface.format == "FreeSurfer":
+        facts["volume_geometry"] = surface.grid is not None
+    return facts | _bounds(surface.points)
+
+
+def describe_tracts(path: Path, image: Path | None) -> dict[str, Any]:
+    header = open_header(image)
+    tracts = module_for(path).read(path, header.grid if header else None)
+    count, points, ends = 0, 0, np.empty((0, 3))
+    for batch in tracts.batches():
+        count, points = count + len(batch.lengths), points + len(batch.points)
+        if len(both := np.concatenate([ends, batch.points])):
+            ends = np.array([both.min(axis=0), both.max(axis=0)])
+    facts = {"format": tracts.format, "streamlines": count, "points": points, "data": list(tracts.data_names)}
+    if tracts.grid:
+        facts |= {"shape": list(tracts.grid.shape), "orientation": tracts.grid.axis_codes}
+    return facts | _bounds(ends)
+
+
+def _bounds(points: Floats) -> dict[str, Any]:
+    return {"bounds_ras_mm": [points.min(axis=0).tolist(), points.max(axis=0).tolist()]} if len(points) else {}

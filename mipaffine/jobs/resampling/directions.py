@@ -1,0 +1,190 @@
+"""Images of vectors, axes and tensors: interpolate each kind in its own way, and rotate it with the image."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mipaffine._support.choices import Convention, DataKind, choice
+from mipaffine._support.memory import require_memory
+from mipaffine._support.types import Array, DType, Floats
+from mipaffine.errors import OptionError, warn
+from mipaffine.formats.images.components import (
+    CONFIDENCE,
+    XYZ,
+    Components,
+    as_stored_in,
+    declared_components,
+    declared_kind,
+)
+from mipaffine.formats.images.image import UNSCALED, Image
+from mipaffine.formats.images.nrrd_origin import LPS, NrrdOrigin
+from mipaffine.geometry import directions
+from mipaffine.geometry.directions import UPPER, frame_of, rotation_of
+from mipaffine.jobs.options import DirectionOptions
+from mipaffine.jobs.resampling.by_volume import VolumeJob
+from mipaffine.jobs.resampling.output_type import OutputType
+from mipaffine.jobs.transforms.chain import Chain
+from mipaffine.sampling import fields
+from mipaffine.sampling.values import converted
+
+_SAME_WITHIN = 1e-5
+
+
+def data_of(options: DirectionOptions) -> str | None:
+    return None if options.data is None else str(choice("kind of data", options.data, DataKind))
+
+
+def components_of(image: Image, options: DirectionOptions) -> Components | None:
+    """What the flags and the file say together; None for scalars, and for a kind with no frame."""
+    data, declared = data_of(options), declared_components(image)
+    convention = options.convention and choice("convention", options.convention, Convention)
+    kind = declared_kind(image) if data is None else data
+    if kind in (None, "scalar", "label"):
+        if convention:
+            raise OptionError(f"{image.name}: --convention serves directions. Give --data too: vector, axis or tensor.")
+        return None
+    if declared and (declared.kind == "tensor") == (kind == "tensor"):
+        if convention:
+            warn(f"{image.name}: the file states its own frame and order, so --convention is not used.")
+        return declared if kind in ("vector", declared.kind) else replace(declared, kind=kind)  # type: ignore[arg-type]
+    if not convention and data is None:
+        return None
+    if not convention:
+        raise OptionError(
+            f"{image.name}: the file does not say in which frame its components are, and a guess could mirror them. "
+            "Give --convention: fsl, mrtrix, ants, dipy, lps or ras."
+        )
+    components = Components.named(kind, convention)  # type: ignore[arg-type]
+    count = len(components.order)
+    fits = len(image.frames) in (1, 2) and (
+        image.frames[-1] == count or (count == 3 and image.frames == (image.volume_count,))
+    )
+    if image.dtype.kind not in "iuf" or not fits or image.volume_count % count:
+        raise OptionError(
+            f"{image.name}: a {kind} image has {count} real components on its last axis, and this one has the shape "
+            f"{image.shape}. Check --data."
+        )
+    return components
+
+
+def report_unturned(image: Image, result: Image, chain: Chain, output_format: str) -> None:
+    """For a file that declares a kind but no frame, unless it makes no difference."""
+    loses_space = isinstance(image.origin, NrrdOrigin) and image.origin.space != LPS and output_format != "NRRD"
+    if (kind := declared_kind(image)) and (loses_space or not leaves_directions(image, result, chain)):
+        warn(
+            f"{image.name}: it holds a {kind} in each voxel, but does not say in which frame, so the components are "
+            "not rotated. Give --data and --convention to rotate them, or --data scalar to leave them."
+        )
+
+
+def leaves_directions(image: Image, result: Image, chain: Chain) -> bool:
+    """Whether components stay as they are, in the world's frame and in the voxels'."""
+    before, after = (frame_of("ants", each.grid) for each in (image, result))
+    pairs = [(before, after), *((np.asarray(matrix)[:3, :3], np.eye(3)) for matrix in chain.matrices)]
+    return all(np.abs(first - second).max() < _SAME_WITHIN for first, second in pairs)
+
+
+@dataclass(frozen=True)
+class Turning:
+    """What is done to the sampled voxels of such an image."""
+
+    job: VolumeJob
+    components: Components
+    chain: Chain
+    strain: str
+    output_format: str
+    dtype: DType | None
+    threads: int
+
+    def __call__(self, result: Image) -> Image:
+        source = self.job.image
+        if len(self.chain.matrices) > 1:
+            raise OptionError(f"{source.name}: the components of a voxel move together. Give one matrix, not a series.")
+        written, result = as_stored_in(self.output_format, self.components, result, self._count)
+        if written.follows_the_voxels and directions.is_sheared(result.grid):
+            raise OptionError(
+                f"{source.name}: the {written.convention} convention follows the voxel axes, and those of the output "
+                "grid are not at right angles. Leave out --header-only, or add --deoblique."
+            )
+        dtype = self.dtype or (source.dtype if source.dtype.kind == "f" else np.dtype(np.float32))
+
+        def volumes() -> Iterator[Array]:
+            size = 4 * source.total_bytes + 4 * result.volume_count * result.volume_bytes
+            require_memory(size, f"{source.name}: all its components", "Choose a coarser grid.")
+            stored = [source.scaling.apply(volume).ravel(order="F") for volume in source.volumes()]
+            length, is_4d = len(self.components.order), len(source.frames) == 1
+            groups = [
+                stored[n * length : (n + 1) * length] if is_4d else stored[n :: self._count] for n in range(self._count)
+            ]
+            moved = [
+                self._moved(dict(zip(self.components.order, group, strict=True)), written, result) for group in groups
+            ]
+            for rows in moved if len(result.frames) == 1 else zip(*moved, strict=True):
+                yield from (converted(row, dtype).reshape(result.grid.shape, order="F") for row in rows)
+
+        return result.with_voxels(volumes, dtype=dtype, scaling=UNSCALED)
+
+    @property
+    def _count(self) -> int:
+        return self.job.image.volume_count // len(self.components.order)
+
+    def _moved(self, rows: dict[str, Array], written: Components, result: Image) -> list[Array]:
+        kind, job = self.components.kind, self.job
+        names = UPPER if kind == "tensor" else XYZ
+        components = np.array([rows[name] for name in names])
+        working = np.result_type(components.dtype, np.float32, self.dtype or np.float32)
+        fill = float(job.output_type.scaling.apply(job.output_type.fill))
+        pull = job.voxel_maps[0].pull
+        blends = kind in ("tensor", "axis") and not job.sampler.kernel.copies and not np.array_equal(pull, pull.round())
+        if blends:
+            encoded = (
+                fields.tensor_channels(components, working, self.threads)
+                if kind == "tensor"
+                else fields.axis_channels(components, working)
+            )
+            channels = self._sampled(encoded, working, clip=False)
+            present = fields.is_foreground(channels)
+        else:
+            channels = self._sampled(components, working, clip=job.sampler.clip)
+            present = np.asarray(channels.any(axis=0))
+        moved = np.zeros((len(names), len(present)), working)
+        into, back = self.components.frame(job.image.grid), np.linalg.inv(written.frame(result.grid)).astype(float)
+
+        def work(at: Array) -> None:
+            with np.errstate(invalid="ignore", over="ignore"):
+                moved[:, at] = self._turned(channels[:, at].astype(np.float64), blends, into, back)
+
+        fields.in_chunks(work, present, self.threads)
+        by_name = dict(zip(names, moved, strict=True))
+        if CONFIDENCE in written.order:
+            (by_name[CONFIDENCE],) = self._sampled(rows[CONFIDENCE][None], working, clip=True)
+        if fill != 0:
+            (inside,) = self._sampled(np.ones_like(components[:1]), working, clip=True)
+            by_name = {name: np.where(inside > 0, row, fill) for name, row in by_name.items()}
+        return [by_name[name] for name in written.order]
+
+    def _sampled(self, rows: Array, dtype: DType, clip: bool) -> Array:
+        job, shape = self.job, self.job.image.grid.shape
+        image = job.image.with_voxels(
+            lambda: (row.reshape(shape, order="F") for row in rows),
+            frames=(len(rows),),
+            dtype=rows.dtype,
+            scaling=UNSCALED,
+        )
+        output_type, sampler = OutputType(dtype, UNSCALED, np.zeros((), dtype)), replace(job.sampler, clip=clip)
+        job = replace(job, image=image, sampler=sampler, output_type=output_type, watches_for_labels=False)
+        return np.array([volume.ravel(order="F") for volume in job.volumes()])
+
+    def _turned(self, channels: Floats, blended: bool, into: Floats, back: Floats) -> Floats:
+        """`into` takes the stored components to RAS, and `back` takes RAS to the output's."""
+        kind, linear = self.components.kind, np.asarray(self.chain.matrices[0])[:3, :3]
+        if self.strain == "fs":
+            linear = rotation_of(linear)
+        linear = back @ (np.linalg.inv(linear).T if kind == "covector" else linear) @ into
+        if kind == "tensor":
+            values, vectors = fields.tensors_from(channels) if blended else directions.eigen(channels, UPPER)
+            return directions.composed(values, directions.turned_eigenvectors(vectors, linear), UPPER)
+        if kind == "axis":
+            return directions.turned_axes(fields.axes_from(channels) if blended else channels, linear)
+        return directions.times(linear, channels)

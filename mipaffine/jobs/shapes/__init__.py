@@ -1,0 +1,1 @@
+"""Surfaces and tracts, moved by the transform that moves their image."""

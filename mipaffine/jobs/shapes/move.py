@@ -1,0 +1,110 @@
+"""Move a surface or a file of tracts."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mipaffine._support.choices import ParameterSpace
+from mipaffine._support.types import PathLike
+from mipaffine.errors import OptionError, warn
+from mipaffine.formats.atomic import atomic_output, check_writable
+from mipaffine.formats.images.files import ImageLike, open_header
+from mipaffine.formats.surfaces.files import read_surface, write_surface
+from mipaffine.formats.tracts.tracts import Batch, module_for
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.geometry.grid import Grid
+from mipaffine.jobs.options import TransformOptions, WorldPoint
+from mipaffine.jobs.transforms.chain import Chain, compose
+from mipaffine.jobs.transforms.placement import chain_ends
+from mipaffine.jobs.transforms.steps import TransformLike, read_steps
+
+
+def transform_surface_file(
+    path: PathLike,
+    output: PathLike,
+    transform: "TransformLike" = None,
+    *,
+    image: "ImageLike | None" = None,
+    like: "ImageLike | None" = None,
+    translate: "ArrayLike | None" = None,
+    rotate: "ArrayLike | None" = None,
+    skew: "ArrayLike | None" = None,
+    zoom: "ArrayLike | None" = None,
+    center: "Literal['image', 'origin'] | ArrayLike | None" = None,
+    space: ParameterSpace | None = "world",
+    proj: str | None = None,
+    mipav_flip: bool | None = True,
+    force: bool = False,
+) -> None:
+    """Move a GIFTI or FreeSurfer surface to where `resample` puts `image`, given the same transform and keywords.
+
+    `output` is GIFTI if it ends in .gii, and FreeSurfer's otherwise. A mirror reverses the triangles.
+    """
+    options = TransformOptions(locals())
+    check_writable(Path(output), force=force)
+    images = chain_ends(open_header(image), like, options.mipav_flip)
+    surface = read_surface(Path(path), images.moving.grid if images.moving else None)
+    (push,) = _chain(transform, options, images, surface.grid).matrices
+    triangles = surface.triangles[:, ::-1] if push.det() < 0 else surface.triangles
+    write_surface(
+        replace(surface, points=push.apply(surface.points), triangles=triangles, push=push), Path(output), force=force
+    )
+
+
+def transform_tracts_file(
+    path: PathLike,
+    output: PathLike,
+    transform: "TransformLike" = None,
+    *,
+    image: "ImageLike | None" = None,
+    like: "ImageLike | None" = None,
+    translate: "ArrayLike | None" = None,
+    rotate: "ArrayLike | None" = None,
+    skew: "ArrayLike | None" = None,
+    zoom: "ArrayLike | None" = None,
+    center: "Literal['image', 'origin'] | ArrayLike | None" = None,
+    space: ParameterSpace | None = "world",
+    proj: str | None = None,
+    mipav_flip: bool | None = True,
+    force: bool = False,
+) -> None:
+    """Move the streamlines of a .tck or .trk to where `resample` puts `image`, in constant memory.
+
+    A .trk keeps its scalars, its properties and its grid, or takes the grid of `like`.
+    """
+    options, writer = TransformOptions(locals()), module_for(Path(output))
+    images = chain_ends(open_header(image), like, options.mipav_flip)
+    start = images.moving.grid if images.moving else None
+    tracts = module_for(Path(path)).read(Path(path), start)
+    (push,) = _chain(transform, options, images, tracts.grid).matrices
+
+    def batches() -> Iterator[Batch]:
+        for batch in tracts.batches():
+            with np.errstate(invalid="ignore"):
+                yield batch._replace(points=push.apply(batch.points))
+
+    grid = images.reference.grid if images.reference else tracts.grid or start
+    with atomic_output(Path(output), force=force) as staged, staged.open("wb") as file:
+        writer.write(replace(tracts, batches=batches, grid=grid), file, Path(output))
+
+
+def _chain(transform: TransformLike, options: TransformOptions, images: ImagePair, recorded: Grid | None) -> Chain:
+    """The grid that the file records gives a centre, but cannot stand in for the image that a matrix was made on."""
+    about_image = options.center is None or (isinstance(options.center, str) and options.center.lower() == "image")
+    if images.moving is None and about_image and options.given("rotate", "skew", "zoom"):
+        if recorded:
+            options = options.changed(center=WorldPoint(recorded.center))
+        elif options.center is None:
+            warn("with no image, the parameters act about the origin. Give --image or --center to choose.")
+            options = options.changed(center="origin")
+    chain = compose(read_steps(transform, images), options)
+    if len(chain.matrices) > 1:
+        raise OptionError(
+            f"points move by one matrix, not by a series of {len(chain.matrices)}. Give a single transform."
+        )
+    chain.require_inverse()
+    return chain
