@@ -18,6 +18,7 @@ TOPICS = {
     "Images": "resample resample_file batch RowResult view ndimage.affine_transform",
     "Matrices": "TransMatrix TransformLabel TransformSeries SpaceTimeAffine",
     "Transform files": "load_transform load_transforms save_transform from_sitk to_sitk",
+    "Warps": "load_warp Warp",
     "The numbers in a .mtx": "read_mtx write_mtx MtxEntry MtxSettings",
     "Algebra": "nearest_rigid transform_power mean_transform compare_transforms fit_landmarks",
     "Surfaces and tracts": "transform_surface_file transform_tracts_file",

@@ -42,6 +42,7 @@ from .jobs.shapes.move import transform_tracts_file as transform_tracts_file
 from .jobs.transforms.compare import compare_transforms as compare_transforms
 from .jobs.transforms.files import load_transform as load_transform
 from .jobs.transforms.files import load_transforms as load_transforms
+from .jobs.transforms.files import load_warp as load_warp
 from .jobs.transforms.files import save_transform as save_transform
 from .jobs.vois.files import load_voi as load_voi
 from .jobs.vois.files import load_vois as load_vois
@@ -52,5 +53,6 @@ from .jobs.vois.move import reslice_voi as reslice_voi
 from .jobs.vois.move import transform_voi_file as transform_voi_file
 from .voi.model import Curve as Curve
 from .voi.model import Voi as Voi
+from .warps.warp import Warp as Warp
 
 __version__: str

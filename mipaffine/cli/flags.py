@@ -81,7 +81,7 @@ transform_files = click.option(
     "--transform",
     multiple=True,
     metavar="[inv:][FORMAT:]FILE",
-    help="A transform file. Repeat it to chain files in order; the parameters below come after them.",
+    help="A matrix or a warp. Repeat it to chain files in order; the parameters below come after them.",
 )
 
 

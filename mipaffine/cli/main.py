@@ -18,6 +18,7 @@ from mipaffine.cli.shapes import surface, tracts
 from mipaffine.cli.startup import prepare_process
 from mipaffine.cli.view import view
 from mipaffine.cli.voi import voi
+from mipaffine.cli.warp import warp
 from mipaffine.errors import MipaffineError, MipaffineWarning, naming_flags
 
 
@@ -47,7 +48,7 @@ class Reporting(click.Group):
 @click.group(cls=Reporting, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="mipaffine", prog_name="mipaffine")
 def cli() -> None:
-    """Affine resampling of medical images. Research software, not for clinical use.
+    """Resample medical images by matrices and warps. Research software, not for clinical use.
 
     \b
     Example:
@@ -57,6 +58,7 @@ def cli() -> None:
 
 cli.add_command(resample)
 cli.add_command(matrix)
+cli.add_command(warp)
 cli.add_command(voi)
 cli.add_command(surface)
 cli.add_command(tracts)

@@ -5,11 +5,12 @@ from functools import cache
 from typing import Protocol
 
 from mipaffine._support.choices import EngineName, choice
-from mipaffine._support.types import Array
+from mipaffine._support.types import Array, Floats
 from mipaffine.errors import NotInstalledError, OptionError, warn
 from mipaffine.sampling import native_engine
 from mipaffine.sampling.kernels import Kernel
 from mipaffine.sampling.lattice import SampleLattice
+from mipaffine.sampling.routes import Route
 from mipaffine.sampling.values import ValueRange
 
 _MOST_THREADS = 1024
@@ -23,6 +24,9 @@ class Engine(Protocol):
     """
 
     def value_range(self, source: Array) -> ValueRange: ...
+
+    def follow(self, route: Route, points: Floats) -> Floats:
+        """Where points of shape (3, n) go, as a new array."""
 
     def copy(self, source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
         """Nearest or label, on unsigned integers of one type."""

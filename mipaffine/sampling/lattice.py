@@ -7,7 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mipaffine._support.types import Array, Floats
+from mipaffine.geometry.factors import translation
 from mipaffine.sampling.kernels import Kernel
+from mipaffine.sampling.routes import Route, collapsed
 
 _ROUND_OFF = 1e-9
 _SNAP_STEPS = 1024
@@ -28,6 +30,8 @@ class VoxelMap:
     """Whether ties go up as MIPAV counts."""
     slicewise: bool = False
     """Whether the transform is 2D. As in MIPAV, each slice is then clipped to its own range."""
+    route: Route = ()
+    """With a warp, this leads from target voxels to source voxels, and `pull` is only the nearest affine."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class SampleLattice:
     source_start: Floats = field(default_factory=lambda: np.zeros(3))
     target_start: Floats = field(default_factory=lambda: np.zeros(3))
     """Where the arrays start, if they are windows of the larger ones in which all the above counts."""
+    route: Route = ()
+    """As in `VoxelMap`. It takes whole arrays."""
 
     @property
     def tie_margin(self) -> float:
@@ -54,7 +60,8 @@ class SampleLattice:
 
     def single_tap_axes(self, source_shape: tuple[int, ...]) -> Array:
         """The source axes along which there is nothing to interpolate."""
-        return np.asarray((self.pull == np.round(self.pull)).all(axis=1) | (np.array(source_shape) == 1))
+        on_voxels = (self.pull == np.round(self.pull)).all(axis=1) & (not self.route)
+        return np.asarray(on_voxels | (np.array(source_shape) == 1))
 
     def with_ties_settled(self) -> SampleLattice:
         """Nudged, so that rounding to the nearest voxel takes every tie the same way."""
@@ -77,7 +84,8 @@ class SampleLattice:
         """The same samples in a source whose voxels are numbered `offset` higher."""
         pull = self.pull.copy()
         pull[:, 3] += offset
-        return replace(self, pull=pull, low=self.low + offset, high=self.high + offset)
+        route = self.route and collapsed((*self.route, translation(offset)))
+        return replace(self, pull=pull, low=self.low + offset, high=self.high + offset, route=route)
 
 
 def make_lattice(
@@ -100,7 +108,8 @@ def make_lattice(
         if voxel_map.mipav_reverses_y:
             low[1], high[1] = size[1] - 1 - high[1], size[1] - 1 - low[1]
     y_ties_down = voxel_map.mipav_reverses_y and voxel_map.in_mipav_frame
-    return SampleLattice(pull, low, high, kernel.needs_prefilter, tolerance * (1, -1 if y_ties_down else 1, 1))
+    nudge = tolerance * (1, -1 if y_ties_down else 1, 1)
+    return SampleLattice(pull, low, high, kernel.needs_prefilter, nudge, route=voxel_map.route)
 
 
 def _snapped(pull: Floats) -> Floats:

@@ -7,9 +7,10 @@ from types import ModuleType
 
 import numpy as np
 
-from mipaffine._support.types import Array
+from mipaffine._support.types import Array, Floats
 from mipaffine.sampling.kernels import Kernel
 from mipaffine.sampling.lattice import SampleLattice
+from mipaffine.sampling.routes import Deformation, Inverse, Leg, Route, collapsed
 from mipaffine.sampling.values import ValueRange
 
 
@@ -35,6 +36,11 @@ class NativeEngine:
     def value_range(self, source: Array) -> ValueRange:
         laid_out = _with_contiguous_rows(source.transpose(_memory_order(source)))
         return ValueRange(*_extension().value_range(self.instructions, laid_out, self.threads))
+
+    def follow(self, route: Route, points: Floats) -> Floats:
+        moved = np.array(points, np.float64, order="C")
+        _extension().follow(self.instructions, list(map(_native_leg, route)), moved, self.threads)
+        return moved
 
     def copy(self, source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
         return self.sample(source, target, lattice, kernel, fill)
@@ -85,6 +91,7 @@ class NativeEngine:
         rows, columns = _memory_order(source, last=flat_axis), _memory_order(target)
         view = target.transpose(columns)
         result = view if _has_contiguous_rows(view) else np.empty(view.shape, view.dtype, order="F")
+        route = lattice.route and collapsed((np.eye(4)[:, [*columns, 3]], *lattice.route, np.eye(4)[[*rows, 3]]))
         inside: int = _extension().sample(
             instructions=self.instructions,
             source=_with_contiguous_rows(source.transpose(rows)),
@@ -103,10 +110,23 @@ class NativeEngine:
             threads=self.threads,
             source_start=lattice.source_start[rows].tolist(),
             target_start=lattice.target_start[columns].tolist(),
+            route=list(map(_native_leg, route)),
         )
         if result is not view:
             view[...] = result
         return inside
+
+
+def _native_leg(leg: Leg) -> object:
+    native = _extension()
+    if isinstance(leg, Inverse):
+        guesses = leg.start[:3].tolist(), leg.unmoved[:3].tolist()
+        return native.inverse_leg(_native_leg(leg.forward), _native_leg(leg.guide), *guesses)
+    if not isinstance(leg, Deformation):
+        return native.matrix_leg(leg[:3].tolist())
+    numbers = (array[:3].tolist() for array in (leg.to_index, leg.gain, leg.slope, leg.low, leg.high))
+    beyond = getattr(native.Beyond, leg.beyond)
+    return native.deformation_leg(leg.matrix[:3].tolist(), leg.values, leg.order, *numbers, beyond)
 
 
 def single_precision_suffices(source: Array, target: Array, kernel: Kernel, values: ValueRange) -> bool:

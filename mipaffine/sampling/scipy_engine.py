@@ -9,8 +9,10 @@ from scipy import ndimage
 
 from mipaffine._support.types import Array, Floats
 from mipaffine.geometry.boxes import boxes, slab_shape
+from mipaffine.sampling import scipy_routes
 from mipaffine.sampling.kernels import LABEL, Kernel
 from mipaffine.sampling.lattice import SampleLattice
+from mipaffine.sampling.routes import Route
 from mipaffine.sampling.values import ValueRange, converted
 
 _BLOCK_VOXELS = 2**16
@@ -22,7 +24,7 @@ _FARTHEST = 1e9
 class _Block:
     """A part of the target."""
 
-    pull: Floats
+    pull: Floats | None
     coordinates: Floats
     inside: Array
 
@@ -39,6 +41,9 @@ class ScipyEngine:
     def value_range(self, source: Array) -> ValueRange:
         least, most = float(source.min()), float(source.max())
         return ValueRange(least, most, bool(np.isfinite([least, most]).all()))
+
+    def follow(self, route: Route, points: Floats) -> Floats:
+        return np.array(scipy_routes.follow(route, points))
 
     def copy(self, source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
         if kernel is LABEL:
@@ -86,17 +91,22 @@ class ScipyEngine:
 
 def _block(lattice: SampleLattice, start: Floats, shape: tuple[int, ...]) -> _Block:
     i, j, k = np.ix_(*(first + np.arange(length) for first, length in zip(start, shape, strict=True)))
-    with np.errstate(over="ignore", invalid="ignore"):
-        coordinates = np.array([row[3] + k * row[2] + j * row[1] + i * row[0] for row in lattice.pull])
+    if lattice.route:
+        indices = np.reshape(np.broadcast_arrays(i, j, k), (3, -1))
+        coordinates = scipy_routes.follow(lattice.route, indices).reshape(3, *shape)
+    else:
+        with np.errstate(over="ignore", invalid="ignore"):
+            coordinates = np.array([row[3] + k * row[2] + j * row[1] + i * row[0] for row in lattice.pull])
     low, high = lattice.low.reshape(3, 1, 1, 1), lattice.high.reshape(3, 1, 1, 1)
     inside = np.asarray(((coordinates >= low) & (coordinates <= high)).all(axis=0))
     coordinates -= lattice.source_start.reshape(3, 1, 1, 1)
-    return _Block(np.column_stack([lattice.pull[:, :3], coordinates[:, 0, 0, 0]]), coordinates, inside)
+    pull = None if lattice.route else np.column_stack([lattice.pull[:, :3], coordinates[:, 0, 0, 0]])
+    return _Block(pull, coordinates, inside)
 
 
 def _spline(source: Array, block: _Block, order: int, mirror: bool, dtype: object) -> Array:
     options: dict[str, object] = {"order": order, "mode": "mirror" if mirror else "nearest", "output": dtype}
-    if np.abs(block.coordinates).max() < _FARTHEST:
+    if block.pull is not None and np.abs(block.coordinates).max() < _FARTHEST:
         shape = block.inside.shape
         values = ndimage.affine_transform(source, block.pull, 0.0, shape, prefilter=False, **options)  # type: ignore[call-overload]
         return np.asarray(values[block.inside])

@@ -46,14 +46,14 @@ def sample(sampler: Sampler, source: Array, target: Array, voxel_map: VoxelMap, 
     """As `Sampler.sample`, with a `voxel_map` into the even grid.
 
     Each even run of slices has a matrix of its own, so kernels that reach no farther than the next slice
-    interpolate once. Wider ones assume one step under all their taps, and get evened slices.
+    interpolate once. Wider ones assume one step under all their taps, and get evened slices, as a warp does.
     """
     runs, height = even_runs(levels), voxel_map.pull[2]
     bounds = list(pairwise([-np.inf, *(levels[first] for first, _ in runs[1:]), np.inf]))
     blocks = [_block_between(height, target.shape, *pair) for pair in bounds]
     work = sum(math.prod(shape_of(block)) for block in blocks)
     smooths = sampler.antialias and not sampler.kernel.copies
-    if sampler.kernel.taps > 2 or smooths or work > max(_MOST_PASSES * target.size, 2**26):
+    if sampler.kernel.taps > 2 or smooths or voxel_map.route or work > max(_MOST_PASSES * target.size, 2**26):
         exact = source.dtype if sampler.kernel.copies or source.dtype.names else np.dtype(np.float64)
         even = evened(source, levels, round(levels[-1]) + 1, exact, sampler.kernel.copies)
         return sampler.sample(even, target, voxel_map, fill)

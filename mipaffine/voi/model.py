@@ -6,6 +6,7 @@ import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +17,8 @@ from mipaffine.errors import OptionError
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.spacetime import SpaceTimeAffine, TimeMap, time_of
 from mipaffine.voi import stack
+from mipaffine.warps.steps import linear_part, nearest_matrices
+from mipaffine.warps.warp import Warp
 
 KINDS = ("contour", "polyline", "line", "point", "protractor")
 """In the order of MIPAV's curve types."""
@@ -83,6 +86,16 @@ class Curve:
         spline = CubicSpline(np.arange(len(self) + 1), np.vstack([self.points, self.points[:1]]), bc_type="periodic")
         return np.asarray(spline(np.arange(len(self) * _SPLINE_STEPS) / _SPLINE_STEPS))
 
+    def _warped(self, points: Floats, warp: Warp, time: TimeMap) -> Curve:
+        curve = Curve(points, self.kind, _retimed(self.columns, time))._with(_is_spline=self._is_spline)
+        if self._axes is None:
+            return curve
+        local = warp._jacobians(self.points)
+        left, _, right = np.linalg.svd(np.where(np.isfinite(local), local, np.eye(3)))
+        axes = left @ right @ self._axes
+        axes[..., 0] *= np.sign(np.linalg.det(left @ right))[:, None]
+        return curve._with(_axes=axes)
+
     def _moved(self, push: TransMatrix, time: TimeMap) -> Curve:
         curve = Curve(push.apply(self.points), self.kind, _retimed(self.columns, time))
         if self._axes is None:
@@ -135,8 +148,13 @@ class Voi:
         curves = ", ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in kinds.items() if kind != "point")
         return f"<Voi {self.name!r:.80}: {curves + ', ' * bool(curves)}{sum(map(len, self.curves))} points>"
 
-    def transform(self, matrix: ArrayLike) -> Voi:
-        """The VOI moved by the same push that `resample` takes for its image. Time terms move a `t` column."""
+    def transform(self, matrix: ArrayLike | Warp) -> Voi:
+        """The VOI moved by the same push that `resample` takes for its image. Time terms move a `t` column.
+
+        A `Warp` moves the vertices, so contours are no longer flat.
+        """
+        if isinstance(matrix, Warp):
+            return self._warped(matrix)
         whole = matrix if isinstance(matrix, SpaceTimeAffine) else SpaceTimeAffine(matrix)
         push = whole.matrix
         curves = [curve._moved(push, time_of(whole)) for curve in self.curves]
@@ -144,6 +162,16 @@ class Voi:
         if step is None and len(found := self._stacks()) == 1 and found[0].step is not None:
             step = tuple(found[0].step)  # under a skew, it could not be told from the moved contours
         return replace(self, curves=curves, slice_step=step and tuple(push.apply_vectors(step).tolist()))
+
+    def _warped(self, warp: Warp) -> Voi:
+        if not self.curves:
+            return self
+        points = warp._all_pushed(np.concatenate([curve.points for curve in self.curves]), f"VOI {self.name!r}")
+        parts = np.split(points, np.cumsum(list(map(len, self.curves)))[:-1])
+        time = reduce(lambda before, step: linear_part(step).time.after(before), warp._steps, TimeMap())
+        curves = [curve._warped(part, warp, time) for curve, part in zip(self.curves, parts, strict=True)]
+        step = self.slice_step and tuple(nearest_matrices(warp._steps)[0].apply_vectors(self.slice_step).tolist())
+        return replace(self, curves=curves, slice_step=step)
 
     @property
     def length(self) -> float:

@@ -1,6 +1,6 @@
 """Voxels to contours that follow the voxels' edges, so that filling them gives the same voxels."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import contourpy
@@ -11,6 +11,8 @@ from mipaffine.geometry.grid import Grid
 from mipaffine.voi.fill import filled
 from mipaffine.voi.model import Curve, Voi
 from mipaffine.voi.slices import ROUGHLY, slice_numbers, slice_reaches
+
+Fill = Callable[[Voi, Grid], list[tuple[Box, Array]]]
 
 
 def traced(inside: Array, box: Box, grid: Grid) -> list[Curve]:
@@ -27,10 +29,12 @@ def slice_step(grid: Grid) -> tuple[float, ...]:
     return tuple(np.asarray(grid.affine)[:3, 2].tolist())
 
 
-def resliced(voi: Voi, grid: Grid, levels: Floats | None = None) -> Voi:
+def resliced(voi: Voi, grid: Grid, levels: Floats | None = None, fill: Fill = filled) -> Voi:
     """The VOI with its contours drawn anew in the grid's slices, or at its `levels`. Other curves stay as they are."""
     contours = [
-        curve for part in ([grid] if levels is None else _even_parts(grid, levels)) for curve in _redrawn(voi, part)
+        curve
+        for part in ([grid] if levels is None else _even_parts(grid, levels))
+        for curve in _redrawn(fill(voi, part), part)
     ]
     others = [curve for curve in voi.curves if curve.kind != "contour"]
     result = replace(voi, curves=contours + others, slice_step=slice_step(grid), _reaches=None)
@@ -51,8 +55,7 @@ def _even_parts(grid: Grid, levels: Floats) -> Iterator[Grid]:
         first += count
 
 
-def _redrawn(voi: Voi, grid: Grid) -> list[Curve]:
-    parts = filled(voi, grid)
+def _redrawn(parts: list[tuple[Box, Array]], grid: Grid) -> list[Curve]:
     if len(parts) > 1:
         whole = np.zeros(grid.shape, bool, order="F")
         for box, inside in parts:

@@ -184,6 +184,13 @@ class Line:
             )
         return numbers
 
+    def many_numbers(self) -> list[float]:
+        """As `numbers`, for a line of any length."""
+        try:
+            return list(map(float, self.text.replace(";", " ").replace('"', " ").split()))
+        except ValueError:
+            return self.numbers()
+
     def finite_numbers(self, *counts: int) -> list[float]:
         numbers = self.numbers(*counts)
         if not all(map(math.isfinite, numbers)):

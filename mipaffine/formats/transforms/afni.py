@@ -32,20 +32,20 @@ def read(source: FileContent, images: ImagePair) -> WorldAffine:
         pulls = TransformSeries(matrix_from(np.reshape(line.numbers(12), (3, 4)), line.place) for line in lines)
     else:
         pulls = bare.parse(source, three_rows=True)
-    moving, reference = _frames(images, str(source.path))
+    moving, reference = frames_of(images, str(source.path))
     return WorldAffine(reference.inv() @ TransformSeries(map(lps_pull, pulls)) @ moving)
 
 
 def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
-    moving, reference = _frames(images, name)
+    moving, reference = frames_of(images, name)
     rows = (np.asarray(lps_pull(matrix))[:3].flat for matrix in reference @ affine.matrices @ moving.inv())
     return "# matrices (DICOM-to-DICOM, row-by-row):\n" + "".join(format_numbers(row) + "\n" for row in rows)
 
 
-def _frames(images: ImagePair, name: str) -> tuple[TransMatrix, TransMatrix]:
+def frames_of(images: ImagePair, name: str) -> tuple[TransMatrix, TransMatrix]:
     known = [image for image in (images.moving, images.reference) if image]
     if len(known) == 2 or any(image.grid.obliquity for image in known):
-        moving, reference = images.both(f"{name}: an AFNI matrix for an oblique image")
+        moving, reference = images.both(f"{name}: an AFNI transform for an oblique image")
         return afni_frame(moving.grid), afni_frame(reference.grid)
     if not known or not images.default:
         hint = images.hints[images.moving is not None]

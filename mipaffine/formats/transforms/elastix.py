@@ -14,7 +14,7 @@ from mipaffine.formats.transforms import itk
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.itk_classes import Block, pull_of
-from mipaffine.formats.transforms.parsing import grid_from, matrix_from
+from mipaffine.formats.transforms.parsing import NonlinearError, grid_from, matrix_from
 from mipaffine.formats.transforms.rendering import format_numbers, in_plane, only_matrix
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, lps_pull
 from mipaffine.geometry.factors import homogeneous
@@ -27,6 +27,7 @@ LONGEST_CHAIN = 100
 
 _ENTRY = re.compile(r'\(\s*(\w++)((?:"[^"]*+"|[^()"])*+)\)[\s,;]*+(?://.*)?')
 _INITIAL_KEYS = ("InitialTransformParameterFileName", "InitialTransformParametersFileName")
+_SPLINES = ("bsplinetransform", "recursivebsplinetransform")
 # ITK's class, and its parameter count in 2D.
 _CLASSES = {
     "translationtransform": ("TranslationTransform", 2),
@@ -36,7 +37,7 @@ _CLASSES = {
 }
 
 
-class _Stage:
+class Stage:
     """One file's entries."""
 
     def __init__(self, source: FileContent) -> None:
@@ -88,25 +89,32 @@ def recognises(source: FileContent) -> bool:
     return _is_toml(source) or any(re.match(r"\(\s*[a-z]\w*\s", line.text, re.I) for line in source.head("//"))
 
 
-def read(source: FileContent, images: ImagePair) -> WorldAffine:
-    stages = [_Stage(source)]
+def stages_of(source: FileContent) -> list[Stage]:
+    """This file's, and then each earlier one."""
+    stages = [Stage(source)]
     while earlier := _earlier_stage(stages[-1]):
         if any(earlier.samefile(stage.source.path) for stage in stages):
             raise stages[-1].source.error(f"the chain of initial transforms loops back to {earlier}. Correct the name.")
         if len(stages) == LONGEST_CHAIN:
             raise source.error(f"the chain of initial transforms has over {LONGEST_CHAIN} stages. Shorten it.")
-        stages.append(_Stage(FileContent.read(earlier)))
+        stages.append(Stage(FileContent.read(earlier)))
+    return stages
 
-    pull = _own_pull(stages[-1])
+
+def read(source: FileContent, images: ImagePair) -> WorldAffine:
+    stages = stages_of(source)
+    pull = own_pull(stages[-1])
     for stage in stages[-2::-1]:
-        own, combination = _own_pull(stage), stage.word("HowToCombineTransforms", "compose")
+        own, combination = own_pull(stage), stage.word("HowToCombineTransforms", "compose")
         if combination not in ("compose", "add") or own.ndim != pull.ndim:
             raise stage.source.error("a stage must Compose or Add, in the same dimensions as its initial transform.")
         if combination == "compose":
             pull = own @ pull
         else:
             pull = matrix_from(np.add(own, pull) - np.eye(own.ndim + 1), stage.source.path)
-    return WorldAffine(TransformSeries([lps_pull(pull)]), reference=_grid(stages[0], pull.ndim), planar=pull.ndim == 2)
+    return WorldAffine(
+        TransformSeries([lps_pull(pull)]), reference=grid_of(stages[0], pull.ndim), planar=pull.ndim == 2
+    )
 
 
 def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
@@ -143,18 +151,20 @@ def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
     return "".join(f"({entry})\n" for entry in entries)
 
 
-def _own_pull(stage: _Stage) -> TransMatrix:
+def own_pull(stage: Stage) -> TransMatrix:
     kind = stage["Transform"]
-    if kind.words not in (*_CLASSES, "file"):
+    if kind.words not in (*_CLASSES, *_SPLINES, "file"):
         raise kind.error(
-            f"{kind.text[:60]} is nonlinear or unsupported; only Translation, Euler, Similarity and Affine stages "
-            "are read. Give the file of the last such stage."
+            f"{kind.text[:60]} is not supported; only Translation, Euler, Similarity, Affine and BSpline stages "
+            "are read. Write a field with `transformix -def all`."
         )
     if stage.word("UseDirectionCosines", "true") != "true":
         raise stage.source.error('UseDirectionCosines "false" puts the matrix in another frame. Register with "true".')
     if stage.word("UseBinaryFormatForTransformationParameters", "false") != "false":
         raise stage.source.error("the parameters are in a binary side file. Have elastix write them as text.")
 
+    if kind.words in _SPLINES:
+        raise NonlinearError.at(kind.place, kind.text)
     if kind.words == "file":
         return _pull_in_file(stage)
     name, count_in_2d = _CLASSES[kind.words]
@@ -173,18 +183,23 @@ def _own_pull(stage: _Stage) -> TransMatrix:
     return pull_of(Block(f"{name.format(ndim)}_double_{ndim}_{ndim}", parameters, fixed), stage.source.path)
 
 
-def _pull_in_file(stage: _Stage) -> TransMatrix:
+def file_named_in(stage: Stage) -> Path:
     entry = stage["TransformFileName"]
     name, folder = entry.text.strip('"'), stage.source.path.parent
     places = (folder / name, folder.joinpath(*PureWindowsPath(name).parts[-1:]))
     if (path := next(filter(os.path.isfile, places), None)) is None:
         raise MissingFileError(f"{entry.place}: the transform {name[:300]!r} is missing. Put it beside this file.")
+    return path
+
+
+def _pull_in_file(stage: Stage) -> TransMatrix:
+    path = file_named_in(stage)
     found = itk.read(FileContent.read(path), ImagePair())
     pull = lps_pull(only_matrix(found, str(path), "elastix"))
     return pull.to_2d() if found.planar else pull
 
 
-def _earlier_stage(stage: _Stage) -> Path | None:
+def _earlier_stage(stage: Stage) -> Path | None:
     entry = next((stage[key] for key in _INITIAL_KEYS if key in stage), None)
     if entry is None or entry.words in ("noinitialtransform", ""):
         return None
@@ -204,7 +219,7 @@ def _earlier_stage(stage: _Stage) -> Path | None:
     raise MissingFileError(f"{entry.place}: the earlier stage {name[:300]!r} is missing. Put it beside this file.")
 
 
-def _grid(stage: _Stage, ndim: int) -> Grid | None:
+def grid_of(stage: Stage, ndim: int) -> Grid | None:
     if "Size" not in stage:
         return None
     axes = np.eye(ndim)

@@ -7,8 +7,6 @@ from types import ModuleType
 
 from mipaffine.errors import FormatError, OptionError, accessing, blaming, warn
 from mipaffine.formats.atomic import atomic_output
-from mipaffine.formats.dicom.marks import is_dicom_file
-from mipaffine.formats.images.files import looks_like_image
 from mipaffine.formats.transforms import FORMATS, WRITTEN, bare, folders
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
@@ -49,8 +47,6 @@ def open_transform(path: Path, format: str | None) -> TransformFile:
     name = None if format is None else known_format(format)
     with accessing(path):
         is_folder = path.is_dir()
-        if looks_like_image(path) and path.exists() and not is_dicom_file(path):
-            raise FormatError(f"{path}: this is an image, perhaps a nonlinear warp. Give an affine transform's file.")
     sources = [FileContent.read(member) for member in (folders.members(path) if is_folder else [path])]
     return TransformFile(path, sources, name or _recognised(sources[0], path))
 

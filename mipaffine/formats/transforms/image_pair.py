@@ -24,6 +24,8 @@ class ImagePair:
     """The input, when the output stays in its frame. It stands in for a missing side of a MIPAV matrix."""
     hints: tuple[str, str] = ("Give it with --moving.", "Give it with --reference.")
     """What to do about a missing moving and a missing reference image."""
+    stand_in: Image | None = None
+    """What is given for an image within a chain whose frame cancels."""
 
     def swapped(self) -> ImagePair:
         return replace(self, moving=self.reference, reference=self.moving, hints=self.hints[::-1])

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from mipaffine._support.memory import require_memory
 from mipaffine.errors import MipaffineError
 from mipaffine.formats.transforms.content import HDF5_SIGNATURE, FileContent
-from mipaffine.formats.transforms.itk_classes import Block, linear_class
+from mipaffine.formats.transforms.itk_classes import Block, linear_class, warp_class
 
 _MAT_HEADER = "5i"  # type, rows, columns, imaginary flag, name length
 _MAT_HEADER_BYTES = 20
 _MAT_TYPES = {0: "<f8", 10: "<f4", 1000: ">f8", 1010: ">f4"}
 _MOST_PARAMETERS = 64
+_MOST_SHRINKS = 1100  # by deflate
 _H5_FIELDS = ("Parameters", "FixedParameters")
 
 
@@ -60,13 +62,13 @@ def render_mat(blocks: Sequence[Block]) -> bytes:
     )
 
 
-def parse_h5(source: FileContent) -> list[Block]:
+def parse_h5(source: FileContent, with_warps: bool) -> list[Block]:
     import h5py
 
     try:
         with h5py.File(source.path, "r", locking=False) as file:
             groups = file["TransformGroup"]
-            return [_h5_block(groups[name], source) for name in sorted(groups, key=int)]
+            return [_h5_block(groups[name], source, with_warps) for name in sorted(groups, key=int)]
     except MipaffineError:
         raise
     except Exception as error:  # h5py raises half a dozen built-in types for a damaged file
@@ -88,14 +90,27 @@ def render_h5(blocks: Sequence[Block]) -> bytes:
     return buffer.getvalue()
 
 
-def _h5_block(group: Any, source: FileContent) -> Block:
+def _h5_block(group: Any, source: FileContent, with_warps: bool) -> Block:
     block = Block(np.ravel(_small(group["TransformType"]))[0].decode().rstrip("\0"))
     if block.is_composite:
         return block
-    linear_class(block.type, source.path)  # before a displacement field's gigabytes are read
     # Some releases of ITK misspelt the names.
     names = (f"Transform{field}" if f"Transform{field}" in group else f"Tranform{field}" for field in _H5_FIELDS)
+    if with_warps and warp_class(block.type):
+        parameters, fixed = (group[name] for name in names)
+        require_stored(parameters, source.path)
+        return Block(
+            block.type, np.ravel(parameters.astype(np.float32)[()]), np.ravel(_small(fixed)).astype(np.float64).tolist()
+        )
+    linear_class(block.type, source.path)  # before a displacement field's gigabytes are read
     return Block(block.type, *(np.ravel(_small(group[name])).astype(np.float64).tolist() for name in names))
+
+
+def require_stored(dataset: Any, path: object) -> None:
+    """Refuse a dataset that claims more than the file holds, or whose values are in other files."""
+    if dataset.external or dataset.is_virtual or dataset.nbytes > _MOST_SHRINKS * dataset.id.get_storage_size():
+        raise ValueError(f"{dataset.name} does not hold its {dataset.size:,} values")
+    require_memory(4 * dataset.size, f"{path}: the field", "Check the file.")
 
 
 def _small(dataset: Any) -> Any:

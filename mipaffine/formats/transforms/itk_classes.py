@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, MatrixError, NonFiniteMatrixError, OptionError
 from mipaffine.formats.itk_calls import calling_itk
-from mipaffine.formats.transforms.parsing import matrix_from
+from mipaffine.formats.transforms.parsing import NonlinearError, matrix_from
 from mipaffine.formats.transforms.rendering import format_numbers
 from mipaffine.geometry.coordinate_systems import lps_pull
 from mipaffine.geometry.factors import homogeneous
@@ -38,6 +39,9 @@ _PARAMETER_COUNTS = {
 }
 _NAMES = {name.lower(): name for name in _PARAMETER_COUNTS}
 _TYPE = re.compile(r"([a-z0-9]+)_(?:double|float)_([23])_\2", re.I)
+_WARP_TYPE = re.compile(
+    r"(?:(BSpline)|(?:[a-z]+SmoothingOnUpdate)?DisplacementField)Transform_(?:double|float)_([23])_\2", re.I
+)
 _PROBE_MM = 1024.0
 
 
@@ -45,7 +49,7 @@ class Block(NamedTuple):
     """One transform as ITK's files store it."""
 
     type: str
-    parameters: Sequence[float] = ()
+    parameters: Sequence[float] | Array = ()
     fixed: Sequence[float] = ()
 
     @classmethod
@@ -67,13 +71,21 @@ def as_text(blocks: Sequence[Block]) -> str:
     )
 
 
+def warp_class(type_name: str) -> tuple[bool, int] | None:
+    """For a cubic B-spline or a field: whether it is the former, and its dimension."""
+    match = _WARP_TYPE.fullmatch(type_name)
+    return (bool(match[1]), int(match[2])) if match else None
+
+
 def linear_class(type_name: str, place: object) -> tuple[str, int]:
     """The class and dimension in a name such as AffineTransform_double_3_3, refused unless it is linear."""
+    if warp_class(type_name):
+        raise NonlinearError.at(place, type_name)
     match = _TYPE.fullmatch(type_name)
     if not match or match[1].lower() not in _NAMES:
         raise FormatError(
-            f"{place}: {type_name[:80]!r} is nonlinear, or not a 2D or 3D class of ITK's; only affine transforms "
-            "are supported. Use the registration's affine stage alone."
+            f"{place}: {type_name[:80]!r} is not among ITK's 2D and 3D affines, cubic B-splines and displacement "
+            "fields. Convert it to a displacement field."
         )
     return _NAMES[match[1].lower()], int(match[2])
 
@@ -106,7 +118,9 @@ def from_sitk(transform: Any) -> TransMatrix:
     if not hasattr(transform, "TransformPoint"):
         raise OptionError(f"expected a SimpleITK transform; got {type(transform).__name__}.")
     if not transform.IsLinear():
-        raise MatrixError(f"this {transform.GetName()} is nonlinear, and only affine transforms are supported.")
+        raise MatrixError(
+            f"this {transform.GetName()} is nonlinear, so it has no matrix. Give it to resample as it is."
+        )
     return lps_pull(TransMatrix(_probed(transform)))
 
 

@@ -7,10 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine.errors import blaming
+from mipaffine.errors import FormatError, blaming
 from mipaffine.formats.text.decoder import Line
 from mipaffine.geometry.grid import LONGEST_AXIS, Grid
 from mipaffine.geometry.matrix import TransMatrix
+
+
+class NonlinearError(FormatError):
+    """The file holds a warp, which formats/warps reads."""
+
+    @classmethod
+    def at(cls, place: object, what: str) -> NonlinearError:
+        return cls(f"{place}: {what} is a nonlinear warp, not a matrix. Read it with load_warp.")
 
 
 def grid_from(shape: ArrayLike, affine: ArrayLike, line: Line) -> Grid:

@@ -14,7 +14,7 @@ from mipaffine.formats.vois.files import has_voi_ending
 from mipaffine.jobs.options import CompanionOptions
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.jobs.vois.files import load_vois, voi_file_at
-from mipaffine.jobs.vois.move import move, writer_for
+from mipaffine.jobs.vois.move import move_for, writer_for
 from mipaffine.voi.model import Voi
 
 
@@ -49,7 +49,8 @@ class Companions:
             needs_series = path.suffix.lower() == ".dcm" and written.dicom is None
             image = (chain.images.reference or self.image) if needs_series else written
             file = voi_file_at(target, image, None, chain.images.mipav_flip)
-            writers[target] = writer_for(move(vois, chain), file, chain, reslice=self.reslice, force=force)
+            moved = move_for(vois, chain, file, reslice=self.reslice)
+            writers[target] = writer_for(moved, file, chain, reslice=self.reslice, force=force)
         return {path: write for path, write in writers.items() if write}
 
 

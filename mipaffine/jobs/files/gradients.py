@@ -109,8 +109,15 @@ def _moved(table: GradientTable, image: Image, plan: ResamplingPlan) -> Gradient
         raise OptionError(
             f"{image.name}: --tr blends volumes of different gradients. Leave it out, or give --no-gradients."
         )
-    rotations = np.array([rotation_of(np.asarray(matrix)[:3, :3]) for matrix in plan.chain.matrices])
-    order = slice(None, None, -1 if plan.chain.affine.time.scale < 0 else 1)
+    rotations = np.array([rotation_of(np.asarray(matrix)[:3, :3]) for matrix in plan.chain.linear.matrices])
+    if plan.chain.has_warp:
+        rest = rotation_of(np.asarray(plan.chain.nearest[0])[:3, :3]) @ rotations[0].T
+        degrees = np.degrees(np.arccos(np.clip((np.trace(rest) - 1) / 2, -1, 1)))
+        warn(
+            f"{image.name}: one gradient serves a whole volume, so it follows the linear steps alone, and not the "
+            f"warp, whose own overall rotation is {degrees:.0f} degrees. Fit first, and warp the tensors."
+        )
+    order = slice(None, None, -1 if plan.chain.linear.time.scale < 0 else 1)
     return GradientTable((rotations @ table.directions[:, :, None])[order, :, 0], table.b_values[order])
 
 

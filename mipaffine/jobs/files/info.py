@@ -15,14 +15,17 @@ from mipaffine.formats.transforms import bare, dicom, mtx
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.files import recognised_format
 from mipaffine.formats.vois.files import is_voi
+from mipaffine.formats.warps import x5
+from mipaffine.formats.warps.files import stated_format
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.spacetime import TimeMap
 from mipaffine.jobs.files.info_directions import describe_directions, describe_surface, describe_table, describe_tracts
 from mipaffine.jobs.options import TransformOptions
-from mipaffine.jobs.transforms.files import Registration, read_registration
+from mipaffine.jobs.transforms.files import Registration, read_chain
 from mipaffine.jobs.vois.files import load_vois
 from mipaffine.voi.model import Voi
+from mipaffine.warps.steps import Step, WarpStep
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -120,6 +123,8 @@ def _describe_image(image: "Image") -> dict[str, Any]:
         facts["intent"] = header.get_intent()[0]
     if description := header["descrip"].item().decode(errors="replace"):
         facts["description"] = description
+    if package := stated_format(image):
+        facts["as_a_warp"] = package
     return facts | describe_directions(image)
 
 
@@ -144,9 +149,22 @@ def _describe_transform(source: FileContent) -> dict[str, Any]:
         entries = mtx.parse(source)
         facts = {"format": name, "matrices": len(entries), "first_in_mipav_frame": _rows(entries[0].matrix)}
         return facts | (vars(entries[0].settings) if entries[0].settings else {})
-    affine = read_registration(source.path, None, None, TransformOptions({})).affine
+    chain, _ = read_chain(source.path, None, None, TransformOptions({}))
+    if chain.has_warp:
+        return {
+            "format": "x5" if x5.recognises(source) else name,
+            "steps": list(map(_describe_step, chain.steps)),
+            "nearest_affine_in_world_ras": _rows(chain.nearest[0]),
+        }
+    affine = chain.affine
     facts = {"format": name, "matrices": len(affine.matrices), "first_in_world_ras": _rows(affine.matrices[0])}
     return facts | _time_terms(affine.time)
+
+
+def _describe_step(step: Step) -> str:
+    if not isinstance(step, WarpStep):
+        return "affine"
+    return f"{'B-spline' if step.field.order == 3 else 'field'} of {' x '.join(map(str, step.field.values.shape[:3]))}"
 
 
 def _time_terms(time: TimeMap) -> dict[str, Any]:

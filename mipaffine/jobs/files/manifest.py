@@ -11,8 +11,8 @@ from typing import Any
 
 from mipaffine.errors import FormatError, OptionError
 from mipaffine.formats.text import decoder, tables
-from mipaffine.formats.transforms import FORMATS
 from mipaffine.jobs.options import FLAGS, Flag, Syntax
+from mipaffine.jobs.transforms.steps import PREFIXES
 
 LARGEST_FILE = 64 * 2**20
 MOST_ROWS = 200_000
@@ -127,7 +127,7 @@ def _several(cell: _Cell) -> list[str]:
 
 
 def _transforms(cell: _Cell) -> list[str]:
-    pattern = re.compile(rf"((?:(?:inv|{'|'.join(FORMATS)}):)*)(.+)", re.I | re.S)
+    pattern = re.compile(rf"((?:(?:inv|{'|'.join(PREFIXES)}):)*)(.+)", re.I | re.S)
     return [match[1] + str(_path(cell, match[2])) for name in _several(cell) if (match := pattern.fullmatch(name))]
 
 

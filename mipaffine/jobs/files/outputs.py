@@ -94,10 +94,10 @@ class SeriesOutput:
 
         _block_budget(source, plan, self.options, streams=True, has_blocks=False, zarr=False)
         chain = plan.chain
-        if not chain.affine.time.is_identity:
+        if not chain.linear.time.is_identity:
             raise OptionError(f"{self.path}: DICOM slices keep their times of acquisition. Leave out the time terms.")
         frame, force = chain.frame_of_reference, bool(self.options.force)
-        return prepare_series(self.path, source, plan.result, chain.matrices, frame, force=force)
+        return prepare_series(self.path, source, plan.result, chain.nearest, frame, force=force)
 
 
 def _report_lost(source: Image, output: Path, format: str) -> None:
@@ -119,7 +119,7 @@ def _block_budget(
     for_arrays, needed = max(limit - _PYTHON_AND_LIBRARIES, limit // 4), _bytes_needed(source, plan, streams)
     if needed <= for_arrays and not scheduler:
         return None
-    if source.regions and plan.job and has_blocks:
+    if source.regions and plan.job and has_blocks and not plan.chain.has_warp:
         return for_arrays
     way_out = "Write a .nii or a .zarr." if source.regions else "Uncompress or convert the input to .nii or .zarr."
     if not plan.job:
@@ -128,6 +128,8 @@ def _block_budget(
             if plan.holds_directions
             else "Change the time axis in a step of its own."
         )
+    if plan.chain.has_warp:
+        way_out = "A warp needs the whole volume; choose a coarser grid."
     if scheduler:
         raise OptionError(f"{source.name}: --scheduler shares out blocks, and this job cannot go by blocks. {way_out}")
     if asked is not None:

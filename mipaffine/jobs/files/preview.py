@@ -29,7 +29,7 @@ def previewing(
     yield
     with collecting_warnings():  # they were given for the input
         result = open_image(output)
-    after = result, f"after: {output.name}", move(vois, plan.chain) if vois else []
+    after = result, f"after: {output.name}", move(vois, plan.chain, result) if vois else []
     try:
         rows += rows_for(*after, plan.chain.images.reference)
     except MipaffineError as error:  # resampling needs only the reference's header

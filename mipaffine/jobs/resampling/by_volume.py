@@ -17,6 +17,8 @@ from mipaffine.jobs.resampling.output_type import OutputType
 from mipaffine.jobs.resampling.streams import read_ahead
 from mipaffine.sampling import uneven
 from mipaffine.sampling.lattice import VoxelMap
+from mipaffine.sampling.positions import with_shared_start
+from mipaffine.sampling.routes import stored_bytes
 from mipaffine.sampling.sampler import Sampler, empty_target
 
 _SMALLER_GRID = "Check the spacing (mm), the shape and the zoom, or give --memory to go by blocks."
@@ -36,7 +38,9 @@ class VolumeJob:
         coefficients = 4 * math.prod(self.image.grid.shape) * self.sampler.kernel.needs_prefilter
         output = math.prod(self.shape) * self.output_type.dtype.itemsize
         require_memory(self.image.volume_bytes + coefficients + output, self.description, _SMALLER_GRID)
-        inside = 0
+        inside, voxel_maps = 0, self.voxel_maps
+        if self.image.volume_count > 1 and voxel_maps[0].route:
+            voxel_maps = with_shared_start(voxel_maps, self.shape, self.sampler.engine)
         volumes = (self.image.uneven or self.image).volumes()
         try:
             for index, volume in enumerate(read_ahead(volumes) if self.image.volume_count > 1 else volumes):
@@ -44,8 +48,13 @@ class VolumeJob:
                     report_labels(self.image, volume, self.sampler.kernel, self.voxel_maps)
                 if self.output_type.scaling != self.image.scaling:
                     volume = self.image.scaling.apply(volume)
-                target = empty_target(volume, self.shape, self.output_type.dtype)
-                voxel_map = self.voxel_maps[index % len(self.voxel_maps)]
+                voxel_map, dtype = voxel_maps[index % len(voxel_maps)], self.output_type.dtype
+                # Under a warp, the target's rows run along the field's.
+                target = (
+                    np.empty(self.shape, dtype, order="F")
+                    if voxel_map.route
+                    else empty_target(volume, self.shape, dtype)
+                )
                 if self.image.levels is None:
                     inside += self.sampler.sample(volume, target, voxel_map, self.output_type.fill)
                 else:
@@ -69,7 +78,9 @@ class VolumeJob:
         rescaled = self.output_type.scaling != self.image.scaling
         copies = 8 * (rescaled + sampler.antialias + sampler.kernel.needs_prefilter + (source.itemsize >= 8))
         copies += 24 * (source != target) * (sampler.kernel.copies or rescaled)
-        return source_voxels * (source.itemsize + copies) + target_voxels * target.itemsize
+        route = self.voxel_maps[0].route
+        fields = stored_bytes(route) + 12 * target_voxels * (bool(route) and self.image.volume_count > 1)
+        return source_voxels * (source.itemsize + copies) + target_voxels * target.itemsize + fields
 
     def warn_of_lost_voxels(self, inside: int) -> None:
         if not inside:

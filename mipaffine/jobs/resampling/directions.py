@@ -21,12 +21,15 @@ from mipaffine.formats.images.image import UNSCALED, Image
 from mipaffine.formats.images.nrrd_origin import LPS, NrrdOrigin
 from mipaffine.geometry import directions
 from mipaffine.geometry.directions import UPPER, frame_of, rotation_of
+from mipaffine.geometry.grid import Grid
 from mipaffine.jobs.options import DirectionOptions
 from mipaffine.jobs.resampling.by_volume import VolumeJob
 from mipaffine.jobs.resampling.output_type import OutputType
 from mipaffine.jobs.transforms.chain import Chain
-from mipaffine.sampling import fields
+from mipaffine.sampling import tensors
 from mipaffine.sampling.values import converted
+from mipaffine.warps.jacobian import inverses, jacobians
+from mipaffine.warps.steps import pull_route
 
 _SAME_WITHIN = 1e-5
 
@@ -80,6 +83,8 @@ def report_unturned(image: Image, result: Image, chain: Chain, output_format: st
 
 def leaves_directions(image: Image, result: Image, chain: Chain) -> bool:
     """Whether components stay as they are, in the world's frame and in the voxels'."""
+    if chain.has_warp:
+        return False
     before, after = (frame_of("ants", each.grid) for each in (image, result))
     pairs = [(before, after), *((np.asarray(matrix)[:3, :3], np.eye(3)) for matrix in chain.matrices)]
     return all(np.abs(first - second).max() < _SAME_WITHIN for first, second in pairs)
@@ -99,7 +104,7 @@ class Turning:
 
     def __call__(self, result: Image) -> Image:
         source = self.job.image
-        if len(self.chain.matrices) > 1:
+        if len(self.chain.linear.matrices) > 1:
             raise OptionError(f"{source.name}: the components of a voxel move together. Give one matrix, not a series.")
         written, result = as_stored_in(self.output_format, self.components, result, self._count)
         if written.follows_the_voxels and directions.is_sheared(result.grid):
@@ -136,15 +141,16 @@ class Turning:
         working = np.result_type(components.dtype, np.float32, self.dtype or np.float32)
         fill = float(job.output_type.scaling.apply(job.output_type.fill))
         pull = job.voxel_maps[0].pull
-        blends = kind in ("tensor", "axis") and not job.sampler.kernel.copies and not np.array_equal(pull, pull.round())
+        on_voxels = not self.chain.has_warp and np.array_equal(pull, pull.round())
+        blends = kind in ("tensor", "axis") and not job.sampler.kernel.copies and not on_voxels
         if blends:
             encoded = (
-                fields.tensor_channels(components, working, self.threads)
+                tensors.tensor_channels(components, working, self.threads)
                 if kind == "tensor"
-                else fields.axis_channels(components, working)
+                else tensors.axis_channels(components, working)
             )
             channels = self._sampled(encoded, working, clip=False)
-            present = fields.is_foreground(channels)
+            present = tensors.is_foreground(channels)
         else:
             channels = self._sampled(components, working, clip=job.sampler.clip)
             present = np.asarray(channels.any(axis=0))
@@ -152,10 +158,11 @@ class Turning:
         into, back = self.components.frame(job.image.grid), np.linalg.inv(written.frame(result.grid)).astype(float)
 
         def work(at: Array) -> None:
-            with np.errstate(invalid="ignore", over="ignore"):
-                moved[:, at] = self._turned(channels[:, at].astype(np.float64), blends, into, back)
+            with np.errstate(all="ignore"):
+                linear = self._between_frames(self._local_pushes(at, result.grid), into, back)
+                moved[:, at] = self._turned(channels[:, at].astype(np.float64), blends, linear)
 
-        fields.in_chunks(work, present, self.threads)
+        tensors.in_chunks(work, present, self.threads)
         by_name = dict(zip(names, moved, strict=True))
         if CONFIDENCE in written.order:
             (by_name[CONFIDENCE],) = self._sampled(rows[CONFIDENCE][None], working, clip=True)
@@ -176,15 +183,29 @@ class Turning:
         job = replace(job, image=image, sampler=sampler, output_type=output_type, watches_for_labels=False)
         return np.array([volume.ravel(order="F") for volume in job.volumes()])
 
-    def _turned(self, channels: Floats, blended: bool, into: Floats, back: Floats) -> Floats:
+    def _local_pushes(self, at: Array, grid: Grid) -> Floats:
+        """The linear part, or under a warp one for each of these voxels. Where it has none, the nearest affine's."""
+        nearest = np.asarray(self.chain.nearest[0])[:3, :3]
+        if not self.chain.has_warp:
+            return nearest
+        affine, indices = np.asarray(grid.affine), np.array(np.unravel_index(at, grid.shape, order="F"), np.float64)
+        route = (affine, *pull_route(self.chain.steps))
+        pushes = inverses(jacobians(route, indices, affine[:3, :3], self.job.sampler.engine))
+        return np.where(np.isfinite(pushes).all(axis=(0, 1)), pushes, nearest[:, :, None])
+
+    def _between_frames(self, linear: Floats, into: Floats, back: Floats) -> Floats:
         """`into` takes the stored components to RAS, and `back` takes RAS to the output's."""
-        kind, linear = self.components.kind, np.asarray(self.chain.matrices[0])[:3, :3]
         if self.strain == "fs":
             linear = rotation_of(linear)
-        linear = back @ (np.linalg.inv(linear).T if kind == "covector" else linear) @ into
+        if self.components.kind == "covector":
+            linear = inverses(linear).swapaxes(0, 1)
+        return np.asarray(np.einsum("ij,jk...,kl->il...", back, linear, into, optimize=linear.ndim > 2))
+
+    def _turned(self, channels: Floats, blended: bool, linear: Floats) -> Floats:
+        kind = self.components.kind
         if kind == "tensor":
-            values, vectors = fields.tensors_from(channels) if blended else directions.eigen(channels, UPPER)
+            values, vectors = tensors.tensors_from(channels) if blended else directions.eigen(channels, UPPER)
             return directions.composed(values, directions.turned_eigenvectors(vectors, linear), UPPER)
         if kind == "axis":
-            return directions.turned_axes(fields.axes_from(channels) if blended else channels, linear)
+            return directions.turned_axes(tensors.axes_from(channels) if blended else channels, linear)
         return directions.times(linear, channels)

@@ -20,7 +20,7 @@ def report_labels(image: Image, volume: Array, kernel: Kernel, voxel_maps: list[
     if (
         could_be
         and _looks_like_labels(volume)
-        and any(np.abs(m.pull - m.pull.round()).max() > 1e-6 for m in voxel_maps)
+        and any(m.route or np.abs(m.pull - m.pull.round()).max() > 1e-6 for m in voxel_maps)
     ):
         warn(f"{image.name}: this looks like a label map, and {kernel.name} blends labels. If so, use --interp label.")
 

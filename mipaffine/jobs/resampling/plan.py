@@ -83,7 +83,7 @@ def plan_resampling(
 
     turning = None
     if components and plan.job:
-        if step or (image.frames and chain.affine.time.scale < 0):
+        if step or (image.frames and chain.linear.time.scale < 0):
             raise OptionError(f"{image.name}: its components are not a series in time. Leave out --tr and time terms.")
         strain, dtype = choice("strain", directions.strain, Strain), None if voxels.dtype is None else plan.result.dtype
         turning = Turning(plan.job, components, plan.chain, strain, output_format, dtype, thread_count(run.threads))
@@ -97,7 +97,7 @@ def _sampled(
 ) -> tuple[ResamplingPlan, NewStep | None]:
     _check_matrices(image, placed.chain)
     is_labels = image.is_labels and image.dtype.kind != "c" if data is None else data == "label"
-    sampler = _sampler(is_labels, placed.chain.affine.settings, voxels, run)
+    sampler = _sampler(is_labels, placed.chain.linear.settings, voxels, run)
     output_type = choose_output_type(image, sampler.kernel, voxels.dtype, voxels.fill)
     step = NewStep.asked_for(time, sampler.kernel, sampler.clip, output_type.dtype)
     if step:
@@ -114,7 +114,7 @@ def _after_sampling(
     """All that is done to the sampled voxels, in order."""
     if turning:
         plan = replace(plan.then(turning, changes_voxels=True), holds_directions=True)
-    time = plan.chain.affine.time
+    time = plan.chain.linear.time
     plan = plan.then(partial(retimed, time=time), changes_voxels=bool(plan.result.frames) and time.scale < 0)
     if step:
         plan = replace(plan.then(partial(with_new_step, step=step), changes_voxels=True), mixes_volumes=True)
@@ -129,7 +129,7 @@ def _with_progress(image: Image, progress: Progress) -> Image:
 
 def _report_other_frame(chain: Chain) -> None:
     moving, reference = chain.images.moving, chain.images.reference
-    if moving and moving.dicom and reference and reference.dicom and not any(chain.affine.frames_of_reference):
+    if moving and moving.dicom and reference and reference.dicom and not any(chain.linear.frames_of_reference):
         frames = {moving.dicom.frame_of_reference, reference.dicom.frame_of_reference} - {""}
         if len(frames) > 1 and not chain.moves:
             warn(
@@ -140,7 +140,7 @@ def _report_other_frame(chain: Chain) -> None:
 
 def _check_matrices(image: Image, chain: Chain) -> None:
     chain.require_inverse()
-    if (count := len(chain.matrices)) not in (1, image.volume_count):
+    if (count := len(chain.linear.matrices)) not in (1, image.volume_count):
         raise OptionError(
             f"{image.name}: the transform has {count} matrices, but the image has {image.volume_count} "
             f"volume{'s' * (image.volume_count > 1)}. Give one matrix, or one for each volume."
@@ -175,6 +175,7 @@ def _with_new_voxels(
 
 
 def _with_moved_header(image: Image, chain: Chain, orientation: str | None) -> ResamplingPlan:
+    chain.refuse_warp("--header-only")
     chain.require_inverse()
     if len(chain.matrices) > 1:
         raise OptionError(f"a header holds one affine, not a series of {len(chain.matrices)}. Leave out --header-only.")

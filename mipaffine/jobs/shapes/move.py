@@ -14,13 +14,14 @@ from mipaffine.errors import OptionError, warn
 from mipaffine.formats.atomic import atomic_output, check_writable
 from mipaffine.formats.images.files import ImageLike, open_header
 from mipaffine.formats.surfaces.files import read_surface, write_surface
-from mipaffine.formats.tracts.tracts import Batch, module_for
+from mipaffine.formats.tracts.tracts import Batch, Tracts, module_for
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import Grid
 from mipaffine.jobs.options import TransformOptions, WorldPoint
 from mipaffine.jobs.transforms.chain import Chain, compose
 from mipaffine.jobs.transforms.placement import chain_ends
 from mipaffine.jobs.transforms.steps import TransformLike, read_steps
+from mipaffine.warps.warp import Warp
 
 
 def transform_surface_file(
@@ -48,11 +49,11 @@ def transform_surface_file(
     check_writable(Path(output), force=force)
     images = chain_ends(open_header(image), like, options.mipav_flip)
     surface = read_surface(Path(path), images.moving.grid if images.moving else None)
-    (push,) = _chain(transform, options, images, surface.grid).matrices
+    chain = _chain(transform, options, images, surface.grid)
+    (push,) = chain.nearest
+    points = chain.warp._all_pushed(surface.points, str(path)) if chain.has_warp else push.apply(surface.points)
     triangles = surface.triangles[:, ::-1] if push.det() < 0 else surface.triangles
-    write_surface(
-        replace(surface, points=push.apply(surface.points), triangles=triangles, push=push), Path(output), force=force
-    )
+    write_surface(replace(surface, points=points, triangles=triangles, push=push), Path(output), force=force)
 
 
 def transform_tracts_file(
@@ -80,16 +81,42 @@ def transform_tracts_file(
     images = chain_ends(open_header(image), like, options.mipav_flip)
     start = images.moving.grid if images.moving else None
     tracts = module_for(Path(path)).read(Path(path), start)
-    (push,) = _chain(transform, options, images, tracts.grid).matrices
+    chain = _chain(transform, options, images, tracts.grid)
 
     def batches() -> Iterator[Batch]:
+        if chain.has_warp:
+            yield from _warped(tracts, chain.warp)
+            return
         for batch in tracts.batches():
             with np.errstate(invalid="ignore"):
-                yield batch._replace(points=push.apply(batch.points))
+                yield batch._replace(points=chain.matrices[0].apply(batch.points))
 
     grid = images.reference.grid if images.reference else tracts.grid or start
     with atomic_output(Path(output), force=force) as staged, staged.open("wb") as file:
         writer.write(replace(tracts, batches=batches, grid=grid), file, Path(output))
+
+
+def _warped(tracts: Tracts, warp: Warp) -> Iterator[Batch]:
+    """Without the streamlines that lose a point, since joining its neighbours would invent a path."""
+    lost_points = points = lost_lines = lines = 0
+    for batch in tracts.batches():
+        moved = warp._pushed(batch.points)
+        is_lost, owners = np.isnan(moved[:, 0]), np.repeat(np.arange(len(batch.lengths)), batch.lengths)
+        kept = np.bincount(owners[is_lost], minlength=len(batch.lengths)) == 0
+        lost_points, points = lost_points + int(is_lost.sum()), points + len(moved)
+        lost_lines, lines = lost_lines + int((~kept).sum()), lines + len(kept)
+        if kept.any():
+            yield Batch(
+                moved[kept[owners]],
+                batch.lengths[kept],
+                None if batch.scalars is None else batch.scalars[kept[owners]],
+                None if batch.properties is None else batch.properties[kept],
+            )
+    if lost_lines:
+        loss = f"{tracts.name}: {warp._loss(lost_points, points)}"
+        if lost_lines == lines:
+            raise OptionError(f"{loss}, and no streamline is whole. Check the direction (inv:).")
+        warn(f"{loss}. {lost_lines:,} of {lines:,} streamlines are left out, so a file of weights no longer fits.")
 
 
 def _chain(transform: TransformLike, options: TransformOptions, images: ImagePair, recorded: Grid | None) -> Chain:
@@ -102,9 +129,6 @@ def _chain(transform: TransformLike, options: TransformOptions, images: ImagePai
             warn("with no image, the parameters act about the origin. Give --image or --center to choose.")
             options = options.changed(center="origin")
     chain = compose(read_steps(transform, images), options)
-    if len(chain.matrices) > 1:
-        raise OptionError(
-            f"points move by one matrix, not by a series of {len(chain.matrices)}. Give a single transform."
-        )
+    chain.require_one("points move")
     chain.require_inverse()
     return chain

@@ -1,15 +1,15 @@
-"""Compose a chain's steps and the parameters into one push in world RAS mm (or one per volume)."""
+"""Compose a chain's steps and the parameters into pushes in world RAS mm, with neighbouring matrices as one."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import TYPE_CHECKING, Any, TypeAlias
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mipaffine._support.choices import Center, ParameterSpace, choice
-from mipaffine.errors import MissingImageError, blaming
+from mipaffine.errors import FormatError, MissingImageError, OptionError, blaming
 from mipaffine.formats.images.mipav_frames import matrix_frame, millimetres_per_unit
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.factors import parameter_ndim
@@ -18,12 +18,11 @@ from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import SpaceTimeAffine
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.options import TransformOptions, WorldPoint
+from mipaffine.warps.steps import Step, WarpStep, linear_part, multiplied, nearest_matrices
+from mipaffine.warps.warp import Warp
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
-
-Step: TypeAlias = WorldAffine
-"""A kind of step that is not a matrix joins this alias, and `_multiplied` leaves it between the products."""
 
 _STILL_WITHIN = 1e-7
 _PARAMETERS = ("translate", "rotate", "skew", "zoom")
@@ -40,10 +39,32 @@ class Chain:
     """For messages."""
 
     @property
+    def has_warp(self) -> bool:
+        return any(isinstance(step, WarpStep) for step in self.steps)
+
+    @cached_property
+    def linear(self) -> WorldAffine:
+        """The product of the matrices alone, with all else that the files said."""
+        return reduce(lambda product, step: step.after(product), map(linear_part, self.steps))
+
+    @property
     def affine(self) -> WorldAffine:
         """A composed chain as one step. Whatever needs a matrix gets it here."""
-        (product,) = self.steps
-        return product
+        if self.has_warp:
+            raise FormatError(
+                f"{self.name}: a nonlinear warp has no matrix. Give the affine steps alone, or use `mipaffine warp`."
+            )
+        return self.linear
+
+    @property
+    def nearest(self) -> TransformSeries:
+        """The matrices that are most like it."""
+        return nearest_matrices(self.steps)
+
+    @property
+    def warp(self) -> Warp:
+        """For moving points."""
+        return Warp(self.steps, self.name)
 
     @property
     def matrices(self) -> TransformSeries:
@@ -51,7 +72,7 @@ class Chain:
 
     @property
     def moves(self) -> bool:
-        return not all(matrix.is_identity(_STILL_WITHIN) for matrix in self.matrices)
+        return self.has_warp or not all(matrix.is_identity(_STILL_WITHIN) for matrix in self.matrices)
 
     @property
     def frame_of_reference(self) -> str | None:
@@ -59,23 +80,36 @@ class Chain:
         moving, reference = self.images.moving, self.images.reference
         if reference and reference.dicom:
             return reference.dicom.frame_of_reference
-        if (named := self.affine.frames_of_reference[1]) and named[0].isdigit():
+        if (named := self.linear.frames_of_reference[1]) and named[0].isdigit():
             return named
         return moving.dicom.frame_of_reference if moving and moving.dicom and not self.moves else None
 
     def require_inverse(self) -> None:
         with blaming(self.name):
-            self.matrices.inv()
+            for step in self.steps:
+                linear_part(step).matrices.inv()
+
+    def require_one(self, what: str) -> None:
+        if (count := len(self.linear.matrices)) > 1:
+            raise OptionError(f"{what} by one matrix, not by a series of {count}. Give a single transform.")
+
+    def refuse_warp(self, flag: str) -> None:
+        if self.has_warp:
+            raise OptionError(f"{self.name}: {flag} needs an affine, and this is a nonlinear warp. Leave it out.")
 
 
 def compose(chain: Chain, options: TransformOptions) -> Chain:
     """The steps act in their order, then the parameters, then `proj`."""
-    images, steps = chain.images, _multiplied(chain.steps)
+    images, steps = chain.images, multiplied(chain.steps)
     space = choice("space", options.space, ParameterSpace)
     if parameters := {name: values for name in _PARAMETERS if (values := getattr(options, name)) is not None}:
         center = options.center
         if isinstance(center, WorldPoint) and steps:
-            center = WorldPoint(steps[0].matrices[0].apply(center.position))
+            center = WorldPoint(
+                Warp(steps, chain.name)._all_pushed(center.position[None], "the centre")[0]
+                if chain.has_warp
+                else linear_part(steps[0]).matrices[0].apply(center.position)
+            )
         start = (images.reference or images.moving) if steps else images.moving
         matrix = _from_parameters(parameters, center, space, start, images)
         steps = _extended(steps, WorldAffine(TransformSeries([matrix]), planar=parameter_ndim(**parameters) == 2))
@@ -85,16 +119,12 @@ def compose(chain: Chain, options: TransformOptions) -> Chain:
     return replace(chain, steps=steps, in_mipav_frame=chain.in_mipav_frame or space == "mipav")
 
 
-def _multiplied(steps: tuple[Step, ...]) -> tuple[Step, ...]:
-    """With neighbouring matrices as one."""
-    return steps and (reduce(lambda product, step: step.after(product), steps),)
-
-
 def _extended(steps: tuple[Step, ...], last: WorldAffine) -> tuple[Step, ...]:
     """`last` names no grid or settings, so those of the file before it still hold."""
     if steps:
-        last = replace(last, reference=steps[-1].reference, settings=steps[-1].settings)
-    return _multiplied((*steps, last))
+        before = linear_part(steps[-1])
+        last = replace(last, reference=before.reference, settings=before.settings)
+    return multiplied((*steps, last))
 
 
 def _from_parameters(

@@ -19,8 +19,10 @@ from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import SpaceTimeAffine, with_time
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.options import TransformOptions
-from mipaffine.jobs.transforms.chain import compose
+from mipaffine.jobs.transforms.chain import Chain, compose
 from mipaffine.jobs.transforms.steps import TransformLike, file_step, read_steps
+from mipaffine.warps.steps import WarpStep, multiplied
+from mipaffine.warps.warp import Warp
 
 
 def load_transform(
@@ -35,9 +37,9 @@ def load_transform(
 
     The format is recognised by content, except for a bare matrix. Formats whose frame depends on the
     images need them; only their headers are read. Set `mipav_flip` to False if MIPAV's FlipNIFTIRead is off.
-    Only a PROJ file with time terms gives a `SpaceTimeAffine`.
+    Only a PROJ file with time terms gives a `SpaceTimeAffine`. For a nonlinear file, use `load_warp`.
     """
-    affine = file_step(path, format).read(images_for(moving, reference, mipav_flip))
+    affine = file_step(path, format).read_affine(images_for(moving, reference, mipav_flip))
     if len(affine.matrices) > 1:
         raise FormatError(f"{path}: this is a series of {len(affine.matrices)} matrices. Read it with load_transforms.")
     return affine.matrices[0] if affine.time.is_identity else with_time(affine.matrices[0], affine.time)
@@ -52,12 +54,26 @@ def load_transforms(
     mipav_flip: bool = True,
 ) -> TransformSeries:
     """As `load_transform`, for a file that holds one matrix per volume."""
-    affine = file_step(path, format).read(images_for(moving, reference, mipav_flip))
+    affine = file_step(path, format).read_affine(images_for(moving, reference, mipav_flip))
     if not affine.time.is_identity:
         raise FormatError(
             f"{path}: a series of matrices would lose this file's time terms. Read it with load_transform."
         )
     return affine.matrices
+
+
+def load_warp(
+    path: PathLike, format: str | None = None, moving: ImageLike | None = None, reference: ImageLike | None = None
+) -> Warp:
+    """A nonlinear registration's file, with any affine stages in it, as a push from `moving` to `reference`.
+
+    FSL's warps need `moving`, and its coefficients `reference` too. AFNI's need both if one is oblique.
+    """
+    step = file_step(path, format)
+    steps = multiplied(step.read(images_for(moving, reference, True)))
+    if not any(isinstance(each, WarpStep) for each in steps):
+        raise FormatError(f"{step.file.path}: this is an affine transform, not a warp. Read it with load_transform.")
+    return Warp(steps, f"{'inv:' * step.inverse}{step.file.path}")
 
 
 def save_transform(
@@ -118,6 +134,14 @@ class Registration:
 def read_registration(
     transform: TransformLike, moving: ImageLike | None, reference: ImageLike | None, options: TransformOptions
 ) -> Registration:
+    chain, is_blank = read_chain(transform, moving, reference, options)
+    return Registration(chain.affine, replace(chain.images, default=chain.images.moving), is_blank)
+
+
+def read_chain(
+    transform: TransformLike, moving: ImageLike | None, reference: ImageLike | None, options: TransformOptions
+) -> tuple[Chain, bool]:
+    """And whether it is the identity only because no transform was given."""
     images = images_for(moving, reference, options.mipav_flip)
     turns = options.given("rotate", "skew", "zoom")
     if turns and moving is None and options.center is None and options.space != "mipav":
@@ -125,7 +149,7 @@ def read_registration(
         options = options.changed(center="origin")
     chain = read_steps(transform, replace(images, default=None))
     is_blank = not (chain.steps or turns or options.given("translate", "proj"))
-    return Registration(compose(chain, options).affine, images, is_blank)
+    return compose(chain, options), is_blank
 
 
 def images_for(moving: ImageLike | None, reference: ImageLike | None, mipav_flip: bool) -> ImagePair:

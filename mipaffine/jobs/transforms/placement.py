@@ -18,9 +18,12 @@ from mipaffine.geometry.factors import homogeneous, positive_numbers
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.options import GridOptions, InputOptions
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.sampling.lattice import VoxelMap
+from mipaffine.sampling.routes import Route, for_voxels
+from mipaffine.warps.steps import pull_route
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -47,13 +50,19 @@ class PlacedChain:
 
     @property
     def only_reorders(self) -> bool:
-        return self.source == self.before_reordering and all(each.is_identity(0) for each in self.chain.matrices)
+        is_still = not self.chain.has_warp and all(each.is_identity(0) for each in self.chain.matrices)
+        return is_still and self.source == self.before_reordering
 
     def voxel_maps(self) -> list[VoxelMap]:
         """One for each matrix of the chain."""
         chain, noise = self.chain, self._header_noise()
-        shared = _reverses_y(chain.images.moving, self.source, chain), chain.in_mipav_frame, chain.affine.planar
-        return [VoxelMap(self._pull(matrix), noise, *shared) for matrix in chain.matrices]
+        shared = _reverses_y(chain.images.moving, self.source, chain), chain.in_mipav_frame
+        if not chain.has_warp:
+            return [VoxelMap(self._pull(matrix), noise, *shared, chain.affine.planar) for matrix in chain.matrices]
+        return [
+            VoxelMap(self._pull(matrix), noise, *shared, route=voxel_route(chain, self.target, self.source, volume))
+            for volume, matrix in enumerate(chain.nearest)
+        ]
 
     def _pull(self, matrix: TransMatrix) -> Floats:
         if self.source.affine == self.before_reordering.affine and matrix.is_identity(0):
@@ -66,6 +75,11 @@ class PlacedChain:
         reach = max(np.abs(grid.corners()).max() for grid in (self.source, self.before_reordering))
         noise = _FLOAT32_EPSILON * (reach / self.source.spacing + self.source.shape)
         return np.asarray(np.minimum(noise, _MOST_HEADER_NOISE))
+
+
+def voxel_route(chain: Chain, target: Grid, source: Grid, volume: int = 0) -> Route:
+    legs = np.asarray(target.affine), *pull_route(chain.steps, volume), np.asarray(source.affine.inv())
+    return for_voxels(legs, target.shape)
 
 
 def open_inputs(image: ImageLike, grid: GridOptions, options: InputOptions) -> tuple[Image, GridOptions]:
@@ -82,9 +96,13 @@ def chain_ends(image: Image | None, like: ImageLike | None, mipav_flip: bool) ->
 def place(chain: Chain, source: Grid, options: GridOptions, upright: bool = False) -> PlacedChain:
     """With `upright`, a fitted grid's axes are the world's nearest, for a format that holds no others."""
     reference = chain.images.reference
-    grid = reference.grid if reference else chain.affine.reference or source
+    grid = reference.grid if reference else chain.linear.reference or source
 
-    if source.ndim == grid.ndim == 2:
+    if source.ndim == grid.ndim == 2 and chain.has_warp:
+        shift = _onto_plane(chain.nearest[0], source, grid) @ chain.nearest[0].inv()
+        last = WorldAffine(TransformSeries([TransMatrix.from_params(np.asarray(shift)[:3, 3])]), reference=grid)
+        chain = replace(chain, steps=(*chain.steps, last))
+    elif source.ndim == grid.ndim == 2:
         matrices = TransformSeries(_onto_plane(matrix, source, grid) for matrix in chain.matrices)
         chain = replace(chain, steps=(replace(chain.affine, matrices=matrices),))
 
@@ -100,8 +118,11 @@ def place(chain: Chain, source: Grid, options: GridOptions, upright: bool = Fals
         )
         grid = grid.resized(spacing, shape, anchor)
 
-    settings = chain.affine.settings
-    moved = (source.moved(matrix) for matrix in chain.matrices)
+    settings = chain.linear.settings
+    for flag in ("fit", "deoblique", "pad"):
+        if getattr(options, flag):
+            chain.refuse_warp(f"--{flag}")
+    moved = (source.moved(matrix) for matrix in chain.nearest)
     if options.fit or options.deoblique:
         if upright or options.deoblique:
             grid = replace(grid, affine=TransMatrix(homogeneous(snapped_axes(grid))))

@@ -24,6 +24,8 @@ from mipaffine.voi.slices import report_outside
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
 
+_ONLY_IN_SLICES = (".dcm", ".voi")
+
 
 def transform_voi_file(
     path: PathLike,
@@ -67,7 +69,7 @@ def transform_voi_file(
     moved, targets = [], []
     for group in [[voi] for voi in vois] if _turns_about_voi(parameters) and vois else [vois]:
         chain, target = _destination(compose(steps, centred_on(group, parameters)), grid)
-        moved += move(group, chain)
+        moved += move_for(group, chain, voi_file_at(output, target, to_space, parameters.mipav_flip), reslice=reslice)
         targets.append(target)
     if target and any(other and other.grid != target.grid for other in targets):
         raise OptionError(
@@ -102,11 +104,26 @@ def centred_on(vois: Sequence[Voi], options: TransformOptions) -> TransformOptio
     return options.changed(center=WorldPoint(vois[0].centroid) if vois[0].curves else "origin")
 
 
-def move(vois: Sequence[Voi], chain: Chain) -> list[Voi]:
-    matrices = chain.matrices
-    if len(matrices) > 1:
-        raise OptionError(f"a VOI moves by one matrix, not by a series of {len(matrices)}. Give a single transform.")
-    return [voi.transform(with_time(matrices[0], chain.affine.time)) for voi in vois]
+def move(vois: Sequence[Voi], chain: Chain, onto: "Image | None" = None) -> list[Voi]:
+    """Under a warp, contours are drawn anew in the slices of `onto`; without it they do not stay flat."""
+    chain.require_one("a VOI moves")
+    if not chain.has_warp:
+        return [voi.transform(with_time(chain.matrices[0], chain.affine.time)) for voi in vois]
+    from mipaffine.jobs.vois.warped import warped_into_slices
+
+    return [warped_into_slices(voi, chain, onto) if onto else voi.transform(chain.warp) for voi in vois]
+
+
+def move_for(vois: Sequence[Voi], chain: Chain, file: VoiFile, *, reslice: bool) -> list[Voi]:
+    if not chain.has_warp or not any(voi.contours() for voi in vois):
+        return move(vois, chain)
+    if not reslice and file.path.suffix.lower() not in _ONLY_IN_SLICES:
+        if not chain.linear.planar:
+            warn(f"{file.path}: a warp bends contours out of their planes. To fill or draw them, give --reslice.")
+        return move(vois, chain)
+    if not reslice:
+        warn(f"{file.path}: this format needs contours in the image's slices, so they were resliced.")
+    return move(vois, chain, file.require_image("reslicing draws contours in an image's slices"))
 
 
 def writer_for(

@@ -16,6 +16,37 @@ struct Volume {
     Index stride[3];
 };
 
+enum class Beyond { undefined, unmoved, continued };
+
+// As `Deformation` in routes.py. Without values, it is its matrix alone.
+struct Deformation {
+    double matrix[3][4];
+    const float* values;
+    Index shape[3];
+    Index stride[4];  // the last is between components
+    int order;
+    double to_index[3][4];
+    double gain[3][3];
+    double slope[3][3];
+    double low[3];
+    double high[3];
+    Beyond beyond;
+};
+
+// A deformation, or as `Inverse` in routes.py.
+struct Leg {
+    Deformation forward;
+    bool inverse;
+    Deformation guide;
+    double start[3][4];
+    double unmoved[3][4];
+};
+
+struct Route {
+    const Leg* legs;
+    int count;
+};
+
 struct Job {
     Volume source;
     Volume target;
@@ -35,6 +66,7 @@ struct Job {
     // then round exactly as the whole's do.
     Index source_start[3];
     Index target_start[3];
+    Route route;  // if it has legs, it places the samples, and `pull` is only near it
 };
 
 struct Prefilter {
@@ -56,6 +88,7 @@ struct Loops {
     Index (*sample)(const Job&);  // returns how many samples fell inside
     void (*prefilter)(const Prefilter&);
     Range (*range)(const Volume&, int threads);
+    void (*follow)(const Route&, double* points, Index count, int threads);  // rows of x, y and z, in place
 };
 
 // Calls task(context, i) once for each i below count, on up to `threads` threads.

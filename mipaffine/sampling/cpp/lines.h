@@ -10,6 +10,7 @@ namespace {
 constexpr int max_line_step = 4;  // beyond this, most of the line would go unused
 
 bool runs_along_rows(const Job& job) {
+    if (job.route.count) return false;
     return job.pull[1][0] == 0 && job.pull[2][0] == 0 && __builtin_fabs(job.pull[0][0]) <= max_line_step;
 }
 

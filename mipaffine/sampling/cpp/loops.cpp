@@ -73,4 +73,4 @@ Index sample(const Job& job) {
 
 }  // namespace
 
-extern const Loops LOOPS_NAME = {sample, prefilter, value_range};
+extern const Loops LOOPS_NAME = {sample, prefilter, value_range, follow};

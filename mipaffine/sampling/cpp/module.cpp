@@ -7,6 +7,7 @@
 #include <nanobind/stl/vector.h>
 
 #include <cmath>
+#include <cstring>
 #include <stdexcept>
 
 #include "job.h"
@@ -25,6 +26,8 @@ namespace {
 using Source = nb::ndarray<nb::ro, nb::ndim<3>, nb::device::cpu>;
 using Target = nb::ndarray<nb::ndim<3>, nb::device::cpu>;
 using Triple = std::array<double, 3>;
+using Linear = std::array<Triple, 3>;
+using Affine = std::array<std::array<double, 4>, 3>;
 
 bool has_avx2() {
 #ifdef HAVE_AVX2_LOOPS
@@ -62,12 +65,52 @@ template <class Array> Volume volume_of(const Array& array) {
     return volume;
 }
 
+Leg matrix_leg(const Affine& matrix) {
+    Leg leg{};
+    std::memcpy(leg.forward.matrix, &matrix, sizeof matrix);
+    return leg;
+}
+
+// The leg points into `values`, which the caller keeps.
+Leg deformation_leg(const Affine& matrix, nb::ndarray<const float, nb::shape<-1, -1, -1, 3>, nb::device::cpu> values,
+                    int order, const Affine& to_index, const Linear& gain, const Linear& slope, const Triple& low,
+                    const Triple& high, Beyond beyond) {
+    Leg leg = matrix_leg(matrix);
+    Deformation& field = leg.forward;
+    if (order != 0 && order != 1 && order != 3) unsupported("order");
+    field.values = values.data(), field.order = order, field.beyond = beyond, field.stride[3] = values.stride(3);
+    for (int axis = 0; axis < 3; ++axis) {
+        field.shape[axis] = Index(values.shape(axis)), field.stride[axis] = values.stride(axis);
+        field.low[axis] = low[axis], field.high[axis] = high[axis];
+        if (field.shape[axis] < (order == 3 ? 4 : 1)) unsupported("shape of a field");
+    }
+    std::memcpy(field.to_index, &to_index, sizeof to_index);
+    std::memcpy(field.gain, &gain, sizeof gain);
+    std::memcpy(field.slope, &slope, sizeof slope);
+    return leg;
+}
+
+Leg inverse_leg(Leg leg, const Leg& guide, const Affine& start, const Affine& unmoved) {
+    if (!guide.forward.values) unsupported("guide");
+    leg.inverse = true, leg.guide = guide.forward;
+    std::memcpy(leg.start, &start, sizeof start);
+    std::memcpy(leg.unmoved, &unmoved, sizeof unmoved);
+    return leg;
+}
+
+void follow(const std::string& instructions, const std::vector<Leg>& route,
+            nb::ndarray<double, nb::shape<3, -1>, nb::c_contig, nb::device::cpu> points, int threads) {
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    loops.follow({route.data(), int(route.size())}, points.data(), Index(points.shape(1)), threads);
+}
+
 Index sample(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
-             const std::array<std::array<double, 4>, 3>& pull, const Triple& low, const Triple& high, bool mirror,
+             const Affine& pull, const Triple& low, const Triple& high, bool mirror,
              bool planar, bool single, double least, double most, double tie_margin, int threads,
-             const Triple& source_start, const Triple& target_start) {
+             const Triple& source_start, const Triple& target_start, const std::vector<Leg>& route) {
     Job job{volume_of(source), volume_of(target), kernel,  {}, {}, {}, mirror, planar, single, least, most,
-            tie_margin,        fill.data(),       threads, {}, {}};
+            tie_margin,        fill.data(),       threads, {}, {}, {route.data(), int(route.size())}};
     if (volume_of(fill).type != job.target.type) unsupported("fill type");
     for (int axis = 0; axis < 3; ++axis) {
         if (!std::isfinite(low[axis]) || !std::isfinite(high[axis])) unsupported("unbounded border");
@@ -113,11 +156,21 @@ NB_MODULE(_mipaffine_native, module) {
 #define ROW(name, Weights) .value(#name, Kernel::name)
         .value("linear", Kernel::linear) WIDE_KERNELS(ROW);
 #undef ROW
+    nb::enum_<Beyond>(module, "Beyond")
+        .value("undefined", Beyond::undefined)
+        .value("unmoved", Beyond::unmoved)
+        .value("continued", Beyond::continued);
+    nb::class_<Leg>(module, "Leg");
+    module.def("matrix_leg", matrix_leg);
+    module.def("deformation_leg", deformation_leg, "matrix"_a, "values"_a.noconvert(), "order"_a, "to_index"_a,
+               "gain"_a, "slope"_a, "low"_a, "high"_a, "beyond"_a);
+    module.def("inverse_leg", inverse_leg);
+    module.def("follow", follow, "instructions"_a, "route"_a, "points"_a.noconvert(), "threads"_a);
     module.def("instruction_sets", instruction_sets, "Those that this processor runs, fastest first.");
     module.def("sample", sample, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "fill"_a.noconvert(),
                "kernel"_a, "pull"_a, "low"_a, "high"_a, "mirror"_a, "planar"_a, "single"_a = false, "least"_a = 0.0,
                "most"_a = 0.0, "tie_margin"_a = 0.0, "threads"_a, "source_start"_a = Triple{},
-               "target_start"_a = Triple{});
+               "target_start"_a = Triple{}, "route"_a = std::vector<Leg>{});
     module.def("prefilter", prefilter, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "degree"_a,
                "planar"_a, "half_sample"_a, "threads"_a);
     module.def("value_range", value_range, "instructions"_a, "source"_a.noconvert(), "threads"_a);

@@ -61,7 +61,15 @@ template <class Real, int Taps, int TapsZ> struct Positions {
     int edge_count = 0;
 
     SHARED Positions(const Job& job, const Run& run) {
-        locate(job, run);
+        if (run.placed) {
+            const double* x = run.placed->of[0] + run.first;
+            const double *y = run.placed->of[1] + run.first, *z = run.placed->of[2] + run.first;
+            locate(job, run, [=](int axis, int i) { return (axis == 0 ? x : axis == 1 ? y : z)[i]; });
+        } else {
+            const double origin[3] = {run.origin[0], run.origin[1], run.origin[2]}, first = double(run.first);
+            const double step[3] = {job.pull[0][0], job.pull[1][0], job.pull[2][0]};
+            locate(job, run, [=](int a, int i) { return coordinate(origin[a], step[a], first + counting.of[i]); });
+        }
         prefetch(run);
         for (int i = 0; i < run.count; ++i) {
             if (i == run.safe_first) i = run.safe_last;
@@ -73,20 +81,17 @@ template <class Real, int Taps, int TapsZ> struct Positions {
     }
 
    private:
-    INLINE void locate(const Job& job, const Run& run) {
-        const double x0 = run.origin[0], y0 = run.origin[1], z0 = run.origin[2];
-        const double dx = job.pull[0][0], dy = job.pull[1][0], dz = job.pull[2][0];
+    template <class At> INLINE void locate(const Job& job, const Run& run, At at) {
         const double stride_y = double(job.source.stride[1]), stride_z = double(job.source.stride[2]);
         constexpr bool flat = TapsZ == 1 && Taps > 1;
         const Index* start = job.source_start;
         const double to_first_tap = Reach{Taps, 0}.before() * (1 + stride_y + (flat ? 0 : stride_z)) +
                                     double(start[0]) + double(start[1]) * stride_y + double(start[2]) * stride_z;
-        const double first = double(run.first);
+#pragma GCC ivdep
         for (int i = 0, end = rounded_up(run.count); i < end; ++i) {
-            const double at = first + counting.of[i];
-            const double x = shifted<Taps>(coordinate(x0, dx, at)), cell_x = round_down(x);
-            const double y = shifted<Taps>(coordinate(y0, dy, at)), cell_y = round_down(y);
-            const double z = shifted<TapsZ>(coordinate(z0, dz, at)), cell_z = round_down(z);
+            const double x = shifted<Taps>(at(0, i)), cell_x = round_down(x);
+            const double y = shifted<Taps>(at(1, i)), cell_y = round_down(y);
+            const double z = shifted<TapsZ>(at(2, i)), cell_z = round_down(z);
             offset[i] = to_index(fused(cell_z, stride_z, fused(cell_y, stride_y, cell_x - to_first_tap)));
             if constexpr (Taps > 1) fraction[0][i] = Real(x - cell_x), fraction[1][i] = Real(y - cell_y);
             if constexpr (Taps > 1 && !flat) fraction[2][i] = Real(z - cell_z);
@@ -102,7 +107,8 @@ template <class Real, int Taps, int TapsZ> struct Positions {
     }
 
     template <int Axis, int Count> INLINE void fold(const Job& job, const Run& run, int i, Index* taps) {
-        const double x = coordinate(run.origin[Axis], job.pull[Axis][0], double(run.first + i));
+        const double x = run.placed ? run.placed->of[Axis][run.first + i]
+                                    : coordinate(run.origin[Axis], job.pull[Axis][0], double(run.first + i));
         fraction[Axis][i] = Real(fold_taps<Count>(job, Axis, x, taps));
     }
 };

@@ -1,11 +1,10 @@
 // Walks the target in tiles, fills what lies outside the source, and hands on the rest in runs.
 #pragma once
 
-#include "support.h"
+#include "routes.h"
 
 namespace {
 
-constexpr int max_run = 256;  // samples handled at once; their buffers stay in the L1 cache
 constexpr int tile_rows = 512;
 
 // The taps along one axis run from floor(x + shift) - before, and `loaded` elements are read there.
@@ -32,6 +31,7 @@ struct Run {
     std::uintptr_t ahead;  // the source's address, moved to where the tile will be a little later
     int item_size;         // of the source
     unsigned phase;        // differs between neighbouring rows
+    const Points* placed;  // if a route placed the samples; `first` then counts in it
 };
 
 INLINE double coordinate(double origin, double step, double i) { return origin + i * step; }
@@ -66,6 +66,17 @@ struct Row {
     char* target;
 };
 
+struct Interval {
+    double low;
+    double high;
+};
+
+// The coordinates at which no tap passes an edge.
+INLINE Interval safe_interval(const Job& job, const Reach& reach, int axis) {
+    const double low = double(job.source_start[axis] + reach.before()) - reach.shift();
+    return {low + reach.shift() * 2e-5, low + double(job.source.shape[axis] - reach.loaded + 1) - 1e-5};
+}
+
 INLINE void solve_row(const Job& job, const Reach (&reach)[3], Index y, Index z, Index item_size, Row& row) {
     const Index* start = job.target_start;
     Span span{start[0], start[0] + job.target.shape[0]};
@@ -78,9 +89,8 @@ INLINE void solve_row(const Job& job, const Reach (&reach)[3], Index y, Index z,
     }
     row.inside = span;
     for (int axis = 0; axis < 3; ++axis) {
-        const double low = double(job.source_start[axis] + reach[axis].before()) - reach[axis].shift();
-        const double high = low + double(job.source.shape[axis] - reach[axis].loaded + 1) - 1e-5;
-        span = narrowed(span, row.origin[axis], job.pull[axis][0], low + reach[axis].shift() * 2e-5, high);
+        const Interval safe = safe_interval(job, reach[axis], axis);
+        span = narrowed(span, row.origin[axis], job.pull[axis][0], safe.low, safe.high);
     }
     const Index offset = y * job.target.stride[1] + z * job.target.stride[2];
     row.target = static_cast<char*>(job.target.data) + offset * item_size;
@@ -133,8 +143,62 @@ Index lookahead(const Job& job, const Reach (&reach)[3], const Tiling& tiling) {
     return offset;
 }
 
+using Process = void (*)(const Job&, const Run&);
+
+// Samples from `start` along a row, wherever the route puts them. `run` has the fields that do not depend on that.
+SHARED Index follow_row(const Job& job, const Reach (&reach)[3], const Index (&start)[3], int count, Run run,
+                        Process process) {
+    Points points;
+    for (int i = 0; i < count; ++i) {
+        points.of[0][i] = double(int(start[0]) + i), points.of[1][i] = double(start[1]);
+        points.of[2][i] = double(start[2]);
+    }
+    move_along(job.route, points, count);
+    for (auto& row : points.of) std::memset(row + count, 0, 8 * sizeof(double));
+
+    enum : Index { outside, at_edge, safe, end };
+    alignas(32) Index kind[max_run + 1];
+    Interval insides[3], safes[3];
+    for (int a = 0; a < 3; ++a) insides[a] = {job.low[a], job.high[a]}, safes[a] = safe_interval(job, reach[a], a);
+    Index safe_count = 0;
+    for (int i = 0; i < count; ++i) {
+        bool is_inside = true, is_safe = true;
+        for (int axis = 0; axis < 3; ++axis) {
+            const double x = points.of[axis][i];
+            is_inside &= (x >= insides[axis].low) & (x <= insides[axis].high);
+            is_safe &= (x >= safes[axis].low) & (x <= safes[axis].high);
+        }
+        kind[i] = is_inside ? is_safe ? safe : at_edge : outside;
+        safe_count += kind[i] == safe;
+    }
+    kind[count] = end;
+
+    const int item_size = size_of(job.target.type);
+    const Index offset = start[0] + start[1] * job.target.stride[1] + start[2] * job.target.stride[2];
+    char* target = static_cast<char*>(job.target.data) + offset * item_size;
+    Index inside = 0;
+    for (int i = 0; i < count;) {
+        const auto past = [&](Index wanted) {
+            while (kind[i] == wanted) ++i;
+            return i;
+        };
+        const int gap = i, first = past(outside);
+        with_type(job.target.type, [&](auto value) {
+            std::memcpy(&value, job.fill, sizeof value);
+            for (int at = gap; at < first; ++at) reinterpret_cast<decltype(value)*>(target)[at] = value;
+        });
+        run.safe_first = past(at_edge) - first;
+        run.safe_last = (safe_count == count ? i = count : past(safe)) - first;
+        run.count = past(at_edge) - first;
+        run.first = first, run.target = target + first * item_size, run.placed = &points;
+        if (run.count) process(job, run);
+        inside += run.count;
+    }
+    return inside;
+}
+
 // Tiles do not depend on the thread count, so neither does the result.
-Index traverse(const Job& job, const Reach (&reach)[3], void (*process)(const Job&, const Run&)) {
+Index traverse(const Job& job, const Reach (&reach)[3], Process process) {
     const Index* shape = job.target.shape;
     const int item_size = size_of(job.target.type), source_item_size = size_of(job.source.type);
     const Tiling tiling = tiling_for(job);
@@ -156,6 +220,12 @@ Index traverse(const Job& job, const Reach (&reach)[3], void (*process)(const Jo
         Index inside = 0, at[3];
         for (at[tiling.outer] = start[tiling.outer]; at[tiling.outer] < end(tiling.outer); ++at[tiling.outer]) {
             for (at[tiling.inner] = start[tiling.inner]; at[tiling.inner] < end(tiling.inner); ++at[tiling.inner]) {
+                if (job.route.count) {
+                    const Run run{{}, 0, 0, 0, 0, nullptr, ahead, source_item_size, unsigned(at[1] + at[2]), nullptr};
+                    for (at[0] = 0; at[0] < shape[0]; at[0] += max_run)
+                        inside += follow_row(job, reach, at, int(lesser<Index>(max_run, shape[0] - at[0])), run, process);
+                    continue;
+                }
                 Row& row = rows[count];
                 solve_row(job, reach, at[1], at[2], item_size, row);
                 fill_outside(job, row);
@@ -175,7 +245,8 @@ Index traverse(const Job& job, const Reach (&reach)[3], void (*process)(const Jo
                               row->target + (first - job.target_start[0]) * item_size,
                               ahead,
                               source_item_size,
-                              unsigned(row - rows)});
+                              unsigned(row - rows),
+                              nullptr});
             }
         }
         __atomic_fetch_add(&inside_total, inside, __ATOMIC_RELAXED);

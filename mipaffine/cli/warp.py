@@ -1,0 +1,63 @@
+"""`mipaffine warp`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mipaffine.cli import flags
+from mipaffine.cli.startup import load_nibabel
+from mipaffine.formats.warps import WRITTEN
+from mipaffine.jobs.options import TransformOptions
+
+on_a_grid = flags.together(
+    click.argument("output", metavar="OUT", type=flags.FILE),
+    flags.transform(),
+    click.option("--like", "--reference", type=flags.FILE, metavar="REF", help="The image whose grid OUT gets."),
+    click.option("--moving", "--image", type=flags.FILE, metavar="IMG", help="The image that the transform moves."),
+    flags.named("force"),
+)
+
+
+@click.group(short_help="Compose and convert warps; Jacobian determinants.")
+def warp() -> None:
+    """Compose and convert nonlinear warps, and map their Jacobian determinants. `resample -t` applies them.
+
+    \b
+    Example:
+      mipaffine warp convert field.nii.gz -t 0GenericAffine.mat -t 1Warp.nii.gz --like mni.nii.gz --to mrtrix
+    """
+
+
+@warp.command(short_help="Write a chain as one dense field.")
+@on_a_grid
+@click.option("--to", required=True, type=flags.one_of(*WRITTEN), help="The package whose field to write.")
+def convert(output: Path, transform: tuple[str, ...], like: Path, moving: Path, to: str, **options: Any) -> None:
+    """Write a chain of matrices and warps as one dense field, on the grid of REF. FSL's formats need --moving.
+
+    \b
+    Example:
+      mipaffine warp convert fnirt.nii.gz -t Composite.h5 --moving t1.nii.gz --like mni.nii.gz --to fsl
+    """
+    load_nibabel()
+    from mipaffine.jobs.transforms.fields import save_field
+
+    save_field(output, to, transform, moving, like, TransformOptions(options), force=options["force"])
+
+
+@warp.command(short_help="Write a chain's Jacobian determinant.")
+@on_a_grid
+@click.option("--log", is_flag=True, help="Write its natural logarithm.")
+def jacobian(output: Path, transform: tuple[str, ...], like: Path, moving: Path, log: bool, **options: Any) -> None:
+    """Write the Jacobian determinant of the whole chain on the grid of REF, and report folds.
+
+    It is above 1 where the moving image is the larger.
+
+    \b
+    Example:
+      mipaffine warp jacobian jacobian.nii.gz -t 1Warp.nii.gz --like mni.nii.gz --log
+    """
+    load_nibabel()
+    from mipaffine.jobs.transforms.fields import save_jacobian
+
+    save_jacobian(output, transform, moving, like, TransformOptions(options), log=log, force=options["force"])

@@ -1,0 +1,17 @@
+"""SPM's y_ files: positions in RAS, on the fifth axis."""
+
+from mipaffine.formats.images.image import Image
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.warps.vector_image import FIFTH_AXIS, FieldToWrite, vectors_of
+from mipaffine.warps.fields import position_field
+from mipaffine.warps.steps import Step, WarpStep
+
+INTENT_NAME = "Mapping"
+
+
+def read(image: Image, images: ImagePair) -> list[Step]:
+    return [WarpStep.of(position_field(vectors_of(image, "SPM", FIFTH_AXIS), image.grid.affine.inv()), image.grid)]
+
+
+def render(field: FieldToWrite) -> Image:
+    return field.as_image(field.vectors(), FIFTH_AXIS, 1007, INTENT_NAME)

@@ -1,0 +1,90 @@
+"""The image of vectors in which most packages keep a warp."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.nifti1 import Nifti1Header
+from numpy.typing import ArrayLike
+
+from mipaffine._support.memory import require_memory
+from mipaffine._support.types import Array
+from mipaffine.errors import FormatError, warn
+from mipaffine.formats.images.image import UNSCALED, Image, volumes_of
+from mipaffine.formats.images.nifti_header import millimetres_per_unit
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.geometry.grid import Grid
+from mipaffine.sampling.engine import Engine
+from mipaffine.sampling.positions import positions_on
+from mipaffine.sampling.routes import Route
+
+FOURTH_AXIS, FIFTH_AXIS, IN_A_PLANE = (3,), (1, 3), (1, 2)
+"""The lengths of the axes after those in space."""
+
+
+def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
+    """float32, of shape (x, y, z, components)."""
+    is_flat = image.grid.shape[2] == 1
+    if image.frames not in layouts or (image.frames == IN_A_PLANE and not is_flat) or image.dtype.kind not in "iuf":
+        expected = ", ".join(map(str, ("X", "Y", "Z", *layouts[0])))
+        raise FormatError(
+            f"{image.name}: {package}'s warps have the shape ({expected}), and this image is {image.shape} of "
+            f"{image.dtype}. Check the path and the prefix."
+        )
+    if millimetres_per_unit(image.header) != 1:
+        raise FormatError(
+            f"{image.name}: by xyzt_units its grid is not in mm, and {package} has no rule for the unit of its "
+            "vectors then. Save both in mm."
+        )
+    shape = (*image.grid.shape, image.volume_count)
+    require_memory(4 * np.prod(shape, dtype=object), f"{image.name}: the field", "Check the file.")
+    values = np.empty(shape, np.float32, order="F")
+    with np.errstate(over="ignore", invalid="ignore"):
+        if image.regions and image.dtype == np.float32 and image.scaling == UNSCALED:
+            for index in range(image.volume_count):
+                image.regions.read(index, tuple(slice(0, n) for n in image.grid.shape), values[..., index])
+        else:
+            for index, volume in enumerate(image.volumes()):
+                values[..., index] = image.scaling.apply(volume)
+    return values
+
+
+def intent_of(image: Image) -> tuple[int, str]:
+    return int(image.header["intent_code"]), image.header["intent_name"].item().decode("latin-1").strip()
+
+
+@dataclass(frozen=True)
+class FieldToWrite:
+    """A chain, to be stored on a grid."""
+
+    name: str
+    route: Route
+    """The pull, in RAS mm."""
+    grid: Grid
+    images: ImagePair
+    engine: Engine
+
+    def vectors(self, frame: ArrayLike | None = None, less: ArrayLike | None = None) -> Array:
+        """`frame` of where each voxel pulls from; less `less` of the voxel's own position. Both are 4x4."""
+        affine = np.asarray(self.grid.affine)
+        route = (affine, *self.route, np.eye(4) if frame is None else np.asarray(frame))
+        values = positions_on(self.grid.shape, route, self.engine, None if less is None else np.asarray(less) @ affine)
+        if lost := np.count_nonzero(np.isnan(values[..., 0])):
+            warn(f"{self.name}: the chain has no value at {lost:,} of {values[..., 0].size:,} voxels, which are NaN.")
+        return values
+
+    def as_image(self, values: Array, layout: tuple[int, ...], intent: int = 0, intent_name: str = "") -> Image:
+        header = space_header(self.images)
+        header["intent_code"], header["intent_name"] = intent, intent_name
+        dtype = np.dtype(np.float32)
+        return Image(self.name, "NIfTI-1", self.grid, layout, dtype, header, lambda: volumes_of(values, dtype))
+
+
+def space_header(images: ImagePair) -> Nifti1Header:
+    """For new values in the reference's space."""
+    header = Nifti1Header()
+    reference = images.reference
+    header["sform_code"] = (reference and (reference.header["sform_code"] or reference.header["qform_code"])) or 1
+    header["xyzt_units"] = 2  # mm
+    return header

@@ -1,0 +1,58 @@
+"""Where a route takes the voxels of a grid, a slab at a time or kept as a field."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mipaffine._support.memory import require_memory
+from mipaffine._support.types import Array, Box, Floats, Shape3
+from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
+from mipaffine.sampling.engine import Engine
+from mipaffine.sampling.lattice import VoxelMap
+from mipaffine.sampling.routes import Deformation, Leg, Route, for_voxels
+
+_SLAB_VOXELS = 2**16
+
+
+def slabs(shape: Shape3) -> Iterator[tuple[Box, Floats]]:
+    """Each with its voxels' indices, of shape (3, n), the first axis changing fastest."""
+    for box in boxes(shape, slab_shape(shape, _SLAB_VOXELS)):
+        indices = np.empty((3, *shape_of(box)[::-1]))
+        indices[2], indices[1], indices[0] = np.ogrid[box[::-1]]
+        yield box, indices.reshape(3, -1)
+
+
+def positions_on(shape: Shape3, route: Route, engine: Engine, less: Floats | None = None) -> Array:
+    """float32, of shape (x, y, z, 3). The 4x4 `less` of each index is subtracted, which gives displacements."""
+    require_memory(12 * int(np.prod(shape, dtype=float)), "a field on the output grid", "Choose a coarser grid.")
+    result, route = np.empty((*shape, 3), np.float32, order="F"), for_voxels(route, shape)
+    for box, indices in slabs(shape):
+        reached = engine.follow(route, indices)
+        if less is not None:
+            reached -= engine.follow((less,), indices)
+        with np.errstate(over="ignore"):
+            result[box] = reached.reshape(3, *shape_of(box)[::-1]).T
+    return result
+
+
+def with_shared_start(voxel_maps: list[VoxelMap], shape: Shape3, engine: Engine) -> list[VoxelMap]:
+    """The legs that all volumes take, followed once."""
+    first, shared = voxel_maps[0].route, 0
+    for index, leg in enumerate(first):
+        if not all(_is_same(leg, other.route[index]) for other in voxel_maps):
+            break
+        shared = shared if isinstance(leg, np.ndarray) else index + 1
+    if not shared or (shared == 2 and isinstance(first[1], Deformation) and first[1].order == 0):
+        return voxel_maps
+    values, last = positions_on(shape, first[:shared], engine), np.array(shape) - 1.0
+    known = Deformation(np.zeros((4, 4)), values, 0, np.eye(4), np.eye(3), np.zeros(3), last, "undefined")
+    return [replace(each, route=(known, *each.route[shared:])) for each in voxel_maps]
+
+
+def _is_same(first: Leg, second: Leg) -> bool:
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    if isinstance(first, Deformation) and isinstance(second, Deformation):
+        return first.values is second.values and first.order == second.order
+    return first is second

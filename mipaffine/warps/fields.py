@@ -1,0 +1,100 @@
+"""The two kinds of warp that every format becomes: a dense field, and a grid of cubic B-spline coefficients.
+
+Each is a pull, from the reference to the moving image in RAS mm. `to_index` takes such a point into the array.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mipaffine._support.types import Array, Floats
+from mipaffine.geometry.factors import homogeneous
+from mipaffine.sampling.routes import Beyond, Deformation
+
+IDENTITY = np.eye(4)
+
+_ROUND_OFF = 1e-3  # of a voxel; a field's outer centres are inside it, whatever its float32 header says
+_SAMPLES = 12  # along each axis, for a trend
+
+
+def displacement_field(
+    values: Array,
+    to_index: ArrayLike,
+    beyond: Beyond,
+    *,
+    gain: ArrayLike = IDENTITY,
+    matrix: ArrayLike = IDENTITY,
+    half_voxel: bool = False,
+) -> Deformation:
+    """x goes to `matrix` x plus `gain` times its vector. With `half_voxel`, it ends at its outer voxels' faces."""
+    margin = 0.5 if half_voxel else _ROUND_OFF
+    bounds = np.full(3, -margin - 1e-9), np.array(values.shape[:3]) - 1 + margin - 1e-9
+    return _deformation(values, 1, to_index, gain, matrix, bounds, beyond)
+
+
+def position_field(
+    values: Array, to_index: ArrayLike, *, to_world: ArrayLike = IDENTITY, half_voxel: bool = False
+) -> Deformation:
+    """x goes to `to_world` of its vector, and beyond the field to nowhere."""
+    constant = np.asarray(to_world) * (0, 0, 0, 1)
+    field = displacement_field(values, to_index, "undefined", gain=to_world, matrix=constant, half_voxel=half_voxel)
+    return replace(field, slope=field.gain @ trend_of(field)[:3, :3])
+
+
+def control_grid(
+    values: Array, to_index: ArrayLike, beyond: Beyond, *, gain: ArrayLike = IDENTITY, matrix: ArrayLike = IDENTITY
+) -> Deformation:
+    """As `displacement_field`. It ends where a point would lack one of its 4 x 4 x 4 coefficients."""
+    if values.shape[2:] == (1, 2):
+        values = values.repeat(4, axis=2)
+    bounds = np.full(3, 1 - 1e-9), np.array(values.shape[:3]) - 2 + 1e-9
+    return _deformation(values, 3, to_index, gain, matrix, bounds, beyond)
+
+
+def as_displacements(positions: Array, affine: ArrayLike, sign: int = 1) -> Array:
+    """In place: less each voxel's own position, or with a `sign` of -1 plus it."""
+    i, j = np.ogrid[: positions.shape[0], : positions.shape[1]]
+    for component, row in enumerate(sign * np.asarray(affine)[: positions.shape[3]]):
+        plane = np.asfortranarray(row[0] * i + row[1] * j + row[3])
+        for k in range(positions.shape[2]):
+            positions[:, :, k, component] -= plane + row[2] * k
+    return positions
+
+
+def trend_of(field: Deformation) -> Floats:
+    """The affine from indices to stored vectors that fits them best. NaN if none is finite."""
+    along = (np.unique(np.linspace(*ends, _SAMPLES).astype(int)) for ends in zip(*field.span, strict=True))
+    indices = np.reshape(np.meshgrid(*along), (3, -1)).T
+    if np.isfinite(field.values[*indices.T]).all(axis=1).sum() < min(len(indices), 100):  # NaN around a small mask
+        indices = np.argwhere(np.isfinite(field.values).all(axis=3))
+        indices = indices[:: len(indices) // 5003 + 1]
+    if not len(indices := indices[np.isfinite(field.values[*indices.T]).all(axis=1)]):
+        return np.full((4, 4), np.nan)
+    vectors, middle = field.values[*indices.T].astype(np.float64), indices.mean(axis=0)
+    linear = np.linalg.lstsq(indices - middle, vectors - vectors.mean(axis=0))[0].T
+    return homogeneous(linear, vectors.mean(axis=0) - linear @ middle)
+
+
+def nearest_pull(field: Deformation) -> Floats:
+    """The 4x4 that is most like it; the identity if that one flattens space."""
+    pull = field.matrix + np.vstack([field.gain @ (trend_of(field) @ field.to_index)[:3], np.zeros(4)])
+    return pull if np.isfinite(pull).all() and np.linalg.cond(pull[:3, :3]) < 1e6 else IDENTITY
+
+
+def _deformation(
+    values: Array,
+    order: int,
+    to_index: ArrayLike,
+    gain: ArrayLike,
+    matrix: ArrayLike,
+    bounds: tuple[Floats, Floats],
+    beyond: Beyond,
+) -> Deformation:
+    (low, high), values = bounds, np.require(values, np.float32, "A")
+    if values.shape[3] == 2:  # it acts on x and y, at any z
+        values = np.concatenate([values, np.zeros_like(values[..., :1])], axis=3)
+        low[2], high[2] = -np.inf, np.inf
+    return Deformation(
+        np.asarray(matrix), values, order, np.asarray(to_index), np.asarray(gain)[:3, :3], low, high, beyond
+    )
