@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 import mipaffine
-from benchmarks import command, dicom, directions, kernels, large, series, vois
+from benchmarks import command, dicom, directions, kernels, large, series, vois, warps
 from benchmarks.harness import print_machine
 
 
@@ -17,6 +17,7 @@ def main() -> None:
         "series": series.run,
         "dicom": dicom.run,
         "vois": vois.run,
+        "warps": warps.run,
         "directions": directions.run,
         "large": large.run,
     }

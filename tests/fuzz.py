@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing of our parsers: `python tests/fuzz.py TARGET SECONDS`.
 
-The targets are transforms, vois, manifests, headers, dicom, structures, images, hdf5 and zarr.
+The targets are transforms, vois, manifests, headers, dicom, structures, images, hdf5, zarr and warps.
 Needs atheris. Prints each input from which anything but a MipaffineError comes out.
 """
 
@@ -21,6 +21,7 @@ VOI_ENDINGS = [".xml", ".voi", ".fcsv", ".mrk.json", ".csv", ".tsv", ".dcm"]
 OTHER_TARGETS = dict.fromkeys(("dicom", "structures"), "fuzz_dicom") | dict.fromkeys(
     ("images", "hdf5", "zarr"), "fuzz_images"
 )
+OTHER_TARGETS["warps"] = "fuzz_warps"
 MANIFEST = (
     "input,output,t,rotate,spacing,fill,fit,center,proj,memory,tr\n"
     "in.nii,b.nii,,0 0 5,2,nan,1,1 2 3,+proj=affine,1GB,1\n"
@@ -130,7 +131,13 @@ def main(target, seconds):
         import mipaffine.jobs.files.batch
         import mipaffine.jobs.files.info
 
-        for room in ("transforms", "vois", "images", "dicom"):  # the jobs import formats only when they meet them
+        for room in (
+            "transforms",
+            "vois",
+            "images",
+            "dicom",
+            "warps",
+        ):  # the jobs import formats only when they meet them
             for module in (DATA.parent.parent / "mipaffine" / "formats" / room).glob("[a-z]*.py"):
                 importlib.import_module(f"mipaffine.formats.{room}.{module.stem}")
         from mipaffine.formats.images.files import open_header

@@ -51,6 +51,18 @@ def lay_out_a_study():
     ma.save_voi(points.transform(PUSH), "fixed.fcsv")
 
 
+def lay_out_warps():
+    names = {
+        "1Warp.nii.gz": "ants/1Warp.nii.gz",
+        "fnirt.nii.gz": "fsl/relative.nii.gz",
+        "T1w_to_MNI_xfm.h5": "ants/Composite.h5",
+    }
+    for name, source in (names | {"TransformParameters.1.txt": "elastix/TransformParameters.1.txt"}).items():
+        shutil.copy(ROOT / "tests" / "data" / "warps" / source, name)
+    ma.save_transform(ma.TransformSeries([PUSH] * 5), "hmc_xfm.txt", "itk")
+    ma.save_transform(PUSH, "coreg_xfm.txt", "itk")
+
+
 def lay_out_an_export():
     grid, data = dicom.placed((2, 2, 3), (-10, 20, -30)), dicom.noise((12, 10, 6))
     ct, rings = dicom.series(data, grid, number=2), dicom.box(grid, (4, 8), (3, 7), range(2, 5))
@@ -68,8 +80,9 @@ def examples(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
 def test_examples_run(page, run):
     shutil.copytree(IMAGES, "test_images")
-    if page.stem in ("recipes", "directions"):
+    if page.stem in ("recipes", "directions", "warps"):
         lay_out_a_study()
+        lay_out_warps()
     if page.stem == "directions":
         for name, source in DIFFUSION_FILES.items():
             shutil.copy(ROOT / "tests" / "data" / "directions" / source, name)

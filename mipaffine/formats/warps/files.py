@@ -1,9 +1,12 @@
 """Open, recognise and write warp files."""
 
+from __future__ import annotations
+
 import importlib
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +15,6 @@ from mipaffine.formats.atomic import atomic_output, check_writable
 from mipaffine.formats.dicom.marks import is_dicom_file
 from mipaffine.formats.images import NIFTI
 from mipaffine.formats.images.files import check_output, looks_like_image, open_image, output_format, save_image
-from mipaffine.formats.images.image import Image
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.warps import FORMATS, WRITTEN, fsl, itk, niftyreg, spm, x5
@@ -20,6 +22,9 @@ from mipaffine.formats.warps.vector_image import FIFTH_AXIS, FOURTH_AXIS, IN_A_P
 from mipaffine.sampling.engine import thread_count
 from mipaffine.warps.fields import trend_of
 from mipaffine.warps.steps import Step, WarpStep
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
 
 _IN_IMAGES = [name for name in FORMATS if name not in ("elastix", "x5")]
 _FARTHEST = 1e6  # mm
@@ -36,7 +41,7 @@ class WarpFile:
     @property
     def own_grid(self) -> Image | None:
         """A dense field lies on its reference's grid, and can stand for that image."""
-        return self.source if isinstance(self.source, Image) and intent_of(self.source)[0] != fsl.CUBIC else None
+        return None if isinstance(self.source, FileContent) or intent_of(self.source)[0] == fsl.CUBIC else self.source
 
     def read(self, images: ImagePair) -> list[Step]:
         with blaming(self.path):
@@ -50,11 +55,11 @@ class WarpFile:
         field = step.field
         if not np.abs(trend := trend_of(field)).max() < _FARTHEST:
             raise FormatError(f"{self.path}: its vectors are NaN or kilometres long. The registration probably failed.")
-        if isinstance(self.source, Image) and field.order == 1 and min(field.values.shape) > 1:
+        if not isinstance(self.source, FileContent) and field.order == 1 and min(field.values.shape) > 1:
             # Positions change as fast as the point does; displacements hardly, along some direction.
-            rate = abs(np.linalg.det(field.gain @ (trend @ field.to_index)[:3, :3]))
+            rate = np.linalg.norm(field.gain @ (trend @ field.to_index)[:3, :3], -2)
             are_positions = not field.matrix[:3, :3].any()
-            if rate < 0.002 if are_positions else 0.5 < rate < 2:
+            if rate < 0.15 if are_positions else 0.7 < rate < 1.4:
                 named, seen = ("positions", "displacements")[:: 1 if are_positions else -1]
                 warn(f"{self.path}: {self.format}: means {named}, but its vectors look like {seen}. Check the prefix.")
 
@@ -83,7 +88,7 @@ def stated_format(image: Image) -> str | None:
     if name in (niftyreg.INTENT_NAME, spm.INTENT_NAME):
         return "spm" if name == spm.INTENT_NAME else "niftyreg"
     if code in (fsl.FIELD, fsl.CUBIC, *fsl.UNSUPPORTED):
-        return "fsl"
+        return "fsl-abs" if name == fsl.ABSOLUTE else "fsl"
     return "itk" if code in (itk.RAS_VECTORS, itk.VECTORS) and image.frames in (FIFTH_AXIS, IN_A_PLANE) else None
 
 
@@ -102,7 +107,7 @@ def check_warp_output(path: Path, format: str, *, force: bool) -> None:
 
 def write_warp(field: FieldToWrite, path: Path, format: str, *, force: bool) -> None:
     content = _module(format).render(field)
-    if isinstance(content, Image):
+    if not isinstance(content, bytes):
         return save_image(content, path, force=force, threads=thread_count())
     with atomic_output(path, force=force) as staged:
         staged.write_bytes(content)
@@ -124,7 +129,7 @@ def _format_of(image: Image, named: str | None) -> str:
     if named is not None and named not in _IN_IMAGES:
         raise FormatError(f"{image.name}: {named}: names no warp in an image. Choose from: {', '.join(_IN_IMAGES)}.")
     is_settled = stated is not None and intent_of(image) != (itk.VECTORS, "")  # anyone may write plain vectors
-    if named and is_settled and stated != named.removesuffix("-abs"):
+    if named and is_settled and stated not in (named, named.removesuffix("-abs")):
         raise FormatError(
             f"{image.name}: by its intent this is a warp of {stated}, not of {named}. Give it as {stated}:."
         )

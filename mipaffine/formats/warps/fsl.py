@@ -1,9 +1,12 @@
 """FNIRT's relative fields and cubic coefficients, between two images' scaled voxels. They include the affine."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from mipaffine.errors import FormatError, MissingImageError, warn
-from mipaffine.formats.images.image import Image
 from mipaffine.formats.transforms.fsl import frame_of
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.parsing import matrix_from
@@ -13,7 +16,12 @@ from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.warps.fields import control_grid, displacement_field
 from mipaffine.warps.steps import Step, WarpStep
 
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+
 FIELD, CUBIC = 2006, 2007
+ABSOLUTE = "absolute"
+"""Our intent_name for such a field, since fslpy needs the same intent code for both kinds."""
 UNSUPPORTED = {2008: "DCT coefficients", 2009: "quadratic coefficients"} | dict.fromkeys(
     range(2016, 2019), "topup's output"
 )

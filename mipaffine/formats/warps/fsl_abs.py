@@ -3,7 +3,7 @@
 from mipaffine.errors import FormatError
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.formats.warps.fsl import FIELD, moving_frame
+from mipaffine.formats.warps.fsl import ABSOLUTE, FIELD, moving_frame
 from mipaffine.formats.warps.vector_image import FOURTH_AXIS, FieldToWrite, intent_of, vectors_of
 from mipaffine.warps.fields import position_field
 from mipaffine.warps.steps import Step, WarpStep
@@ -20,4 +20,4 @@ def read(image: Image, images: ImagePair) -> list[Step]:
 
 
 def render(field: FieldToWrite) -> Image:
-    return field.as_image(field.vectors(moving_frame(field.images, field.name)), FOURTH_AXIS)
+    return field.as_image(field.vectors(moving_frame(field.images, field.name)), FOURTH_AXIS, FIELD, ABSOLUTE)

@@ -1,14 +1,15 @@
 """ITK and ANTs: fields as images, and fields or B-splines among the blocks of a transform file. Vectors are LPS."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError
-from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nrrd_origin import NrrdOrigin
 from mipaffine.formats.transforms import itk
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
@@ -24,6 +25,9 @@ from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.sampling.routes import Deformation
 from mipaffine.warps.fields import IDENTITY, control_grid, displacement_field
 from mipaffine.warps.steps import Step, WarpStep
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
 
 RAS_VECTORS, VECTORS = 1006, 1007
 
@@ -68,6 +72,8 @@ def step_of(block: Block, place: object) -> Step:
 
 
 def _from_image(image: Image) -> WarpStep:
+    from mipaffine.formats.images.nrrd_origin import NrrdOrigin
+
     origin = image.origin
     if isinstance(origin, NrrdOrigin) and not np.allclose(origin.components_to_ras(), np.diag([-1, -1, 1])):
         raise FormatError(

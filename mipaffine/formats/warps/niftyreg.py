@@ -1,13 +1,19 @@
 """NiftyReg's deformations, displacements and control points, in RAS. Past the edge, its displacement goes on."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from mipaffine.errors import FormatError
-from mipaffine.formats.images.image import Image
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.warps.vector_image import FIFTH_AXIS, IN_A_PLANE, FieldToWrite, intent_of, vectors_of
 from mipaffine.warps.fields import as_displacements, control_grid, displacement_field
 from mipaffine.warps.steps import Step, WarpStep
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
 
 INTENT_NAME = "NREG_TRANS"
 

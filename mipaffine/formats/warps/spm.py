@@ -1,10 +1,16 @@
 """SPM's y_ files: positions in RAS, on the fifth axis."""
 
-from mipaffine.formats.images.image import Image
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.warps.vector_image import FIFTH_AXIS, FieldToWrite, vectors_of
 from mipaffine.warps.fields import position_field
 from mipaffine.warps.steps import Step, WarpStep
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
 
 INTENT_NAME = "Mapping"
 

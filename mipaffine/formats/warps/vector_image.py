@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from nibabel.nifti1 import Nifti1Header
 from numpy.typing import ArrayLike
 
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images.image import UNSCALED, Image, volumes_of
-from mipaffine.formats.images.nifti_header import millimetres_per_unit
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import Grid
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.positions import positions_on
 from mipaffine.sampling.routes import Route
+
+if TYPE_CHECKING:
+    from nibabel.nifti1 import Nifti1Header
+
+    from mipaffine.formats.images.image import Image
 
 FOURTH_AXIS, FIFTH_AXIS, IN_A_PLANE = (3,), (1, 3), (1, 2)
 """The lengths of the axes after those in space."""
@@ -25,6 +28,9 @@ FOURTH_AXIS, FIFTH_AXIS, IN_A_PLANE = (3,), (1, 3), (1, 2)
 
 def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
     """float32, of shape (x, y, z, components)."""
+    from mipaffine.formats.images.image import UNSCALED
+    from mipaffine.formats.images.nifti_header import millimetres_per_unit
+
     is_flat = image.grid.shape[2] == 1
     if image.frames not in layouts or (image.frames == IN_A_PLANE and not is_flat) or image.dtype.kind not in "iuf":
         expected = ", ".join(map(str, ("X", "Y", "Z", *layouts[0])))
@@ -75,6 +81,8 @@ class FieldToWrite:
         return values
 
     def as_image(self, values: Array, layout: tuple[int, ...], intent: int = 0, intent_name: str = "") -> Image:
+        from mipaffine.formats.images.image import Image, volumes_of
+
         header = space_header(self.images)
         header["intent_code"], header["intent_name"] = intent, intent_name
         dtype = np.dtype(np.float32)
@@ -83,6 +91,8 @@ class FieldToWrite:
 
 def space_header(images: ImagePair) -> Nifti1Header:
     """For new values in the reference's space."""
+    from nibabel.nifti1 import Nifti1Header
+
     header = Nifti1Header()
     reference = images.reference
     header["sform_code"] = (reference and (reference.header["sform_code"] or reference.header["qform_code"])) or 1

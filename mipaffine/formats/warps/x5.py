@@ -8,7 +8,6 @@ import numpy as np
 
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, MipaffineError, warn
-from mipaffine.formats.images.image import grid_of
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.itk_binary import is_h5, require_stored
@@ -129,6 +128,8 @@ def _vectors(dataset: Any, path: Path) -> Array:
 
 
 def _grid(shape: Any, affine: Any, path: Path) -> Grid:
+    from mipaffine.formats.images.image import grid_of
+
     if affine.shape != (4, 4):
         raise FormatError(f"{path}: {affine.name} is not a 4x4 matrix. Export it again.")
     require_stored(affine, path)

@@ -1,12 +1,14 @@
 """Read what a transform argument names: files, matrices and other packages' objects."""
 
+from __future__ import annotations
+
 import os
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +16,6 @@ from numpy.typing import ArrayLike
 from mipaffine._support.types import PathLike
 from mipaffine.errors import OptionError, accessing, blaming
 from mipaffine.formats import transforms, warps
-from mipaffine.formats.images.image import Image
 from mipaffine.formats.transforms.files import TransformFile, open_transform
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.parsing import NonlinearError
@@ -26,6 +27,9 @@ from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.warps.steps import Step, linear_part
 from mipaffine.warps.warp import Warp
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
 
 StepLike: TypeAlias = TransMatrix | TransformSeries | SpaceTimeAffine | Warp | ArrayLike | PathLike
 TransformLike: TypeAlias = StepLike | Sequence[StepLike] | None

@@ -1,0 +1,179 @@
+import shutil
+from pathlib import Path
+
+import h5py
+import nibabel as nib
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from fsl.data.image import Image as FslImage
+from fsl.transform import fnirt, x5
+from helpers import nifti, noise, saved, tool, voxels, world_of
+from warp_inputs import FIXED, MOVING, SYN, WARPS, by_itk, pulled_by, pulled_by_syn, with_header
+
+import mipaffine as ma
+
+CHAIN = [word for step in SYN for word in ("-t", step)]
+POINTS = world_of(nib.load(FIXED)).reshape(-1, 3)
+
+
+@pytest.fixture
+def convert(run):
+    def convert(format, name="field.nii"):
+        run("warp", "convert", name, *CHAIN, "--moving", MOVING, "--like", FIXED, "--to", format)
+        return name
+
+    return convert
+
+
+def assert_is_syn(pulled):
+    np.testing.assert_allclose(np.reshape(pulled, (-1, 3)), pulled_by_syn(POINTS), atol=1e-3)
+
+
+@pytest.mark.parametrize("format", ["itk", "fsl", "fsl-abs", "mrtrix", "niftyreg", "afni", "spm", "x5"])
+def test_we_read_what_we_write(convert, format):
+    name = convert(format, "field.x5" if format == "x5" else "field.nii.gz")
+    assert_is_syn(
+        ma.load_warp(name, format if format in ("mrtrix", "afni") else None, MOVING, FIXED).inv().apply(POINTS)
+    )
+
+
+@pytest.mark.parametrize("name", ["field.nii", "field.nrrd", "field.mha"])
+def test_itk_reads_ours(convert, name):
+    assert_is_syn(pulled_by(by_itk(convert("itk", name)), POINTS))
+    assert_is_syn(ma.load_warp(name).inv().apply(POINTS))
+
+
+@pytest.mark.parametrize("format", ["fsl", "fsl-abs"])
+def test_fslpy_reads_ours(convert, format):
+    images = FslImage(str(MOVING)), FslImage(str(FIXED))
+    field = fnirt.readFnirt(convert(format), *images, defType="relative" if format == "fsl" else "absolute")
+    assert_is_syn(field.transform(POINTS, "world", "world"))
+
+
+def test_both_libraries_read_our_x5(convert):
+    assert_is_syn(x5.readNonLinearX5(convert("x5", "field.x5")).transform(POINTS, "world", "world"))
+    nonlinear = pytest.importorskip("nitransforms.nonlinear")
+    assert_is_syn(nonlinear.DenseFieldTransform.from_filename("field.x5", fmt="X5").map(POINTS))
+
+
+def test_mrtrix_reads_ours(convert):
+    tool("mrtransform", MOVING, "out.nii", "-warp", convert("mrtrix"), "-interp", "linear", "-oversample", "1")
+    paths = "out.nii", WARPS / "expected" / "ants_syn.nii.gz", WARPS / "expected" / "ants_syn_mask.nii.gz"
+    theirs, expected, mask = (voxels(nib.as_closest_canonical(nib.load(path))) for path in paths)
+    assert abs(theirs - expected)[mask > 0].max() < 5e-3
+
+
+@pytest.mark.parametrize("name", ["niftyreg/deformation.nii.gz", "spm/y_moving.nii"])
+def test_ours_is_laid_out_as_the_packages_own(run, name):
+    run("warp", "convert", "out.nii", "-t", WARPS / name, "--to", name.partition("/")[0])
+    ours, theirs = nib.load("out.nii"), nib.load(WARPS / name)
+    np.testing.assert_allclose(ours.get_fdata(), theirs.get_fdata(), atol=1e-4)
+    assert all(ours.header[key] == theirs.header[key] for key in ("intent_code", "intent_name", "intent_p1"))
+
+
+def test_a_postmat_needs_no_middle_image(run):
+    warp, middle = f"fsl:{WARPS}/fsl/relative.nii.gz", WARPS / "fixed2.nii.gz"
+    matrix = ma.TransMatrix.from_params((2, -1, 3), (4, 5, -6))
+    ma.save_transform(matrix, "post.mat", "fsl", FIXED, middle)
+    ours, theirs = (voxels(ma.resample(MOVING, [warp, step], like=middle)) for step in ("fsl:post.mat", matrix))
+    np.testing.assert_allclose(ours, theirs, atol=1e-3)
+
+
+def test_a_2d_spline(run):
+    saved(nifti(noise((30, 24)), np.diag([1.5, -2, 1, 1])), "in.nii")
+    image = sitk.ReadImage("in.nii")
+    spline = sitk.BSplineTransformInitializer(image, (3, 2))
+    spline.SetParameters(np.random.default_rng(0).normal(0, 2, spline.GetNumberOfParameters()).tolist())
+    sitk.WriteTransform(spline, "spline.tfm")
+    run("warp", "convert", "field.nii", "-t", "spline.tfm", "--like", "in.nii", "--to", "itk")
+    for transform in (spline, by_itk("field.nii")):
+        theirs = sitk.GetArrayFromImage(sitk.Resample(image, transform)).T
+        np.testing.assert_allclose(voxels(ma.resample("in.nii", "spline.tfm")), theirs, atol=1e-3)
+
+
+def test_a_spline_on_one_long_line(run):
+    spline = sitk.BSplineTransformInitializer(sitk.ReadImage(FIXED), (12, 12, 12))
+    spline.SetParameters(np.random.default_rng(0).normal(0, 0.5, spline.GetNumberOfParameters()).tolist())
+    sitk.WriteTransform(spline, "spline.tfm")
+    np.testing.assert_allclose(ma.load_warp("spline.tfm").inv().apply(POINTS), pulled_by(spline, POINTS), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "prefix", "fields", "message"),
+    [
+        ("mrtrix/deformation.nii.gz", "", {}, "fsl-abs: or mrtrix:"),
+        ("afni/anat_WARP.nii.gz", "", {}, "itk:, afni:"),
+        ("niftyreg/deformation.nii.gz", "itk:", {}, "niftyreg:"),
+        ("niftyreg/cpp.nii.gz", "", {"intent_p1": 5}, "intent_p1"),
+        ("fsl/coef_left_handed.nii.gz", "fsl:", {"intent_code": 2008}, "DCT"),
+        ("fsl/coef_left_handed.nii.gz", "fsl:", {"intent_code": 2016}, "topup"),
+        ("fsl/coef_left_handed.nii.gz", "fsl:", {"intent_p1": 0}, "intent_p"),
+        ("fsl/coef_left_handed.nii.gz", "fsl-abs:", {}, "coefficients"),
+        ("itk/coarse.nii.gz", "mrtrix:", {}, "shape"),
+        ("itk/coarse.nii.gz", "", {"xyzt_units": 3}, "xyzt_units"),
+        ("moving.nii.gz", "itk:", {}, "--like"),
+    ],
+)
+def test_refusals_name_the_cause(run, name, prefix, fields, message):
+    with_header(WARPS / name, "warp.nii", **fields)
+    assert message in run("resample", MOVING, "out.nii", "-t", f"{prefix}warp.nii", "--like", FIXED, status=1).stderr
+
+
+@pytest.mark.parametrize("step", ["fsl:fsl/absolute.nii.gz", "fsl-abs:fsl/relative.nii.gz"])
+def test_the_wrong_one_of_fsls_kinds_is_noticed(step, monkeypatch):
+    monkeypatch.chdir(WARPS)
+    with pytest.warns(ma.MipaffineWarning, match="Check the prefix"):
+        ma.load_warp(step, moving=MOVING)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("SplineOrder 3", "SplineOrder 2", "SplineOrder"),
+        ('CyclicTransform "false"', 'CyclicTransform "true"', "UseCyclicTransform"),
+        ("GridIndex 0", "GridIndex 1", "GridIndex"),
+        ("GridSize 7", "GridSize 7000000000", "do not fill"),
+        ("GridSpacing 18.", "GridSpacing 0.", "grid"),
+    ],
+)
+def test_elastix_refusals(run, old, new, message):
+    path = Path(shutil.copytree(WARPS / "elastix_add", "elastix_add")) / "TransformParameters.1.txt"
+    path.write_text(path.read_text().replace(old, new))
+    assert message in run("resample", MOVING, "out.nii", "-t", path, status=1).stderr
+
+
+@pytest.mark.parametrize("share", [0.01, 0.5, 0.95])
+@pytest.mark.parametrize(
+    "name", ["ants/1Warp.nii.gz", "ants/Composite.h5", "itk/bspline.tfm", "spm/y_moving.nii", "x5/fslpy.x5"]
+)
+def test_cut_off_files(run, name, share):
+    content, path = (WARPS / name).read_bytes(), Path(Path(name).name)
+    path.write_bytes(content[: int(share * len(content))])
+    assert path.name in run("resample", MOVING, "out.nii", "-t", path, status=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "dataset"),
+    [("ants/Composite.h5", "TransformGroup/2/TransformParameters"), ("x5/fslpy.x5", "Transform/Matrix")],
+)
+def test_a_field_that_is_only_claimed(run, name, dataset):
+    with h5py.File(path := shutil.copy(WARPS / name, "."), "r+") as file:
+        del file[dataset]
+        file.create_dataset(dataset, (9000, 9000, 9000, 3), "f4", chunks=True)
+    assert "does not hold" in run("resample", MOVING, "out.nii", "-t", path, status=1).stderr
+
+
+def test_a_field_of_nan(run):
+    saved(nifti(np.full((4, 4, 4, 3), np.nan, "f4")), "nan.nii")
+    assert "NaN" in run("resample", MOVING, "out.nii", "-t", "mrtrix:nan.nii", status=1).stderr
+
+
+def test_matrices_and_warps_point_to_each_other(run):
+    for name in ("ants/1Warp.nii.gz", "ants/Composite.h5", "elastix/TransformParameters.1.txt", "x5/fslpy.x5"):
+        with pytest.raises(ma.FormatError, match="load_warp"):
+            ma.load_transform(WARPS / name)
+        assert "no matrix" in run("matrix", "show", "-t", WARPS / name, status=1).stderr
+        assert any(word in run("info", WARPS / name).stdout for word in ("warp", "field of", "B-spline of"))
+    with pytest.raises(ma.FormatError, match="load_transform"):
+        ma.load_warp(SYN[0])
