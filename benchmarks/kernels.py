@@ -1,10 +1,14 @@
 """`ma.resample` in memory against every peer, and the drop-in against SciPy."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
+import cv2
 import nibabel
 import numpy as np
+import SimpleITK as sitk
 from scipy import ndimage, spatial
 
 import mipaffine as ma
@@ -15,24 +19,51 @@ from mipaffine.ndimage import affine_transform
 OBLIQUE = {"rotate": (10, 15, 20)}
 # Kernels that differ by design, and integers that some peers truncate.
 _AGREEMENT = {"lagrange3": 2e-3, "sinc": 2e-3, "int16": 2e-4, "uint8": 3e-3}
-_ONLY_FAST_PEERS_ABOVE = 5e7  # voxels
+_ONLY_FAST_PEERS_ABOVE = 2e7  # voxels
 
 
-def jobs() -> Iterator[tuple[str, np.ndarray, str, dict[str, object]]]:
+class Job(NamedTuple):
+    data: np.ndarray
+    kernel: str
+    motion: dict[str, object]
+    spacing: tuple[float, float, float] | None = None
+    """Of the input, which then goes to 1 mm."""
+
+
+def jobs() -> dict[str, Callable[[], Job]]:
     head = np.asarray(template().dataobj)
-    for kernel in ("nearest", "linear", "bspline3", "lagrange3", "sinc"):
-        yield kernel, head, kernel, OBLIQUE
-    yield "label, 100 labels", parcellation(head), "label", OBLIQUE
-    yield "linear, int16", (head * 16).astype(np.int16), "linear", OBLIQUE
-    yield "linear, uint8", head.astype(np.uint8), "linear", OBLIQUE
-    yield "bspline3, int16", (head * 16).astype(np.int16), "bspline3", OBLIQUE
-    yield "linear, quarter turn", head, "linear", {"rotate": (0, 90, 0), "translate": (0.3, 0.3, 0.3)}
-    yield "nearest, quarter turn", head, "nearest", {"rotate": (0, 90, 0)}
-    for kernel in ("linear", "bspline3", "sinc"):
-        yield f"{kernel}, zoom", head, kernel, {"zoom": (1.21, 1.33, 0.93)}
-    yield "linear, 64^3", resized(head, (64, 64, 64)), "linear", OBLIQUE
-    yield "linear, 512^3", resized(head, (512, 512, 512)), "linear", OBLIQUE
-    yield "linear, 2D 4096^2", resized(head[:, :, 90], (4096, 4096)), "linear", {"rotate": 20}
+
+    def ct(data: np.ndarray, kernel: str) -> Job:
+        voxels = np.asfortranarray(
+            ma.resample(nibabel.Nifti1Image(data, np.eye(4)), shape=(512, 512, 100), interp="nearest").dataobj
+        )
+        return Job(voxels, kernel, {}, (0.7, 0.7, 2.5))
+
+    def plane(dtype: type) -> Job:
+        return Job(resized(head[:, :, 90], (4096, 4096)).astype(dtype), "linear", {"rotate": 20})
+
+    return {
+        **{name: partial(Job, head, name, OBLIQUE) for name in ("nearest", "linear", "bspline3", "lagrange3", "sinc")},
+        "label, 100 labels": lambda: Job(parcellation(head), "label", OBLIQUE),
+        "linear, int16": lambda: Job((head * 16).astype(np.int16), "linear", OBLIQUE),
+        "linear, uint8": lambda: Job(head.astype(np.uint8), "linear", OBLIQUE),
+        "bspline3, int16": lambda: Job((head * 16).astype(np.int16), "bspline3", OBLIQUE),
+        "linear, NaN outside": lambda: Job(np.where(head > 0, head, np.nan), "linear", OBLIQUE),
+        "linear, quarter turn": partial(Job, head, "linear", {"rotate": (0, 90, 0), "translate": (0.3, 0.3, 0.3)}),
+        "nearest, quarter turn": partial(Job, head, "nearest", {"rotate": (0, 90, 0)}),
+        "nearest, flip": partial(Job, head, "nearest", {"zoom": (-1, 1, 1)}),
+        **{
+            f"{name}, zoom": partial(Job, head, name, {"zoom": (1.21, 1.33, 0.93)})
+            for name in ("linear", "bspline3", "sinc")
+        },
+        "nearest, CT labels to 1 mm": lambda: ct((head // 8).astype(np.uint8), "nearest"),
+        "linear, CT to 1 mm": lambda: ct((head * 16).astype(np.int16), "linear"),
+        "bspline3, CT to 1 mm": lambda: ct((head * 16).astype(np.int16), "bspline3"),
+        "linear, 64^3": lambda: Job(resized(head, (64, 64, 64)), "linear", OBLIQUE),
+        "linear, 512^3": lambda: Job(resized(head, (512, 512, 512)), "linear", OBLIQUE),
+        "linear, 2D 4096^2": partial(plane, np.float32),
+        "linear, 2D 4096^2, uint8": partial(plane, np.uint8),
+    }
 
 
 def resized(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -51,37 +82,77 @@ def push_for(data: np.ndarray, motion: dict[str, object]) -> ma.TransMatrix:
     return ma.TransMatrix.from_params(**motion, center=(np.array(data.shape) - 1) / 2).to_3d()
 
 
-def timed(data: np.ndarray, kernel: str, motion: dict[str, object]) -> dict[str, float]:
-    image, push = nibabel.Nifti1Image(data, np.eye(4)), push_for(data, motion)
-    entrants = {OURS: lambda: np.asarray(ma.resample(image, push, interp=kernel).dataobj)}
-    ours = entrants[OURS]()
+def timed(job: Job, peers: Collection[str] = PEERS) -> dict[str, float]:
+    data, kernel = job.data, job.kernel
+    affine, push = np.diag([*(job.spacing or (1, 1, 1)), 1]), push_for(data, job.motion) if job.motion else None
+
+    def resampled(image: nibabel.Nifti1Image, kernel: str) -> nibabel.Nifti1Image:
+        return ma.resample(image, push, interp=kernel, spacing=job.spacing and 1)
+
+    image = nibabel.Nifti1Image(data, affine)
+    entrants = {OURS: lambda: np.asarray(resampled(image, kernel).dataobj)}
     # Peers treat the border in their own ways.
     core = np.zeros(data.shape, np.uint8, order="F")
     core[(slice(5, -5),) * data.ndim] = 1
-    interior = np.asarray(ma.resample(nibabel.Nifti1Image(core, np.eye(4)), push, interp="nearest").dataobj) > 0
-    for name, peer in PEERS.items():
-        is_too_slow = data.size > _ONLY_FAST_PEERS_ABOVE and name in ("SciPy", "nilearn")
-        if not is_too_slow and (run := peer(data, np.asarray(push.inv()), kernel)):
+    interior = resampled(nibabel.Nifti1Image(core, affine), "nearest")
+    ours, pull = (
+        np.nan_to_num(entrants[OURS]()),
+        np.linalg.inv(np.asarray(push or np.eye(4)) @ affine) @ interior.affine,
+    )
+    for name in peers:
+        is_too_slow = ours.size > _ONLY_FAST_PEERS_ABOVE and name in ("SciPy", "nilearn")
+        if not is_too_slow and (run := PEERS[name](data, pull, kernel, ours.shape)):
             share = _AGREEMENT.get(kernel) or _AGREEMENT.get(data.dtype.name) or 2e-4
-            require_same(name, ours, np.maximum(run(), 0), share, interior)
+            require_same(name, ours, np.fmax(run(), 0), share, np.asarray(interior.dataobj) > 0)
             entrants[name] = run
-    return race(entrants | {"copy": lambda: data.copy(order="K")}, rounds=41 if data.size < 1e6 else 7)
+    return race(entrants, rounds=41 if data.size < 1e6 else 7)
 
 
 def run(chart: Path | None = None) -> None:
     ratios = {}
 
     def rows() -> Iterator[list[object]]:
-        for name, data, kernel, motion in jobs():
-            seconds = timed(data, kernel, motion)
+        for name, job in jobs().items():
+            seconds = timed(job())
             fastest = min((peer for peer in PEERS if peer in seconds), key=seconds.__getitem__)
             ratios[f"{name} ({fastest})"] = ratio = seconds[fastest] / seconds[OURS]
-            milliseconds = [1e3 * seconds[who] if who in seconds else "" for who in (OURS, *PEERS, "copy")]
+            milliseconds = [1e3 * seconds[who] if who in seconds else "" for who in (OURS, *PEERS)]
             yield [name, *milliseconds, f"**{times(ratio)}**"]
 
-    print_table("In memory, ms", ["job", OURS, *PEERS, "plain copy", "over the fastest"], rows())
+    print_table("In memory, ms", ["job", OURS, *PEERS, "over the fastest"], rows())
+    print_table("Two more, ms", ["job", OURS, "peer", "its time", "ratio"], other_rows())
     if chart:
         draw(ratios, chart)
+
+
+def other_rows() -> Iterator[list[object]]:
+    head = np.asarray(template().dataobj)
+    image, itk_image = nibabel.Nifti1Image(head, np.eye(4)), sitk.GetImageFromArray(head.T)
+    coarse = ma.resample(image, spacing=3, antialias=True)
+    grid = coarse.shape, sitk.Transform(), sitk.sitkLinear, coarse.affine[:3, 3].tolist(), (3, 3, 3)
+    colours = np.stack([resized(head[:, :, k], (4096, 4096)).T for k in (80, 90, 100)], axis=-1).astype(
+        np.uint8, order="C"
+    )
+    picture = nibabel.Nifti1Image(colours.view([(name, "u1") for name in "RGB"])[..., 0].T, np.eye(4))
+    push = push_for(colours[..., 0], {"rotate": 20})
+    contests = {
+        ("to 3 mm with antialias", "SimpleITK"): (
+            lambda: ma.resample(image, spacing=3, antialias=True),
+            lambda: sitk.Resample(sitk.SmoothingRecursiveGaussian(itk_image, 8**0.5 / 2.355), *grid),
+        ),
+        ("linear, 2D 4096^2, RGB", "OpenCV"): (
+            lambda: ma.resample(picture, push),
+            lambda: cv2.warpAffine(colours, np.asarray(push)[:2, [0, 1, 3]], (4096, 4096)),
+        ),
+    }
+    for (name, peer), (ours, theirs) in contests.items():
+        is_itk = peer == "SimpleITK"
+        result = np.asarray(ours().dataobj)
+        require_same(
+            peer, *((result, sitk.GetArrayFromImage(theirs()).T) if is_itk else (result["G"], theirs()[..., 1].T)), 2e-3
+        )
+        own, other = race({OURS: ours, peer: theirs}).values()
+        yield [name, 1e3 * own, peer, 1e3 * other, f"**{times(other / own)}**"]
 
 
 def run_drop_in() -> None:
@@ -115,7 +186,7 @@ def run_drop_in() -> None:
 def draw(ratios: dict[str, float], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.5, 5), layout="constrained")
+    figure = Figure(figsize=(7.5, 6.5), layout="constrained")
     axes = figure.subplots()
     bars = axes.barh(list(ratios), list(ratios.values()), color="#3b6ea5")
     axes.bar_label(bars, list(map(times, ratios.values())), padding=3)

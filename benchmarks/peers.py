@@ -12,6 +12,7 @@ import vtk
 from scipy import ndimage
 from vtk.util import numpy_support
 
+from benchmarks import ipp
 from mipaffine.sampling.engine import thread_count
 
 Run = Callable[[], np.ndarray]
@@ -19,17 +20,17 @@ Run = Callable[[], np.ndarray]
 warnings.filterwarnings("ignore", "Casting data")  # nilearn, on integers
 
 
-def scipy(data: np.ndarray, pull: np.ndarray, kernel: str) -> Run | None:
+def scipy(data: np.ndarray, pull: np.ndarray, kernel: str, shape: tuple[int, ...]) -> Run | None:
     order = {"nearest": 0, "linear": 1, "bspline3": 3}.get(kernel)
     if order is None:
         return None
     # Transposed, the array is row-major, which SciPy runs through fastest.
     axes = [*range(data.ndim)][::-1]
     matrix, offset = pull[np.ix_(axes, axes)], pull[axes, 3]
-    return lambda: ndimage.affine_transform(data.T, matrix, offset, order=order).T
+    return lambda: ndimage.affine_transform(data.T, matrix, offset, shape[::-1], order=order).T
 
 
-def simpleitk(data: np.ndarray, pull: np.ndarray, kernel: str) -> Run | None:
+def simpleitk(data: np.ndarray, pull: np.ndarray, kernel: str, shape: tuple[int, ...]) -> Run | None:
     kinds = {
         "nearest": sitk.sitkNearestNeighbor,
         "linear": sitk.sitkLinear,
@@ -44,13 +45,13 @@ def simpleitk(data: np.ndarray, pull: np.ndarray, kernel: str) -> Run | None:
     last = {}
 
     def run() -> np.ndarray:
-        last["image"] = sitk.Resample(image, transform, kinds[kernel])  # the view does not keep it alive
+        last["image"] = sitk.Resample(image, shape, transform, kinds[kernel])  # the view does not keep it alive
         return sitk.GetArrayViewFromImage(last["image"]).T
 
     return run
 
 
-def vtk_reslice(data: np.ndarray, pull: np.ndarray, kernel: str) -> Run | None:
+def vtk_reslice(data: np.ndarray, pull: np.ndarray, kernel: str, shape: tuple[int, ...]) -> Run | None:
     """For Lagrange 3 it runs its own cubic, Catmull-Rom, which has as many taps."""
     if kernel == "label":
         return None
@@ -83,30 +84,33 @@ def vtk_reslice(data: np.ndarray, pull: np.ndarray, kernel: str) -> Run | None:
         reslice.SetResliceAxes(axes)
         reslice.SetOutputOrigin(0, 0, 0)
         reslice.SetOutputSpacing(1, 1, 1)
-        reslice.SetOutputExtent(image.GetExtent())
+        reslice.SetOutputExtent([end for length in (*shape, 1)[:3] for end in (0, length - 1)])
         reslice.Update()
-        return numpy_support.vtk_to_numpy(reslice.GetOutput().GetPointData().GetScalars()).reshape(
-            data.shape, order="F"
-        )
+        return numpy_support.vtk_to_numpy(reslice.GetOutput().GetPointData().GetScalars()).reshape(shape, order="F")
 
     return run
 
 
-def nilearn_resample(data: np.ndarray, pull: np.ndarray, kernel: str) -> Run | None:
+def nilearn_resample(data: np.ndarray, pull: np.ndarray, kernel: str, shape: tuple[int, ...]) -> Run | None:
     kind = {"nearest": "nearest", "linear": "linear", "bspline3": "continuous"}.get(kernel)
-    if kind is None or data.ndim != 3:
+    if kind is None or data.ndim != 3 or np.isnan(data).any():
         return None
     image = nibabel.Nifti1Image(data, np.eye(4))
-    return lambda: np.asarray(nilearn.image.resample_img(image, pull, data.shape, kind).dataobj)
+    return lambda: np.asarray(nilearn.image.resample_img(image, pull, shape, kind).dataobj)
 
 
-def opencv(data: np.ndarray, pull: np.ndarray, kernel: str) -> Run | None:
+def opencv(data: np.ndarray, pull: np.ndarray, kernel: str, shape: tuple[int, ...]) -> Run | None:
     if kernel != "linear" or data.ndim != 2:
         return None
     cv2.setNumThreads(thread_count())
-    return lambda: (
-        cv2.warpAffine(data.T, pull[:2, [0, 1, 3]], data.shape, flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP).T
-    )
+    return lambda: cv2.warpAffine(data.T, pull[:2, [0, 1, 3]], shape, flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP).T
 
 
-PEERS = {"SciPy": scipy, "SimpleITK": simpleitk, "VTK": vtk_reslice, "nilearn": nilearn_resample, "OpenCV": opencv}
+PEERS = {
+    "SciPy": scipy,
+    "SimpleITK": simpleitk,
+    "VTK": vtk_reslice,
+    "nilearn": nilearn_resample,
+    "OpenCV": opencv,
+    "IPP": ipp.warp_affine,
+}

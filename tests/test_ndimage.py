@@ -123,7 +123,7 @@ def test_same_signature():
 
 
 def test_scipys_own_tests_pass(tmp_path):
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "scipy_stand_in", "-p", "no:cacheprovider", "-k", "affine"]
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "scipy_stand_in", "-p", "no:cacheprovider"]
     result = subprocess.run(
         [*command, "--pyargs", "scipy.ndimage.tests.test_interpolation"],
         cwd=tmp_path,
@@ -132,4 +132,4 @@ def test_scipys_own_tests_pass(tmp_path):
         env=os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])},
     )
     assert result.returncode == 0, result.stdout[-3000:]
-    assert int(re.search(r"(\d+) passed", result.stdout)[1]) > 150
+    assert int(re.search(r"(\d+) passed", result.stdout)[1]) > 900

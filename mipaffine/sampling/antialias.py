@@ -21,6 +21,14 @@ def radius_of(sigmas: Floats) -> Array:
     return np.floor(_SIGMAS_KEPT * sigmas + 0.5).astype(int)
 
 
+def bell(sigma: float) -> Floats:
+    """The weights that `smoothed` uses along one axis."""
+    if not (radius := int(_SIGMAS_KEPT * sigma + 0.5)):
+        return np.ones(1)
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    return np.asarray(weights / weights.sum())
+
+
 def smoothed(source: Array, sigmas: Floats, target_type: DType) -> Array:
     from scipy import ndimage
 

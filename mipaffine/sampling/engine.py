@@ -41,7 +41,7 @@ class Engine(Protocol):
         source_range: ValueRange,
         limits: tuple[float, float],
     ) -> int:
-        """Any other kernel, on finite values."""
+        """Any other kernel, on finite values; or linear with NaN, if `value_range` gave the range of the others."""
 
 
 def choose_engine(name: str = "auto", threads: int | None = None) -> Engine:

@@ -43,8 +43,8 @@ class SampleLattice:
     low: Floats
     high: Floats
     """A sample is inside from `low` to `high` on every source axis, both included."""
-    mirror: bool
-    """Whether taps beyond the edge mirror, or repeat the edge voxel."""
+    edge: str
+    """What taps find beyond the edge, by SciPy's names: "nearest", "mirror" or "reflect"."""
     nudge: Floats
     """For each source axis, how far round-off may have moved a sample; signed, the way that ties go."""
     source_start: Floats = field(default_factory=lambda: np.zeros(3))
@@ -52,6 +52,10 @@ class SampleLattice:
     """Where the arrays start, if they are windows of the larger ones in which all the above counts."""
     route: Route = ()
     """As in `VoxelMap`. It takes whole arrays."""
+    sigmas: Floats = field(default_factory=lambda: np.zeros(3))
+    """Of a Gaussian that smooths the source first."""
+    coordinates: tuple[Floats, ...] | None = None
+    """For SciPy's own formulas, on the native engine: each axis's coordinates, or with a route each sample's."""
 
     @property
     def tie_margin(self) -> float:
@@ -85,7 +89,11 @@ class SampleLattice:
         pull = self.pull.copy()
         pull[:, 3] += offset
         route = self.route and collapsed((*self.route, translation(offset)))
-        return replace(self, pull=pull, low=self.low + offset, high=self.high + offset, route=route)
+        coordinates = self.coordinates
+        if coordinates and not route:
+            coordinates = tuple(x + shift for x, shift in zip(coordinates, offset, strict=True))
+        low, high = self.low + offset, self.high + offset
+        return replace(self, pull=pull, low=low, high=high, route=route, coordinates=coordinates)
 
 
 def make_lattice(
@@ -109,7 +117,9 @@ def make_lattice(
             low[1], high[1] = size[1] - 1 - high[1], size[1] - 1 - low[1]
     y_ties_down = voxel_map.mipav_reverses_y and voxel_map.in_mipav_frame
     nudge = tolerance * (1, -1 if y_ties_down else 1, 1)
-    return SampleLattice(pull, low, high, kernel.needs_prefilter, nudge, route=voxel_map.route)
+    return SampleLattice(
+        pull, low, high, "mirror" if kernel.needs_prefilter else "nearest", nudge, route=voxel_map.route
+    )
 
 
 def _snapped(pull: Floats) -> Floats:

@@ -1,17 +1,18 @@
 """The fast engine: lays arrays out for the C++ loops in cpp/ and picks their precision."""
 
 import importlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from types import ModuleType
 
 import numpy as np
 
 from mipaffine._support.types import Array, Floats
-from mipaffine.sampling.kernels import Kernel
+from mipaffine.sampling.axis_tables import source_axes, table_for
+from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, Kernel
 from mipaffine.sampling.lattice import SampleLattice
 from mipaffine.sampling.routes import Deformation, Inverse, Leg, Route, collapsed
-from mipaffine.sampling.values import ValueRange
+from mipaffine.sampling.values import ValueRange, type_limits
 
 
 @cache
@@ -57,9 +58,23 @@ class NativeEngine:
     ) -> int:
         single = single_precision_suffices(source, target, kernel, source_range)
         flat_axis = flat_axis_of(source, lattice)
+        if lattice.sigmas.any() and (
+            kernel.needs_prefilter or not _tabled_axes(source, target, lattice, kernel, flat_axis)
+        ):
+            source, lattice = self._smoothed(source, lattice.sigmas, single), replace(lattice, sigmas=np.zeros(3))
         if kernel.needs_prefilter:
             source = self.prefilter(source, kernel, single, flat_axis)
-        return self.sample(source, target, lattice, kernel, fill, flat_axis, single, limits)
+        return self.sample(source, target, lattice, kernel, fill, flat_axis, single, limits, source_range)
+
+    def _smoothed(self, source: Array, sigmas: Floats, single: bool) -> Array:
+        result = np.empty_like(source, np.float32 if single else np.float64)
+        on_voxels = SampleLattice(
+            np.eye(4)[:3], np.zeros(3), np.array(source.shape, float), "nearest", np.zeros(3), sigmas=sigmas
+        )
+        self.sample(
+            source, result, on_voxels, LINEAR, np.zeros((), result.dtype), None, single, type_limits(result.dtype)
+        )
+        return result
 
     def prefilter(
         self, source: Array, kernel: Kernel, single: bool, flat_axis: int | None, half_sample: bool = False
@@ -84,37 +99,78 @@ class NativeEngine:
         flat_axis: int | None = None,
         single: bool = False,
         limits: tuple[float, float] = (0.0, 0.0),
+        values: ValueRange | None = None,
     ) -> int:
         """Run the loops on voxels or coefficients, with both arrays' axes put in memory order."""
         if not kernel.copies and source.dtype.kind in "iu" and source.dtype.itemsize == 8:
             source = source.astype(np.float64)
-        rows, columns = _memory_order(source, last=flat_axis), _memory_order(target)
+        rows, columns = _memory_orders(source, target, lattice, flat_axis)
         view = target.transpose(columns)
         result = view if _has_contiguous_rows(view) else np.empty(view.shape, view.dtype, order="F")
-        route = lattice.route and collapsed((np.eye(4)[:, [*columns, 3]], *lattice.route, np.eye(4)[[*rows, 3]]))
-        inside: int = _extension().sample(
-            instructions=self.instructions,
-            source=_with_contiguous_rows(source.transpose(rows)),
-            target=result,
-            fill=fill.reshape(1, 1, 1).copy(),
-            kernel=getattr(_extension().Kernel, kernel.name),
-            pull=lattice.pull[rows][:, [*columns, 3]].tolist(),
-            low=lattice.low[rows].tolist(),
-            high=lattice.high[rows].tolist(),
-            mirror=lattice.mirror,
-            planar=flat_axis is not None,
-            single=single,
-            least=limits[0],
-            most=limits[1],
-            tie_margin=lattice.tie_margin,
-            threads=self.threads,
-            source_start=lattice.source_start[rows].tolist(),
-            target_start=lattice.target_start[columns].tolist(),
-            route=list(map(_native_leg, route)),
+        native, voxels = _extension(), _with_contiguous_rows(source.transpose(rows))
+        job = (
+            self.instructions,
+            voxels,
+            result,
+            fill.reshape(1, 1, 1).copy(),
+            getattr(native.Kernel, kernel.name),
+            single,
+            limits,
+            self.threads,
         )
+        has_nan = values is not None and not values.finite
+        if not has_nan and (axes := _tabled_axes(source, target, lattice, kernel, flat_axis)):
+            tables = []
+            for along, axis in zip(columns, axes, strict=True):
+                own = NEAREST if axis == flat_axis else kernel
+                table = table_for(lattice, axis, along, target.shape[along], source.shape[axis], own)
+                tables.append(table._replace(source_axis=rows.index(axis)))
+            inside = native.sample_aligned(*job, tables)
+        else:
+            route = lattice.route and collapsed((np.eye(4)[:, [*columns, 3]], *lattice.route, np.eye(4)[[*rows, 3]]))
+            inside = native.sample(
+                *job,
+                pull=lattice.pull[rows][:, [*columns, 3]].tolist(),
+                low=lattice.low[rows].tolist(),
+                high=lattice.high[rows].tolist(),
+                edge=getattr(native.Edge, lattice.edge),
+                planar=flat_axis is not None,
+                has_nan=has_nan,
+                magnitude=max(-values.least, values.most) if values else 0.0,
+                tie_margin=lattice.tie_margin,
+                source_start=lattice.source_start[rows].tolist(),
+                target_start=lattice.target_start[columns].tolist(),
+                route=list(map(_native_leg, route)),
+                given=list(lattice.coordinates or ()) if route else [],
+            )
         if result is not view:
             view[...] = result
-        return inside
+        return int(inside)
+
+
+def _memory_orders(
+    source: Array, target: Array, lattice: SampleLattice, flat_axis: int | None
+) -> tuple[list[int], list[int]]:
+    """Of the source and the target. If each axis runs along its own, only the target's first must stay."""
+    rows, columns = _memory_order(source, last=flat_axis), _memory_order(target)
+    if lattice.route:
+        return rows, [0, 1, 2] if lattice.coordinates else columns
+    if (axes := source_axes(lattice.pull)) and (
+        axes[columns[0]] == rows[0] or lattice.coordinates or lattice.sigmas.any()
+    ):
+        return rows, [axes.index(axis) for axis in rows]
+    return rows, columns
+
+
+def _tabled_axes(
+    source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, flat_axis: int | None
+) -> list[int] | None:
+    """If tables can serve: the source axis for each of the target's, in its memory order."""
+    if lattice.route or kernel is LABEL or not (axes := source_axes(lattice.pull)):
+        return None
+    rows, columns = _memory_orders(source, target, lattice, flat_axis)
+    axes = [axes[along] for along in columns]
+    return axes if kernel is NEAREST or axes == rows else None
 
 
 def _native_leg(leg: Leg) -> object:

@@ -10,8 +10,9 @@ from mipaffine._support.types import Array, Box, DType, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.boxes import start_of
 from mipaffine.sampling import antialias
+from mipaffine.sampling.axis_tables import source_axes
 from mipaffine.sampling.engine import Engine
-from mipaffine.sampling.kernels import LABEL, NEAREST, Kernel
+from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, Kernel
 from mipaffine.sampling.lattice import SampleLattice, VoxelMap, make_lattice
 from mipaffine.sampling.values import UNLIMITED, ValueRange, as_bits, converted, type_limits, without_negative_zero
 
@@ -126,13 +127,25 @@ class Sampler:
     def _interpolate(
         self, source: Array, target: Array, fill: Array, settings: VolumeSettings, whole: ValueRange | None
     ) -> int:
-        values = self.engine.value_range(source)
-        if not values.finite:
+        is_linear, lattice = self.kernel is LINEAR, settings.lattice
+        if (
+            is_linear
+            and source.dtype == target.dtype
+            and source.dtype.kind in "iu"
+            and (source.itemsize == 1 or source_axes(lattice.pull))
+        ):
+            values = ValueRange(*type_limits(source.dtype))  # nothing overshoots, and the range would decide nothing
+        else:
+            values = self.engine.value_range(source)
+        spreads_nan = (
+            is_linear and target.dtype.kind == "f" and not settings.blur.any() and np.isfinite(values[:2]).all()
+        )
+        if not values.finite and not spreads_nan:
             return self._around_nonfinite(source, target, fill, settings, whole)
         if settings.blur.any():
-            source = antialias.smoothed(source, settings.sigmas, target.dtype)
+            lattice = replace(lattice, sigmas=settings.sigmas)
         limits = type_limits(target.dtype, (whole or values) if self.clip else UNLIMITED)
-        return self.engine.interpolate(source, target, settings.lattice, self.kernel, fill, values, limits)
+        return self.engine.interpolate(source, target, lattice, self.kernel, fill, values, limits)
 
     def _around_nonfinite(
         self, source: Array, target: Array, fill: Array, settings: VolumeSettings, whole: ValueRange | None

@@ -1,8 +1,8 @@
-"""Answer a call of scipy.ndimage.affine_transform on the native engine, or else pass it on."""
+"""A call of one of scipy.ndimage's interpolations, as the native engine answers it."""
 
 import math
 import operator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,34 +13,13 @@ from mipaffine.sampling.engine import announce_slower_engine, thread_count
 from mipaffine.sampling.kernels import NEAREST, SPLINES
 from mipaffine.sampling.lattice import SampleLattice
 from mipaffine.sampling.native_engine import NativeEngine, single_precision_suffices
-from mipaffine.sampling.values import ValueRange, as_bits, converted, type_limits
+from mipaffine.sampling.values import UNLIMITED, ValueRange, as_bits, converted, type_limits
 
-NATIVE_MODES = ("constant", "grid-constant", "nearest", "mirror")
+NATIVE_MODES = ("constant", "grid-constant", "nearest", "mirror", "reflect", "grid-mirror")
 _SCIPY_PADDING = 12  # voxels that SciPy adds before it prefilters in the modes nearest and grid-constant
-_FARTHEST = 1e12
+_SHORTEST_REFLECTED = 16  # on a shorter axis, SciPy's prefilter is only approximate in this mode
+FARTHEST = 1e12
 _LARGEST_VALUE = 1e36
-
-
-def affine_transform(
-    input: Any,
-    matrix: Any,
-    offset: Any,
-    output_shape: Any,
-    output: Any,
-    order: Any,
-    mode: Any,
-    cval: Any,
-    prefilter: Any,
-) -> Any:
-    if not native_engine.instruction_sets():
-        announce_slower_engine()
-    elif call := native_call(input, matrix, offset, output_shape, output, order, mode, cval, prefilter):
-        result = call.run(NativeEngine(thread_count()), output if isinstance(output, np.ndarray) else None)
-        if result is not None:
-            return result
-    from scipy import ndimage
-
-    return ndimage.affine_transform(input, matrix, offset, output_shape, output, order, mode, cval, prefilter)
 
 
 def pull_matrix(matrix: Any, offset: Any, ndim: int) -> Floats | None:
@@ -70,19 +49,27 @@ class Call:
     prefilter: bool
     starts: Floats = field(default_factory=lambda: np.zeros((2, 3)))
     """Of the source and the target, if they are windows."""
+    coordinates: tuple[Floats, ...] | None = None
+    """In place of `pull`: those along each axis, or for a `shape` of one axis those of each sample."""
+    plane_axis: int | None = None
+    """The axis across the planes, if each is resampled on its own."""
+
+    def answer(self, output: Any) -> Array | None:
+        return self.run(NativeEngine(thread_count()), output if isinstance(output, np.ndarray) else None)
 
     def run(self, engine: NativeEngine, output: Array | None) -> Array | None:
         """None if the values need SciPy's own handling of NaN and overflow."""
         source = np.atleast_3d(self.source)
-        values = engine.value_range(source)
         only_copies = not self.order and source.dtype == self.dtype
+        values = UNLIMITED if only_copies else engine.value_range(source)
         if not only_copies and not (values.finite and max(-values.least, values.most) < _LARGEST_VALUE):
             return None
         # Row-major, whatever `output` is, so that coordinates are summed in SciPy's order.
         is_usable = output is not None and output.dtype == self.dtype and output.flags.c_contiguous
         in_place = output is not None and is_usable and not np.may_share_memory(output, source)
         result = output if in_place and output is not None else np.empty(self.shape, self.dtype)
-        target, fill = np.atleast_3d(np.asarray(result)), converted(np.array([self.cval]), self.dtype)
+        target = np.asarray(result).reshape((*self.shape, 1, 1)[:3])
+        fill = converted(np.array([self.cval]), self.dtype)
         if self.order:
             self._interpolate(engine, source, target, fill, values)
         else:
@@ -100,20 +87,26 @@ class Call:
             values = ValueRange(min(values.least, self.cval), max(values.most, self.cval))
         single = single_precision_suffices(source, target, kernel, values)
         real = np.dtype(np.float32 if single else np.float64)
-        flat_axis = 2 if self.source.ndim == 2 else None
+        flat_axis = self._flat_axis
 
         if kernel.needs_prefilter and self.prefilter:
             if self.mode in ("nearest", "grid-constant"):
                 source, lattice = self._padded(source, lattice, _SCIPY_PADDING)
-            source = engine.prefilter(source, kernel, single, flat_axis, half_sample=self.mode == "nearest")
+            source = engine.prefilter(
+                source, kernel, single, flat_axis, half_sample=self.mode in ("nearest", "reflect")
+            )
         elif kernel.needs_prefilter or (self.mode == "grid-constant" and not _holds(source.dtype, self.cval)):
             source = source.astype(real, copy=False)
         if self.mode == "grid-constant":  # taps beyond the edge then repeat the constant
             source, lattice = self._padded(source, lattice, 1)
-        engine.sample(source, target, lattice, kernel, fill, flat_axis, single, type_limits(self.dtype))
+        engine.sample(source, target, lattice, kernel, fill, flat_axis, single, type_limits(self.dtype), values)
+
+    @property
+    def _flat_axis(self) -> int | None:
+        return 2 if self.source.ndim == 2 else self.plane_axis
 
     def _padded(self, source: Array, lattice: SampleLattice, width: int) -> tuple[Array, SampleLattice]:
-        widths = np.array([width, width, width * (self.source.ndim == 3)])
+        widths = np.array([width * (axis != self._flat_axis) for axis in range(3)])
         pairs = np.column_stack([widths, widths])
         padded = (
             np.pad(source, pairs, "edge")
@@ -126,21 +119,20 @@ class Call:
         ndim, pull = self.source.ndim, np.zeros((3, 4))
         pull[:ndim, :ndim], pull[:ndim, 3] = self.pull[:, :-1], self.pull[:, -1]
         low, high = _bounds(np.atleast_3d(self.source).shape, self.mode, self.order, self.starts[0])
-        return SampleLattice(pull, low, high, self.mode in ("constant", "mirror"), np.zeros(3), *self.starts)
+        edge = {"constant": "mirror", "grid-constant": "nearest"}.get(self.mode, self.mode)
+        lattice = SampleLattice(pull, low, high, edge, np.zeros(3), self.starts[0], self.starts[1])
+        if self.coordinates and len(self.shape) == 1:
+            return replace(lattice, route=(np.eye(4),), coordinates=self.coordinates)
+        return replace(lattice, coordinates=self.coordinates and (*self.coordinates, np.zeros(1))[:3])
 
 
-def native_call(
-    input: Any,
-    matrix: Any,
-    offset: Any,
-    output_shape: Any,
-    output: Any,
-    order: Any,
-    mode: Any,
-    cval: Any,
-    prefilter: Any,
+def checked_call(
+    input: Any, output_shape: Any, output: Any, order: Any, mode: Any, cval: Any, prefilter: Any
 ) -> Call | None:
-    """None for whatever is unusual or wrong, so that SciPy answers or raises."""
+    """With the identity as its pull. None for whatever is unusual or wrong, so that SciPy answers or raises."""
+    if not native_engine.instruction_sets():
+        announce_slower_engine()
+        return None
     try:
         source, is_array = np.asarray(input), isinstance(output, np.ndarray)
         if output_shape is None:
@@ -149,7 +141,7 @@ def native_call(
         dtype = source.dtype if output is None else output.dtype if is_array else np.dtype(output)
         is_plain_output = output is None or isinstance(output, type | np.dtype | str)
         fits = (
-            source.ndim == len(shape) in (2, 3)
+            source.ndim in (2, 3)
             and min(*shape, *source.shape) > 0
             and order in range(6)
             and mode in NATIVE_MODES
@@ -160,14 +152,29 @@ def native_call(
         )
     except (TypeError, ValueError, OverflowError):
         return None
-    if not fits or (pull := pull_matrix(matrix, offset, source.ndim)) is None:
+    if not fits:
         return None
-    if not np.abs(pull).max() * max(shape) < _FARTHEST:
+    mode = "reflect" if mode == "grid-mirror" else mode
+    if mode == "reflect" and order > 1 and prefilter and any(1 < n < _SHORTEST_REFLECTED for n in source.shape):
         return None
-    if np.ndim(matrix) == 1 and not zoom_rounds_alike(pull, source.shape, shape, mode, order):
+    source, pull = source.astype(source.dtype.newbyteorder("="), copy=False), np.eye(source.ndim, source.ndim + 1)
+    return Call(source, pull, shape, np.dtype(dtype.char), order, mode, cval, bool(prefilter))
+
+
+def native_call(input: Any, matrix: Any, offset: Any, output_shape: Any, *options: Any) -> Call | None:
+    """For affine_transform, whose other arguments are the `options`."""
+    call = checked_call(input, output_shape, *options)
+    if (
+        not call
+        or len(call.shape) != call.source.ndim
+        or (pull := pull_matrix(matrix, offset, len(call.shape))) is None
+    ):
         return None
-    source = source.astype(source.dtype.newbyteorder("="), copy=False)
-    return Call(source, pull, shape, dtype.newbyteorder("="), order, mode, cval, bool(prefilter))
+    if not np.abs(pull).max() * max(call.shape) < FARTHEST:
+        return None
+    if np.ndim(matrix) == 1 and not zoom_rounds_alike(pull, call.source.shape, call.shape, call.mode, call.order):
+        return None
+    return replace(call, pull=pull)
 
 
 def _bounds(shape: tuple[int, ...], mode: str, order: int, start: Floats | float = 0.0) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from mipaffine._support.types import Array, Floats
 from mipaffine.geometry.boxes import boxes, slab_shape
-from mipaffine.sampling import scipy_routes
+from mipaffine.sampling import antialias, scipy_routes
 from mipaffine.sampling.kernels import LABEL, Kernel
 from mipaffine.sampling.lattice import SampleLattice
 from mipaffine.sampling.routes import Route
@@ -61,12 +61,14 @@ class ScipyEngine:
         source_range: ValueRange,
         limits: tuple[float, float],
     ) -> int:
+        if antialias.radius_of(lattice.sigmas).any():
+            source = antialias.smoothed(source, lattice.sigmas, target.dtype)
         if kernel.needs_prefilter:
             source = ndimage.spline_filter(source, kernel.spline_order, np.float64, "mirror")  # type: ignore[call-overload]
 
         def sample(block: _Block) -> Array:
             if kernel.spline_order:
-                values = _spline(source, block, kernel.spline_order, lattice.mirror, np.float64)
+                values = _spline(source, block, kernel.spline_order, lattice.edge, np.float64)
             else:
                 values = _weighted_sum(source, block.points, kernel)
             return converted(np.clip(values, *limits), target.dtype)
@@ -104,8 +106,8 @@ def _block(lattice: SampleLattice, start: Floats, shape: tuple[int, ...]) -> _Bl
     return _Block(pull, coordinates, inside)
 
 
-def _spline(source: Array, block: _Block, order: int, mirror: bool, dtype: object) -> Array:
-    options: dict[str, object] = {"order": order, "mode": "mirror" if mirror else "nearest", "output": dtype}
+def _spline(source: Array, block: _Block, order: int, edge: str, dtype: object) -> Array:
+    options: dict[str, object] = {"order": order, "mode": edge, "output": dtype}
     if block.pull is not None and np.abs(block.coordinates).max() < _FARTHEST:
         shape = block.inside.shape
         values = ndimage.affine_transform(source, block.pull, 0.0, shape, prefilter=False, **options)  # type: ignore[call-overload]
@@ -116,7 +118,7 @@ def _spline(source: Array, block: _Block, order: int, mirror: bool, dtype: objec
 
 def _nearest(source: Array, block: _Block) -> Array:
     if source.itemsize < 8:
-        return _spline(source, block, 0, False, source.dtype)
+        return _spline(source, block, 0, "nearest", source.dtype)
     # SciPy passes values through float64, which holds 32 bits exactly but not 64.
     halves = source.view([("first", "u4"), ("second", "u4")])
     picked = [_nearest(halves[name], block) for name in ("first", "second")]

@@ -153,3 +153,4 @@ def _stream(name: str, proxy: Any, shape: Shape3, count: int, dtype: DType) -> I
             if index == count - 1:
                 raw_stream.verify_checksum(file)
             yield volume.astype(dtype, copy=False)
+            del volume  # before the next is read

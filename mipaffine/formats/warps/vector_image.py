@@ -51,8 +51,9 @@ def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
             for index in range(image.volume_count):
                 image.regions.read(index, tuple(slice(0, n) for n in image.grid.shape), values[..., index])
         else:
-            for index, volume in enumerate(image.volumes()):
-                values[..., index] = image.scaling.apply(volume)
+            volumes = image.volumes()
+            for index in range(image.volume_count):  # one float64 volume is held at a time
+                values[..., index] = image.scaling.apply(next(volumes))
     return values
 
 

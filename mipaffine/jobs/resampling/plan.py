@@ -164,7 +164,12 @@ def _with_new_voxels(
     image: Image, placed: PlacedChain, sampler: Sampler, output_type: OutputType, chose_kernel: bool
 ) -> ResamplingPlan:
     job = VolumeJob(
-        image, placed.target.shape, placed.voxel_maps(), sampler, output_type, watches_for_labels=not chose_kernel
+        image,
+        placed.target.shape,
+        placed.voxel_maps(sampler.border == "mipav"),
+        sampler,
+        output_type,
+        watches_for_labels=not chose_kernel,
     )
     reference = placed.chain.images.reference
     header = nifti_header.resampled_header(image.header, reference.header if reference else None)

@@ -53,10 +53,11 @@ class PlacedChain:
         is_still = not self.chain.has_warp and all(each.is_identity(0) for each in self.chain.matrices)
         return is_still and self.source == self.before_reordering
 
-    def voxel_maps(self) -> list[VoxelMap]:
+    def voxel_maps(self, mipav_border: bool) -> list[VoxelMap]:
         """One for each matrix of the chain."""
         chain, noise = self.chain, self._header_noise()
-        shared = _reverses_y(chain.images.moving, self.source, chain), chain.in_mipav_frame
+        counts_as_mipav = mipav_border or chain.in_mipav_frame
+        shared = counts_as_mipav and _reverses_y(chain.images.moving, self.source, chain), chain.in_mipav_frame
         if not chain.has_warp:
             return [VoxelMap(self._pull(matrix), noise, *shared, chain.affine.planar) for matrix in chain.matrices]
         return [

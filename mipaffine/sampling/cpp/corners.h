@@ -102,11 +102,75 @@ INLINE void blend_pairs(const In (*pairs)[2 * max_run], const Real (*fraction)[m
     }
 }
 
+// A corner of no weight takes its neighbour's value, so that its NaN does not spread.
+template <class In, class Real, int TapsZ> INLINE void drop_weightless(Corners<In, Real, TapsZ>& cell, int count) {
+    for (int axis = 0; axis < 1 + TapsZ; ++axis) {
+        const Real* t = cell.fraction[axis];
+        const auto is_extreme = [=](int i) { return t[i] * (1 - t[i]) <= Real(1e-12); };
+        int any = 0;
+        for (int i = 0; i < count; ++i) any |= is_extreme(i);
+        for (int i = 0; any && i < count; ++i) {
+            if (!is_extreme(i)) continue;
+            const auto corner = [&](int c) -> In& { return cell.pairs[c / 2][2 * i + c % 2]; };
+            const int bit = 1 << axis;
+            for (int c = 0; c < 4 * TapsZ; ++c) corner(c) = corner(t[i] < Real(0.5) ? c & ~bit : c | bit);
+        }
+    }
+}
+
 template <class In, class Real, int TapsZ> void blend_linear(const Job& job, const Run& run) {
-    const Corners<In, Real, TapsZ> cell(job, run);
+    Corners<In, Real, TapsZ> cell(job, run);
+    if constexpr (is_float<In>) {
+        if (job.has_nan) drop_weightless(cell, run.count);
+    }
     alignas(32) Real values[max_run];
     blend_pairs<2 * TapsZ>(cell.pairs, cell.fraction, run.count, values);
-    store(job, run, values);
+    store(job, run.target, run.count, values);
+}
+
+template <class In, int TapsZ> SHARED double exact_linear(const Job& job, const Run& run, int i) {
+    const auto x = [&](int a) {
+        return run.placed ? run.placed->of[a][run.first + i]
+                          : coordinate(run.origin[a], job.pull[a][0], double(run.first + i));
+    };
+    Index at[3][2];
+    const double t[3] = {fold_taps<2>(job, 0, x(0), at[0]), fold_taps<2>(job, 1, x(1), at[1]),
+                         fold_taps<TapsZ>(job, 2, x(2), at[2])};
+    const auto line = [&](int y, int z) {
+        const In* row = static_cast<const In*>(job.source.data) + at[1][y] + at[2][z];
+        return between(double(row[at[0][0]]), double(row[at[0][1]]), t[0]);
+    };
+    const auto plane = [&](int z) { return between(line(0, z), line(1, z), t[1]); };
+    return TapsZ == 1 ? plane(0) : between(plane(0), plane(TapsZ - 1), t[2]);
+}
+
+// How far float32 and the rounded steps can leave a linear blend from the true one.
+INLINE double error_in_float(const Job& job) {
+    return job.magnitude * (2e-6 + 3 * double(job.target_start[0] + job.target.shape[0] + 1) / fixed_one);
+}
+
+// Small integers to the same type, in float32. The few results near a rounding tie are computed again in float64.
+template <class In, int TapsZ> void blend_integers(const Job& job, const Run& run) {
+    const Corners<In, float, TapsZ> cell(job, run);
+    alignas(32) float values[max_run];
+    blend_pairs<2 * TapsZ>(cell.pairs, cell.fraction, run.count, values);
+    const float sure = float(0.5 - error_in_float(job));
+    const auto rounded = [&](int i) { return (values[i] + 0x1.8p23f) - 0x1.8p23f; };
+    alignas(32) In results[max_run];
+    alignas(32) std::uint8_t doubts[max_run];
+    for (int i = run.count; i % 32; ++i) values[i] = 0;
+    for (int i = 0, end = (run.count + 31) & ~31; i < end; ++i) {
+        results[i] = In(std::int32_t(rounded(i)));
+        doubts[i] = __builtin_fabsf(values[i] - rounded(i)) > sure;
+    }
+    for (int first = 0; first < run.count; first += 8) {
+        std::uint64_t any;
+        std::memcpy(&any, doubts + first, 8);
+        for (int i = first; any && i < first + 8; ++i) {
+            if (doubts[i]) results[i] = converted<In>(exact_linear<In, TapsZ>(job, run, i), job.least, job.most);
+        }
+    }
+    std::memcpy(run.target, results, run.count * sizeof(In));
 }
 
 // Scores within `margin` tie. The nearest voxel's label wins a tie that it is in; otherwise the lowest does.

@@ -6,6 +6,7 @@
 using Index = std::int64_t;
 
 enum class Type { u8, i8, u16, i16, u32, i32, u64, i64, f32, f64 };
+enum class Edge { nearest, mirror, reflect };  // what lies beyond it, by SciPy's names
 enum class Kernel : int;  // listed in kernels.h
 
 // Axis 0 is contiguous. Strides count elements.
@@ -54,11 +55,13 @@ struct Job {
     double pull[3][4];  // target voxel to source voxel
     double low[3];      // a sample is inside from low to high, both included
     double high[3];
-    bool mirror;   // taps beyond the edge mirror; otherwise they repeat the edge voxel
+    Edge edge;
     bool planar;   // source coordinates on axis 2 are whole, so that axis needs one tap
     bool single;   // compute in float32
     double least;  // results are limited to [least, most]; whole numbers for an integer target
     double most;
+    bool has_nan;       // linear only: a voxel of no weight must not count
+    double magnitude;   // of the source's values; bounds the error of float32 for an integer target
     double tie_margin;  // label scores this close count as equal
     const void* fill;   // one element of the target's type
     int threads;
@@ -67,6 +70,19 @@ struct Job {
     Index source_start[3];
     Index target_start[3];
     Route route;  // if it has legs, it places the samples, and `pull` is only near it
+    const double* given[3];  // if not null, the route starts from these points, and the target is one row
+};
+
+// As `AxisTable` in axis_tables.py.
+struct AxisTable {
+    Index start;  // the first sample that is inside
+    Index count;
+    int taps;
+    const Index* first;     // for each sample, where its taps begin in `voxels`
+    const double* weights;  // a row for each tap
+    const Index* voxels;
+    Index voxel_count;
+    int source_axis;
 };
 
 struct Prefilter {
@@ -86,6 +102,7 @@ struct Range {
 
 struct Loops {
     Index (*sample)(const Job&);  // returns how many samples fell inside
+    Index (*sample_aligned)(const Job&, const AxisTable (&)[3]);
     void (*prefilter)(const Prefilter&);
     Range (*range)(const Volume&, int threads);
     void (*follow)(const Route&, double* points, Index count, int threads);  // rows of x, y and z, in place

@@ -10,7 +10,7 @@ namespace {
 constexpr int max_line_step = 4;  // beyond this, most of the line would go unused
 
 bool runs_along_rows(const Job& job) {
-    if (job.route.count) return false;
+    if (job.route.count || job.has_nan) return false;
     return job.pull[1][0] == 0 && job.pull[2][0] == 0 && __builtin_fabs(job.pull[0][0]) <= max_line_step;
 }
 
@@ -82,7 +82,7 @@ template <class Real, int Taps> struct Stations {
             for (int i = 0, end = run.count; i < end; ++i) std::memcpy(pairs + 2 * i, line + cell[i], 2 * sizeof(Real));
             for (int i = run.count; i % 8; ++i) pairs[2 * i] = pairs[2 * i + 1] = 0;
             blend_pairs<1>(&pairs, &fraction, run.count, values);
-            store(job, run, values);
+            store(job, run.target, run.count, values);
         } else {
             Sums<Real, Taps> sums;
             weigh(job.kernel, fraction, sums.weights[0], run.count);

@@ -1,4 +1,5 @@
 // Picks the loop for a job's kernel and types. Built once per instruction set, as LOOPS_NAME.
+#include "aligned.h"
 #include "corners.h"
 #include "lines.h"
 #include "prefilter.h"
@@ -11,10 +12,15 @@ template <int Taps, class In, class Real, int TapsZ> Index blend_on_taps(const J
     if (runs_along_rows(job))
         return traverse(job, {{Taps, Taps}, {Taps, Taps}, {TapsZ, TapsZ}}, blend_line<In, Real, Taps, TapsZ>);
     if constexpr (Taps == 2) {
-        return traverse(job, {{2, 2}, {2, 2}, {TapsZ, TapsZ}}, blend_linear<In, Real, TapsZ>);
+        const Reach reach[3] = {{2, 2}, {2, 2}, {TapsZ, TapsZ}};
+        if constexpr (sizeof(In) <= 2 && sizeof(Real) == 8) {
+            if (job.target.type == job.source.type && job.magnitude > 0 && error_in_float(job) < 0.03)
+                return traverse(job, reach, blend_integers<In, TapsZ>, true);
+        }
+        return traverse(job, reach, blend_linear<In, Real, TapsZ>, job.single);
     } else {
         const Reach reach[3] = {{Taps, loaded_for<Real, Taps>}, {Taps, Taps}, {TapsZ, TapsZ}};
-        return traverse(job, reach, blend_taps<In, Real, Taps, TapsZ>);
+        return traverse(job, reach, blend_taps<In, Real, Taps, TapsZ>, job.single);
     }
 }
 
@@ -73,4 +79,4 @@ Index sample(const Job& job) {
 
 }  // namespace
 
-extern const Loops LOOPS_NAME = {sample, prefilter, value_range, follow};
+extern const Loops LOOPS_NAME = {sample, sample_aligned, prefilter, value_range, follow};

@@ -25,6 +25,8 @@ namespace {
 
 using Source = nb::ndarray<nb::ro, nb::ndim<3>, nb::device::cpu>;
 using Target = nb::ndarray<nb::ndim<3>, nb::device::cpu>;
+template <class T> using Row = nb::ndarray<const T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+using Pair = std::array<double, 2>;
 using Triple = std::array<double, 3>;
 using Linear = std::array<Triple, 3>;
 using Affine = std::array<std::array<double, 4>, 3>;
@@ -105,22 +107,57 @@ void follow(const std::string& instructions, const std::vector<Leg>& route,
     loops.follow({route.data(), int(route.size())}, points.data(), Index(points.shape(1)), threads);
 }
 
-Index sample(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
-             const Affine& pull, const Triple& low, const Triple& high, bool mirror,
-             bool planar, bool single, double least, double most, double tie_margin, int threads,
-             const Triple& source_start, const Triple& target_start, const std::vector<Leg>& route) {
-    Job job{volume_of(source), volume_of(target), kernel,  {}, {}, {}, mirror, planar, single, least, most,
-            tie_margin,        fill.data(),       threads, {}, {}, {route.data(), int(route.size())}};
+Job job_for(const Source& source, const Target& target, const Source& fill, Kernel kernel, bool single,
+            const Pair& limits, int threads) {
+    Job job{};
+    job.source = volume_of(source), job.target = volume_of(target), job.fill = fill.data();
+    job.kernel = kernel, job.single = single, job.least = limits[0], job.most = limits[1], job.threads = threads;
     if (volume_of(fill).type != job.target.type) unsupported("fill type");
-    for (int axis = 0; axis < 3; ++axis) {
+    return job;
+}
+
+Index sample(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel, bool single,
+             const Pair& limits, int threads, const Affine& pull, const Triple& low, const Triple& high, Edge edge,
+             bool planar, bool has_nan, double magnitude, double tie_margin, const Triple& source_start,
+             const Triple& target_start, const std::vector<Leg>& route, const std::vector<Row<double>>& given) {
+    Job job = job_for(source, target, fill, kernel, single, limits, threads);
+    job.edge = edge, job.planar = planar, job.has_nan = has_nan, job.magnitude = magnitude;
+    job.tie_margin = tie_margin, job.route = {route.data(), int(route.size())};
+    for (size_t axis = 0; axis < 3; ++axis) {
         if (!std::isfinite(low[axis]) || !std::isfinite(high[axis])) unsupported("unbounded border");
         job.low[axis] = low[axis], job.high[axis] = high[axis];
         job.source_start[axis] = Index(source_start[axis]), job.target_start[axis] = Index(target_start[axis]);
         for (int column = 0; column < 4; ++column) job.pull[axis][column] = pull[axis][column];
+        if (axis >= given.size()) continue;
+        if (route.empty() || given[axis].size() != target.shape(0)) unsupported("count of points");
+        job.given[axis] = given[axis].data();
     }
     const Loops& loops = loops_for(instructions);
     const nb::gil_scoped_release release;
     return loops.sample(job);
+}
+
+using Table = std::tuple<int, Index, Row<Index>, nb::ndarray<const double, nb::ndim<2>, nb::c_contig>, Row<Index>>;
+
+Index sample_aligned(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
+                     bool single, const Pair& limits, int threads, const std::array<Table, 3>& tables) {
+    const Job job = job_for(source, target, fill, kernel, single, limits, threads);
+    AxisTable axes[3];
+    for (int axis = 0; axis < 3; ++axis) {
+        const auto& [from, start, first, weights, voxels] = tables[axis];
+        const AxisTable& table = axes[axis] = {start,          Index(first.size()), int(weights.shape(0)), first.data(),
+                                               weights.data(), voxels.data(),       Index(voxels.size()),  from};
+        bool fits = (from == axis || (kernel == Kernel::nearest && from >= 0 && from < 3)) && start >= 0 &&
+                    start + table.count <= job.target.shape[axis] && weights.shape(1) == first.size() && table.taps > 0;
+        for (Index i = 0; i < table.count; ++i)
+            fits &= table.first[i] >= 0 && table.first[i] + table.taps <= table.voxel_count;
+        for (Index i = 0; fits && i < table.voxel_count; ++i)
+            fits = table.voxels[i] >= 0 && table.voxels[i] < job.source.shape[from];
+        if (!fits) unsupported("table");
+    }
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    return loops.sample_aligned(job, axes);
 }
 
 void prefilter(const std::string& instructions, Source source, Target target, int degree, bool planar, bool half_sample,
@@ -167,10 +204,16 @@ NB_MODULE(_mipaffine_native, module) {
     module.def("inverse_leg", inverse_leg);
     module.def("follow", follow, "instructions"_a, "route"_a, "points"_a.noconvert(), "threads"_a);
     module.def("instruction_sets", instruction_sets, "Those that this processor runs, fastest first.");
+    nb::enum_<Edge>(module, "Edge")
+        .value("nearest", Edge::nearest)
+        .value("mirror", Edge::mirror)
+        .value("reflect", Edge::reflect);
     module.def("sample", sample, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "fill"_a.noconvert(),
-               "kernel"_a, "pull"_a, "low"_a, "high"_a, "mirror"_a, "planar"_a, "single"_a = false, "least"_a = 0.0,
-               "most"_a = 0.0, "tie_margin"_a = 0.0, "threads"_a, "source_start"_a = Triple{},
-               "target_start"_a = Triple{}, "route"_a = std::vector<Leg>{});
+               "kernel"_a, "single"_a, "limits"_a, "threads"_a, "pull"_a, "low"_a, "high"_a, "edge"_a, "planar"_a,
+               "has_nan"_a, "magnitude"_a, "tie_margin"_a, "source_start"_a, "target_start"_a, "route"_a,
+               "given"_a.noconvert());
+    module.def("sample_aligned", sample_aligned, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(),
+               "fill"_a.noconvert(), "kernel"_a, "single"_a, "limits"_a, "threads"_a, "tables"_a.noconvert());
     module.def("prefilter", prefilter, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "degree"_a,
                "planar"_a, "half_sample"_a, "threads"_a);
     module.def("value_range", value_range, "instructions"_a, "source"_a.noconvert(), "threads"_a);

@@ -16,17 +16,26 @@ INLINE double mirrored_coordinate(double x, Index n) {
     return phase >= double(n) || (x < 0 && phase > double(n - 1)) ? period - phase : phase;
 }
 
+INLINE double reflected_coordinate(double x, Index n) {
+    const double period = double(2 * n), phase = __builtin_fabs(x) <= period ? x : __builtin_fmod(x, period);
+    if (phase < 0) return phase < double(-n) ? phase + period : -phase - 1;
+    return phase >= double(n) ? period - phase - 1 : phase;
+}
+
 template <int Count> INLINE double shifted(double x) { return Count % 2 ? x + 0.5 : x; }
 
 INLINE Index folded(const Job& job, Index i, Index n) {
-    return job.mirror ? mirrored(i, n) : clamped<Index>(i, 0, n - 1);
+    if (job.edge == Edge::nearest) return clamped<Index>(i, 0, n - 1);
+    return job.edge == Edge::mirror ? mirrored(i, n) : reflected(i, n);
 }
 
 // Writes the offsets of a coordinate's taps along one axis, folded into the source. Returns its fraction.
 template <int Count> INLINE double fold_taps(const Job& job, int axis, double x, Index* taps) {
     const Index n = job.source.shape[axis], stride = job.source.stride[axis];
     x -= double(job.source_start[axis]);
-    x = shifted<Count>(job.mirror ? mirrored_coordinate(x, n) : clamped(x, double(-Count), double(n + Count)));
+    if (job.edge == Edge::nearest) x = clamped(x, double(-Count), double(n + Count));
+    else x = job.edge == Edge::mirror ? mirrored_coordinate(x, n) : reflected_coordinate(x, n);
+    x = shifted<Count>(x);
     const double cell = round_down(x);
     const Index first = Index(cell) - Reach{Count, 0}.before();
     if (first >= 0 && first + Count <= n) {
@@ -65,7 +74,7 @@ template <class Real, int Taps, int TapsZ> struct Positions {
             const double* x = run.placed->of[0] + run.first;
             const double *y = run.placed->of[1] + run.first, *z = run.placed->of[2] + run.first;
             locate(job, run, [=](int axis, int i) { return (axis == 0 ? x : axis == 1 ? y : z)[i]; });
-        } else {
+        } else if (!run.fixed || !locate_in_fixed_point(job, run)) {
             const double origin[3] = {run.origin[0], run.origin[1], run.origin[2]}, first = double(run.first);
             const double step[3] = {job.pull[0][0], job.pull[1][0], job.pull[2][0]};
             locate(job, run, [=](int a, int i) { return coordinate(origin[a], step[a], first + counting.of[i]); });
@@ -98,6 +107,41 @@ template <class Real, int Taps, int TapsZ> struct Positions {
         }
     }
 
+    // Nearest must agree with the doubles, so it gives up if a sample is close to a tie.
+    INLINE bool locate_in_fixed_point(const Job& job, const Run& run) {
+        constexpr std::uint32_t mask = 0x7fffffff, margin = 1 << 9;
+        constexpr bool flat = TapsZ == 1 && Taps > 1;
+        std::uint32_t part[3], closest = mask;
+        std::int32_t stride[3];
+        Index base = 0;
+        for (int axis = 0; axis < 3; ++axis) {
+            const int taps = axis == 2 ? TapsZ : Taps;
+            const double x = place(job, run, axis, 0) + (taps % 2 ? 0.5 : 0), whole = round_down(x);
+            part[axis] = std::uint32_t((x - whole) * fixed_one), stride[axis] = std::int32_t(job.source.stride[axis]);
+            base += (Index(whole) - Reach{taps, 0}.before() - job.source_start[axis]) * job.source.stride[axis];
+        }
+        const FixedSteps& steps = *run.fixed;
+#pragma GCC ivdep
+        for (int i = 0, end = rounded_up(run.count); i < end; ++i) {
+            std::int32_t voxels = steps.offset[i];
+            for (int axis = 0; axis < 3; ++axis) {
+                const std::uint32_t sum = part[axis] + steps.part[axis][i];
+                voxels += (std::int32_t(sum) >> 31) & stride[axis];
+                if (Taps == 1) closest = lesser(closest, (sum + margin) & mask);
+                else if (axis < 2 || !flat) fraction[axis][i] = Real(std::int32_t(sum & mask)) * Real(1 / fixed_one);
+            }
+            offset[i] = base + voxels;
+        }
+        return closest > 2 * margin;
+    }
+
+    INLINE static double place(const Job& job, const Run& run, int axis, int i) {
+        if (run.placed) return run.placed->of[axis][run.first + i];
+        if (run.fixed && Taps > 1)
+            return coordinate(to_fixed(run.origin[axis]), run.fixed->step[axis], double(run.first + i));
+        return coordinate(run.origin[axis], job.pull[axis][0], double(run.first + i));
+    }
+
     // Oblique rows defeat the processor's own prefetching. A line serves many samples, so a few ask for all.
     INLINE void prefetch(const Run& run) const {
         for (int i = run.safe_first + run.phase % 3; i < run.safe_last; i += 3) {
@@ -107,9 +151,7 @@ template <class Real, int Taps, int TapsZ> struct Positions {
     }
 
     template <int Axis, int Count> INLINE void fold(const Job& job, const Run& run, int i, Index* taps) {
-        const double x = run.placed ? run.placed->of[Axis][run.first + i]
-                                    : coordinate(run.origin[Axis], job.pull[Axis][0], double(run.first + i));
-        fraction[Axis][i] = Real(fold_taps<Count>(job, Axis, x, taps));
+        fraction[Axis][i] = Real(fold_taps<Count>(job, Axis, place(job, run, Axis, i), taps));
     }
 };
 

@@ -27,9 +27,7 @@ Poles poles_of(int degree) {
 
 // The sample k places before the first.
 INLINE Index preceding(Index k, Index n, bool half_sample) {
-    if (!half_sample) return mirrored(k, n);
-    const Index phase = (k - 1) % (2 * n);
-    return phase < n ? phase : 2 * n - 1 - phase;
+    return half_sample ? reflected(-k, n) : mirrored(k, n);
 }
 
 // Filters `lines` adjacent lines, each of n samples that lie `stride` apart.

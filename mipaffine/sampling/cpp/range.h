@@ -9,7 +9,11 @@ template <class T> struct Extremes {
     static constexpr int lanes = vector_bytes / sizeof(T);
     Vector<T, lanes> least, most, spoiled{};
 
-    explicit Extremes(T seed) { least = most = spoiled + seed; }
+    // Comparisons pass over NaN, so the extremes are those of the other values.
+    explicit Extremes(T seed) {
+        least = most = spoiled + seed;
+        if constexpr (is_float<T>) least = spoiled + T(__builtin_inf()), most = -least;
+    }
 
     INLINE void add(Vector<T, lanes> values) {
         least = values < least ? values : least;

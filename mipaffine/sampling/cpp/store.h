@@ -21,16 +21,19 @@ template <class Out, class Real> INLINE Out converted(Real value, Real least, Re
     }
 }
 
-template <class Out, class Real> INLINE void store_as(const Job& job, const Run& run, const Real* __restrict values) {
-    Out* __restrict target = static_cast<Out*>(run.target);
+template <class Out, class Real>
+INLINE void store_as(const Job& job, void* where, Index count, const Real* __restrict values) {
+    Out* __restrict target = static_cast<Out*>(where);
     const Real least = Real(job.least), most = Real(job.most);
-    for (int i = 0, end = run.count; i < end; ++i) target[i] = converted<Out>(values[i], least, most);
+    for (Index i = 0; i < count; ++i) target[i] = converted<Out>(values[i], least, most);
 }
 
-SHARED void store(const Job& job, const Run& run, const float* values) { store_as<float>(job, run, values); }
+SHARED void store(const Job& job, void* target, Index count, const float* values) {
+    store_as<float>(job, target, count, values);
+}
 
-SHARED void store(const Job& job, const Run& run, const double* values) {
-    with_type(job.target.type, [&](auto zero) { store_as<decltype(zero)>(job, run, values); });
+SHARED void store(const Job& job, void* target, Index count, const double* values) {
+    with_type(job.target.type, [&](auto zero) { store_as<decltype(zero)>(job, target, count, values); });
 }
 
 }  // namespace

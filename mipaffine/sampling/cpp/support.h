@@ -67,6 +67,12 @@ INLINE Index mirrored(Index i, Index n) {
     return i < n ? i : period - i;
 }
 
+INLINE Index reflected(Index i, Index n) {
+    if (i < 0) i = -1 - i;
+    if (i >= 2 * n) i %= 2 * n;
+    return i < n ? i : 2 * n - 1 - i;
+}
+
 // Calls visit with a zero of the element type.
 template <class Visit> INLINE auto with_type(Type type, Visit visit) {
     switch (type) {

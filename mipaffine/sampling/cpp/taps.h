@@ -82,7 +82,7 @@ template <class Real, int Taps> struct Sums {
             for (int t = 1; t < Taps; ++t) value = fused(of[i][t], weights[0][t][i], value);
             values[i] = value;
         }
-        store(job, run, values);
+        store(job, run.target, run.count, values);
     }
 };
 

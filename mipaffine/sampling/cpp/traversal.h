@@ -1,6 +1,7 @@
 // Walks the target in tiles, fills what lies outside the source, and hands on the rest in runs.
 #pragma once
 
+#include "kernels.h"
 #include "routes.h"
 
 namespace {
@@ -20,6 +21,40 @@ struct Span {
     Index last;  // one past the end
 };
 
+// Coordinates in whole 2^-31ths of a voxel, which 32-bit integers step through twice as fast as doubles.
+constexpr double fixed_one = 0x1p31;
+INLINE double to_fixed(double x) { return round_down(x * fixed_one + 0.5) / fixed_one; }
+
+struct FixedSteps {
+    double step[3];                                 // along a target row, rounded
+    alignas(32) std::uint32_t part[3][max_run];     // of so many steps, the fraction
+    alignas(32) std::int32_t offset[max_run];       // and the whole voxels, as an offset in the source
+    bool fits;
+
+    explicit FixedSteps(const Job& job) {
+        double reach = 0, farthest = 0;
+        for (int axis = 0; axis < 3; ++axis) {
+            const double* pull = job.pull[axis];
+            step[axis] = to_fixed(pull[0]);
+            reach += (__builtin_fabs(pull[0]) * max_run + 2) * __builtin_fabs(double(job.source.stride[axis]));
+            farthest += __builtin_fabs(pull[3]);
+            for (int a = 0; a < 3; ++a)
+                farthest += __builtin_fabs(pull[a]) * double(job.target_start[a] + job.target.shape[a] + max_run);
+        }
+        // Along a longer row, the steps' rounding would add up to more than float32's own error.
+        fits = !job.route.count && !job.has_nan && reach < 0x1p31 && farthest < 0x1p19 &&
+               job.target_start[0] + job.target.shape[0] <= 1 << 13;
+        for (int i = 0; fits && i < max_run; ++i) {
+            offset[i] = 0;
+            for (int axis = 0; axis < 3; ++axis) {
+                const double x = i * step[axis], whole = round_down(x);
+                part[axis][i] = std::uint32_t((x - whole) * fixed_one);
+                offset[i] += std::int32_t(Index(whole) * job.source.stride[axis]);
+            }
+        }
+    }
+};
+
 // Up to max_run consecutive samples of one target row, all inside the source.
 struct Run {
     double origin[3];  // source position of the row's sample 0
@@ -32,6 +67,7 @@ struct Run {
     int item_size;         // of the source
     unsigned phase;        // differs between neighbouring rows
     const Points* placed;  // if a route placed the samples; `first` then counts in it
+    const FixedSteps* fixed;
 };
 
 INLINE double coordinate(double origin, double step, double i) { return origin + i * step; }
@@ -77,7 +113,9 @@ INLINE Interval safe_interval(const Job& job, const Reach& reach, int axis) {
     return {low + reach.shift() * 2e-5, low + double(job.source.shape[axis] - reach.loaded + 1) - 1e-5};
 }
 
-INLINE void solve_row(const Job& job, const Reach (&reach)[3], Index y, Index z, Index item_size, Row& row) {
+// With `rounded` steps, the samples are inside by their true places, and safe by their rounded ones.
+INLINE void solve_row(const Job& job, const Reach (&reach)[3], const FixedSteps* rounded, Index y, Index z,
+                      Index item_size, Row& row) {
     const Index* start = job.target_start;
     Span span{start[0], start[0] + job.target.shape[0]};
     for (int axis = 0; axis < 3; ++axis) {
@@ -90,20 +128,18 @@ INLINE void solve_row(const Job& job, const Reach (&reach)[3], Index y, Index z,
     row.inside = span;
     for (int axis = 0; axis < 3; ++axis) {
         const Interval safe = safe_interval(job, reach[axis], axis);
-        span = narrowed(span, row.origin[axis], job.pull[axis][0], safe.low, safe.high);
+        const double origin = rounded ? to_fixed(row.origin[axis]) : row.origin[axis];
+        span = narrowed(span, origin, rounded ? rounded->step[axis] : job.pull[axis][0], safe.low, safe.high);
     }
     const Index offset = y * job.target.stride[1] + z * job.target.stride[2];
     row.target = static_cast<char*>(job.target.data) + offset * item_size;
     row.safe = span;
 }
 
-void fill_outside(const Job& job, const Row& row) {
+SHARED void fill_row(const Job& job, char* row, Index first, Index last) {
     with_type(job.target.type, [&](auto value) {
         std::memcpy(&value, job.fill, sizeof value);
-        auto* target = reinterpret_cast<decltype(value)*>(row.target);
-        const Span inside{row.inside.first - job.target_start[0], row.inside.last - job.target_start[0]};
-        for (Index i = 0; i < inside.first; ++i) target[i] = value;
-        for (Index i = inside.last, end = job.target.shape[0]; i < end; ++i) target[i] = value;
+        for (Index i = first; i < last; ++i) reinterpret_cast<decltype(value)*>(row)[i] = value;
     });
 }
 
@@ -153,6 +189,9 @@ SHARED Index follow_row(const Job& job, const Reach (&reach)[3], const Index (&s
         points.of[0][i] = double(int(start[0]) + i), points.of[1][i] = double(start[1]);
         points.of[2][i] = double(start[2]);
     }
+    for (int axis = 0; axis < 3; ++axis) {
+        if (job.given[axis]) std::memcpy(points.of[axis], job.given[axis] + start[0], count * sizeof(double));
+    }
     move_along(job.route, points, count);
     for (auto& row : points.of) std::memset(row + count, 0, 8 * sizeof(double));
 
@@ -183,10 +222,7 @@ SHARED Index follow_row(const Job& job, const Reach (&reach)[3], const Index (&s
             return i;
         };
         const int gap = i, first = past(outside);
-        with_type(job.target.type, [&](auto value) {
-            std::memcpy(&value, job.fill, sizeof value);
-            for (int at = gap; at < first; ++at) reinterpret_cast<decltype(value)*>(target)[at] = value;
-        });
+        fill_row(job, target, gap, first);
         run.safe_first = past(at_edge) - first;
         run.safe_last = (safe_count == count ? i = count : past(safe)) - first;
         run.count = past(at_edge) - first;
@@ -198,7 +234,7 @@ SHARED Index follow_row(const Job& job, const Reach (&reach)[3], const Index (&s
 }
 
 // Tiles do not depend on the thread count, so neither does the result.
-Index traverse(const Job& job, const Reach (&reach)[3], Process process) {
+Index traverse(const Job& job, const Reach (&reach)[3], Process process, bool in_float = false) {
     const Index* shape = job.target.shape;
     const int item_size = size_of(job.target.type), source_item_size = size_of(job.source.type);
     const Tiling tiling = tiling_for(job);
@@ -209,8 +245,27 @@ Index traverse(const Job& job, const Reach (&reach)[3], Process process) {
     const Index tiles_y = blocks(shape[1], extent[1]);
     const Index length = run_length(job);
     const Index work = voxels(job.target) * reach[0].taps;
+    const FixedSteps steps(job);
+    const bool is_rounded = in_float && steps.fits;
+    const FixedSteps* fixed = is_rounded || (steps.fits && job.kernel == Kernel::nearest) ? &steps : nullptr;
+    const auto along_route = [&](Index first, Index last, Index y, Index z) {
+        const Run run{{}, 0, 0, 0, 0, nullptr, ahead, source_item_size, unsigned(y + z), nullptr, nullptr};
+        Index inside = 0;
+        for (Index x = first; x < last; x += max_run)
+            inside += follow_row(job, reach, {x, y, z}, int(lesser<Index>(max_run, last - x)), run, process);
+        return inside;
+    };
     Index inside_total = 0;
 
+    if (job.given[0]) {
+        constexpr Index share = 16 * max_run;
+        parallel_for(blocks(shape[0], share), job.threads, work, [&](Index n) {
+            const FlushSubnormals flush(job.single);
+            const Index inside = along_route(n * share, lesser(n * share + share, shape[0]), 0, 0);
+            __atomic_fetch_add(&inside_total, inside, __ATOMIC_RELAXED);
+        });
+        return inside_total;
+    }
     parallel_for(tiles_y * blocks(shape[2], extent[2]), job.threads, work, [&](Index tile) {
         const FlushSubnormals flush(job.single);
         const Index start[3] = {0, tile % tiles_y * extent[1], tile / tiles_y * extent[2]};
@@ -221,14 +276,13 @@ Index traverse(const Job& job, const Reach (&reach)[3], Process process) {
         for (at[tiling.outer] = start[tiling.outer]; at[tiling.outer] < end(tiling.outer); ++at[tiling.outer]) {
             for (at[tiling.inner] = start[tiling.inner]; at[tiling.inner] < end(tiling.inner); ++at[tiling.inner]) {
                 if (job.route.count) {
-                    const Run run{{}, 0, 0, 0, 0, nullptr, ahead, source_item_size, unsigned(at[1] + at[2]), nullptr};
-                    for (at[0] = 0; at[0] < shape[0]; at[0] += max_run)
-                        inside += follow_row(job, reach, at, int(lesser<Index>(max_run, shape[0] - at[0])), run, process);
+                    inside += along_route(0, shape[0], at[1], at[2]);
                     continue;
                 }
                 Row& row = rows[count];
-                solve_row(job, reach, at[1], at[2], item_size, row);
-                fill_outside(job, row);
+                solve_row(job, reach, is_rounded ? fixed : nullptr, at[1], at[2], item_size, row);
+                fill_row(job, row.target, 0, row.inside.first - job.target_start[0]);
+                fill_row(job, row.target, row.inside.last - job.target_start[0], shape[0]);
                 inside += row.inside.last - row.inside.first;
                 count += row.inside.first < row.inside.last;
             }
@@ -246,7 +300,8 @@ Index traverse(const Job& job, const Reach (&reach)[3], Process process) {
                               ahead,
                               source_item_size,
                               unsigned(row - rows),
-                              nullptr});
+                              nullptr,
+                              fixed});
             }
         }
         __atomic_fetch_add(&inside_total, inside, __ATOMIC_RELAXED);

@@ -1,0 +1,194 @@
+// Grids whose axes run along the source's, as in a change of spacing. Each axis has a table, and a pass of its own.
+#pragma once
+
+#include "corners.h"
+
+namespace {
+
+template <class T> struct Buffer {
+    T* const data;
+    explicit Buffer(Index count) : data(new T[count]) {}
+    Buffer(const Buffer&) = delete;
+    ~Buffer() { delete[] data; }
+};
+
+using Tables = AxisTable[3];
+
+INLINE char* target_row(const Job& job, Index x, Index y, Index z, int item_size) {
+    return static_cast<char*>(job.target.data) + (x + y * job.target.stride[1] + z * job.target.stride[2]) * item_size;
+}
+
+Index fill_around(const Job& job, const Tables& axes) {
+    const Index *shape = job.target.shape, inside = axes[0].count * axes[1].count * axes[2].count;
+    const auto holds = [&](int axis, Index i) { return i >= axes[axis].start && i < axes[axis].start + axes[axis].count; };
+    const int item_size = size_of(job.target.type);
+    if (inside == voxels(job.target)) return inside;
+    parallel_for(shape[2], job.threads, (voxels(job.target) - inside) / 4, [&](Index z) {
+        for (Index y = 0; y < shape[1]; ++y) {
+            const Index count = holds(1, y) && holds(2, z) ? axes[0].count : 0;
+            fill_row(job, target_row(job, 0, y, z, item_size), 0, axes[0].start);
+            fill_row(job, target_row(job, 0, y, z, item_size), axes[0].start + count, shape[0]);
+        }
+    });
+    return inside;
+}
+
+// Nearest. The axes may be permuted: a tile then uses each cache line of the source whole.
+template <class Bits> void pick_aligned(const Job& job, const Tables& axes) {
+    const auto offset = [&](int axis, Index i) {
+        return axes[axis].voxels[axes[axis].first[i]] * job.source.stride[axes[axis].source_axis];
+    };
+    const Index width = axes[0].count;
+    const Buffer<Index> along_x(width);
+    for (Index i = 0; i < width; ++i) along_x.data[i] = offset(0, i);
+    Index step = width > 1 ? along_x.data[1] - along_x.data[0] : 1;
+    for (Index i = 1; i < width; ++i) step *= along_x.data[i] - along_x.data[i - 1] == step;
+
+    constexpr Index side = 16;
+    const int inner = axes[1].source_axis == 0 ? 1 : 2, outer = 3 - inner;
+    const Index length = axes[0].source_axis == 0 ? width : 64, tiles = blocks(axes[1].count, side);
+    const Index work = width * axes[1].count * axes[2].count / 4;
+    parallel_for(tiles * blocks(axes[2].count, side), job.threads, work, [&](Index tile) {
+        const Index start[3] = {0, tile % tiles * side, tile / tiles * side};
+        const auto end = [&](int axis) { return lesser(start[axis] + side, axes[axis].count); };
+        Index at[3];
+        for (at[outer] = start[outer]; at[outer] < end(outer); ++at[outer]) {
+            for (Index x = 0; x < width; x += length) {
+                const Index count = lesser(length, width - x), *__restrict where = along_x.data + x;
+                const Bits *last_source = nullptr, *last_target = nullptr;
+                for (at[inner] = start[inner]; at[inner] < end(inner); ++at[inner]) {
+                    const Bits* source = static_cast<const Bits*>(job.source.data) + offset(1, at[1]) + offset(2, at[2]);
+                    Bits* __restrict target = reinterpret_cast<Bits*>(
+                        target_row(job, axes[0].start + x, axes[1].start + at[1], axes[2].start + at[2], sizeof(Bits)));
+                    if (source == last_source || step == 1) {
+                        std::memcpy(target, step == 1 ? source + *where : last_target, count * sizeof(Bits));
+                    } else if (step == -1) {
+                        for (Index i = 0, first = *where; i < count; ++i) target[i] = source[first - i];
+                    } else {
+#pragma GCC unroll 4
+                        for (Index i = 0; i < count; ++i) target[i] = source[where[i]];
+                    }
+                    last_source = source, last_target = target;
+                }
+            }
+        }
+    });
+}
+
+// The weighted sum of the rows of one sample's taps. Two taps are linear, which keeps flat regions flat.
+template <class In, class Real, class RowAt>
+INLINE void blend_rows(const AxisTable& axis, Index sample, RowAt row_at, Index count, Real* __restrict sum) {
+    const auto weight = [&](int tap) { return Real(axis.weights[tap * axis.count + sample]); };
+    if (axis.taps == 2) {
+        const In *a = row_at(0), *b = row_at(1);
+        const Real t = weight(1);
+        for (Index i = 0; i < count; ++i) sum[i] = between(Real(a[i]), Real(b[i]), t);
+        return;
+    }
+    for (int tap = 0; tap < axis.taps;) {
+        const In* a = row_at(tap);
+        const Real u = weight(tap);
+        if (axis.taps - tap < 4) {
+            for (Index i = 0; i < count; ++i) sum[i] = fused(u, Real(a[i]), tap ? sum[i] : 0);
+            tap += 1;
+            continue;
+        }
+        const In *b = row_at(tap + 1), *c = row_at(tap + 2), *d = row_at(tap + 3);
+        const Real v = weight(tap + 1), w = weight(tap + 2), x = weight(tap + 3);
+        for (Index i = 0; i < count; ++i) {
+            const Real near = fused(v, Real(b[i]), fused(u, Real(a[i]), tap ? sum[i] : 0));
+            sum[i] = fused(x, Real(d[i]), fused(w, Real(c[i]), near));
+        }
+        tap += 4;
+    }
+}
+
+// Blends along y for target row `y` in source slice `z`, at each of the x table's voxels.
+template <class In, class Real>
+void blend_along_y(const Job& job, const Tables& axes, const Index* stretches, Index y, Index z, Real* line) {
+    const Index* rows = axes[1].voxels + axes[1].first[y];
+    for (; *stretches < axes[0].voxel_count; ++stretches) {
+        const auto row_at = [&](int tap) { return row_of<In>(job.source, rows[tap], z) + axes[0].voxels[*stretches]; };
+        blend_rows<In>(axes[1], y, row_at, stretches[1] - stretches[0], line + *stretches);
+    }
+}
+
+template <class Real>
+SHARED void blend_along_x(const AxisTable& axis, const Real* __restrict weights, const Real* __restrict line,
+                          Real* __restrict sum) {
+    const Index count = axis.count, *__restrict first = axis.first;
+    if (axis.taps == 2) {
+        for (Index i = 0; i < count; ++i) sum[i] = between(line[first[i]], line[first[i] + 1], weights[count + i]);
+        return;
+    }
+    for (int tap = 0; tap < axis.taps;) {
+        const Real *w = weights + tap * count, *at = line + tap;
+        if (axis.taps - tap < 4) {
+            for (Index i = 0; i < count; ++i) sum[i] = fused(w[i], at[first[i]], tap ? sum[i] : 0);
+            tap += 1;
+            continue;
+        }
+        for (Index i = 0; i < count; ++i) {
+            const Real* v = at + first[i];
+            const Real near = fused(w[count + i], v[1], fused(w[i], v[0], tap ? sum[i] : 0));
+            sum[i] = fused(w[3 * count + i], v[3], fused(w[2 * count + i], v[2], near));
+        }
+        tap += 4;
+    }
+}
+
+// A strip of rows goes through z, keeping in a ring the source slices that it has resampled in their plane.
+template <class Real> void blend_aligned(const Job& job, const Tables& axes) {
+    const AxisTable &x = axes[0], &z = axes[2];
+    const auto along_y = with_type(job.source.type, [](auto zero) { return &blend_along_y<decltype(zero), Real>; });
+    const Buffer<Real> weights(x.taps * x.count);
+    for (Index i = 0; i < x.taps * x.count; ++i) weights.data[i] = Real(x.weights[i]);
+    const Buffer<Index> stretches(x.voxel_count + 1);  // where the voxels stop being consecutive
+    for (Index i = 0, found = 0; i <= x.voxel_count; ++i) {
+        if (i == 0 || i == x.voxel_count || x.voxels[i] != x.voxels[i - 1] + 1) stretches.data[found++] = i;
+    }
+    const Index in_cache = (Index(1) << 18) / (x.count * z.taps * sizeof(Real));
+    const Index height = clamped<Index>(lesser(in_cache, blocks(axes[1].count, 4 * job.threads)), 1, 64);
+    const int item_size = size_of(job.target.type);
+    const Index work = x.count * axes[1].count * z.count * x.taps / 2;
+
+    parallel_for(blocks(axes[1].count, height), job.threads, work, [&](Index strip) {
+        const FlushSubnormals flush(job.single);
+        const Index top = strip * height, rows = lesser(height, axes[1].count - top);
+        const Buffer<Real> ring(z.taps * rows * x.count), line(greater(x.voxel_count, x.count));
+        const Buffer<Index> held(z.taps), slots(z.taps);
+        for (int slot = 0; slot < z.taps; ++slot) held.data[slot] = -1;
+        for (Index k = 0; k < z.count; ++k) {
+            for (int tap = 0; tap < z.taps; ++tap) {
+                const Index wanted = z.first[k] + tap, slot = slots.data[tap] = wanted % z.taps;
+                for (Index j = 0; j < rows && held.data[slot] != wanted; ++j) {
+                    along_y(job, axes, stretches.data, top + j, z.voxels[wanted], line.data);
+                    blend_along_x(x, weights.data, line.data, ring.data + (slot * rows + j) * x.count);
+                }
+                held.data[slot] = wanted;
+            }
+            for (Index j = 0; j < rows; ++j) {
+                const auto row_at = [&](int tap) { return ring.data + (slots.data[tap] * rows + j) * x.count; };
+                blend_rows<Real>(z, k, row_at, x.count, line.data);
+                store(job, target_row(job, x.start, axes[1].start + top + j, z.start + k, item_size), x.count, line.data);
+            }
+        }
+    });
+}
+
+Index sample_aligned(const Job& job, const Tables& axes) {
+    const Index inside = fill_around(job, axes);
+    if (inside && job.kernel == Kernel::nearest) {
+        if (job.source.type != job.target.type) unsupported("change of type in a copy");
+        with_type(job.source.type, [&](auto zero) {
+            if constexpr (decltype(zero)(-1) > 0) pick_aligned<decltype(zero)>(job, axes);
+            else unsupported("signed view in a copy");
+        });
+    } else if (inside) {
+        if (job.single && job.target.type != Type::f32) unsupported("target type for float32 arithmetic");
+        job.single ? blend_aligned<float>(job, axes) : blend_aligned<double>(job, axes);
+    }
+    return inside;
+}
+
+}  // namespace
