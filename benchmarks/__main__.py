@@ -12,6 +12,7 @@ def main() -> None:
     suites = {
         "kernels": lambda folder: kernels.run(arguments.chart),
         "drop-in": lambda folder: kernels.run_drop_in(),
+        "portable": lambda folder: kernels.run_portable(),
         "command": command.run,
         "memory": lambda folder: command.run_memory(),
         "series": series.run,

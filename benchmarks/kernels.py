@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import cv2
 import nibabel
@@ -14,7 +15,9 @@ from scipy import ndimage, spatial
 import mipaffine as ma
 from benchmarks.harness import OURS, print_table, race, require_same, template, times
 from benchmarks.peers import PEERS
+from mipaffine import ndimage as drop_ins
 from mipaffine.ndimage import affine_transform
+from mipaffine.sampling import native_engine
 
 OBLIQUE = {"rotate": (10, 15, 20)}
 # Kernels that differ by design, and integers that some peers truncate.
@@ -125,6 +128,20 @@ def run(chart: Path | None = None) -> None:
         draw(ratios, chart)
 
 
+def run_portable() -> None:
+    """The loops that processors without AVX2 run, ARM among them."""
+
+    def row(name: str) -> list[object]:
+        job = jobs()[name]()
+        own = timed(job, ())[OURS]
+        with mock.patch.object(native_engine, "instruction_sets", lambda: ("baseline",)):
+            seconds = timed(job, ["VTK"])
+        return [name, 1e3 * seconds[OURS], times(seconds[OURS] / own), times(seconds["VTK"] / seconds[OURS])]
+
+    names = "nearest", "linear", "bspline3", "linear, int16", "linear, CT to 1 mm", "nearest, CT labels to 1 mm"
+    print_table("The portable loops", ["job", "ms", "time over AVX2's", "speed over VTK's"], map(row, names))
+
+
 def other_rows() -> Iterator[list[object]]:
     head = np.asarray(template().dataobj)
     image, itk_image = nibabel.Nifti1Image(head, np.eye(4)), sitk.GetImageFromArray(head.T)
@@ -181,6 +198,25 @@ def run_drop_in() -> None:
     print_table(
         "The drop-in, ms", ["order", "mode", "memory order", OURS, "SciPy", "ratio"], (row(*case) for case in cases)
     )
+    print_table("The other drop-ins on 140^3 float32, ms", ["call", OURS, "SciPy", "ratio"], other_drop_ins(head))
+
+
+def other_drop_ins(head: np.ndarray) -> Iterator[list[object]]:
+    data = np.ascontiguousarray(resized(head, (140, 140, 140)))
+    grid = np.indices(data.shape, float)
+    calls = {
+        "cubic `zoom`": ("zoom", 1.3, {}),
+        "linear `zoom`": ("zoom", 1.3, {"order": 1}),
+        "cubic `zoom`, as scikit-image calls it": ("zoom", 1.3, {"mode": "nearest", "grid_mode": True}),
+        "cubic `shift`": ("shift", (1.3, -2.6, 0.4), {}),
+        "cubic `rotate`": ("rotate", 17, {}),
+        "cubic `map_coordinates`": ("map_coordinates", grid + 3 * np.sin(grid[[1, 2, 0]] / 17), {}),
+    }
+    for label, (name, argument, options) in calls.items():
+        ours, theirs = (partial(getattr(module, name), data, argument, **options) for module in (drop_ins, ndimage))
+        require_same("SciPy", ours(), theirs(), 1e-6)
+        own, peer = race({OURS: ours, "SciPy": theirs}, rounds=3).values()
+        yield [label, 1e3 * own, 1e3 * peer, times(peer / own)]
 
 
 def draw(ratios: dict[str, float], path: Path) -> None:

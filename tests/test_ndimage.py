@@ -12,9 +12,10 @@ from helpers import ROOT, noise
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from mipaffine import ndimage as drop_ins
 from mipaffine.ndimage import affine_transform
 
-MODES = ["constant", "grid-constant", "nearest", "mirror"]
+MODES = ["constant", "grid-constant", "nearest", "mirror", "reflect"]
 CASES = int(os.environ.get("MIPAFFINE_PROPERTY_CASES", 80))
 
 
@@ -57,12 +58,62 @@ def test_matches_scipy(order, mode):
         assert not differs.any(), case
 
 
+def random_geometry(name, shape, rng):
+    ndim = len(shape)
+    if name == "zoom":
+        return {"zoom": rng.choice([0.3, 0.5, 1, 1.37, 2, 3], ndim).tolist(), "grid_mode": rng.random() < 0.5}
+    if name == "shift":
+        return {
+            "shift": rng.choice(
+                [rng.integers(-90, 90, ndim) / 2, rng.normal(0, 2, ndim), rng.integers(-3, 3, ndim) / 2]
+            )
+        }
+    if name == "rotate":
+        axes = tuple((rng.permutation(ndim)[:2] - ndim * rng.integers(2)).tolist())
+        return {"angle": float(rng.choice([90, 180, 45, 30, -17.3])), "axes": axes, "reshape": rng.random() < 0.5}
+    points = rng.uniform(-1.5, 2.5, (ndim, 7, 43)) * np.reshape(shape, (-1, 1, 1))
+    return {
+        "coordinates": (np.round(2 * points) / 2 if rng.random() < 0.5 else points).astype(
+            rng.choice(["f4", "f8", "i4"])
+        )
+    }
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("name", ["zoom", "shift", "rotate", "map_coordinates"])
+@pytest.mark.filterwarnings("ignore:It is recommended")
+def test_the_others_match_scipy(name, mode):
+    rng = np.random.default_rng([len(name), MODES.index(mode)])
+    for case in range(CASES):
+        shape = rng.choice([1, 2, 5, 17, 36] if case % 2 else [16, 19], rng.choice([2, 3]))
+        data = np.asarray(noise(shape, rng.choice(["f4", "f8", "u1", "i2"]), case), order=rng.choice(["C", "F"]))
+        options = {"order": int(rng.integers(6)), "mode": mode, "cval": 9, "prefilter": rng.random() < 0.8}
+        options |= random_geometry(name, data.shape, rng)
+        ours, theirs = (getattr(module, name)(data, **options) for module in (drop_ins, ndimage))
+        assert (ours.dtype, ours.shape, ours.flags.c_contiguous) == (theirs.dtype, theirs.shape, True)
+        differs = np.abs(ours.astype(float) - theirs) > {"f": 1e-5 * 100, "d": 1e-10 * 100}.get(ours.dtype.char, 0)
+        if ours.dtype.kind in "iu":
+            differs &= np.abs(getattr(ndimage, name)(data, output=float, **options) % 1 - 0.5) > 1e-7
+        assert not differs.any(), (case, data.shape, data.dtype, options)
+
+
+@pytest.mark.usefixtures("_native")
+@pytest.mark.parametrize("mode", MODES)
+def test_the_others_run_natively(monkeypatch, mode):
+    data, rng = noise((16, 17, 18)), np.random.default_rng(0)
+    for name in ("zoom", "shift", "rotate", "map_coordinates"):
+        options = {"zoom": 1.3} if name == "zoom" else random_geometry(name, data.shape, rng)
+        expected = getattr(ndimage, name)(data, mode=mode, **options)
+        monkeypatch.delattr(ndimage, name)
+        np.testing.assert_allclose(getattr(drop_ins, name)(data, mode=mode, **options), expected, atol=1e-3)
+
+
 @pytest.mark.usefixtures("_native")
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_runs_natively(monkeypatch, mode, ndim):
     monkeypatch.delattr(ndimage, "affine_transform")
-    data = noise((5,) * ndim)
+    data = noise((16,) * ndim)
     for order in range(6):
         np.testing.assert_allclose(affine_transform(data, np.eye(ndim + 1), order=order, mode=mode), data, atol=1e-3)
 
@@ -117,8 +168,9 @@ def test_same_errors(options):
         affine_transform(**options)
 
 
-def test_same_signature():
-    ours, theirs = (inspect.signature(f).parameters.values() for f in (affine_transform, ndimage.affine_transform))
+@pytest.mark.parametrize("name", drop_ins.__all__)
+def test_same_signature(name):
+    ours, theirs = (inspect.signature(getattr(module, name)).parameters.values() for module in (drop_ins, ndimage))
     assert [(p.name, p.default, p.kind) for p in ours] == [(p.name, p.default, p.kind) for p in theirs]
 
 

@@ -82,7 +82,8 @@ class NativeEngine:
         """B-spline coefficients, in the source's memory order; `flat_axis` is left unfiltered."""
         order = _memory_order(source, last=flat_axis)
         voxels = _with_contiguous_rows(source.transpose(order))
-        coefficients = np.empty(voxels.shape, np.float32 if single else np.float64, order="F")
+        x, y, z = voxels.shape  # a spare row keeps slices whose size is a power of two out of the same cache sets
+        coefficients = np.empty((x, y + (y % 64 == 0), z), np.float32 if single else np.float64, order="F")[:, :y]
         planar = flat_axis is not None
         _extension().prefilter(
             self.instructions, voxels, coefficients, kernel.spline_order, planar, half_sample, self.threads

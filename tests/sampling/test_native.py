@@ -85,6 +85,47 @@ def test_engines_agree(interp):
             assert error <= (0 if kernel_named(interp).copies else tolerance), (case, instructions)
 
 
+def assert_engines_agree(interp, source, pull, shape, tolerance=0, **options):
+    expected, _ = sampled(ScipyEngine(1), interp, source, pull, shape, source.dtype, **options)
+    for instructions in instruction_sets():
+        actual, _ = sampled(NativeEngine(2, instructions), interp, source, pull, shape, source.dtype, **options)
+        np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance)
+
+
+@needs_native
+@pytest.mark.parametrize("interp", ["nearest", "linear"])
+@pytest.mark.parametrize(("dtype", "most"), [("u1", 255), ("i1", 127), ("i2", 3000), ("u2", 9000)])
+def test_integers_round_as_in_float64_along_long_rows(interp, dtype, most):
+    rng = np.random.default_rng(most)
+    source = np.asfortranarray(rng.integers(-most * (dtype[0] == "i"), most, (900, 40, 9)).astype(dtype))
+    pull = np.eye(4)
+    pull[:3] += rng.normal(0, 0.004, (3, 4))
+    assert_engines_agree(interp, source, pull, source.shape)
+    pull[:3] = [[0.5, 0.5, 0, 0], [1 / 64, 0.5, 0, 0], [0, 0, 1, 0]]  # many exact ties
+    assert_engines_agree(interp, source, pull, source.shape)
+
+
+@needs_native
+@pytest.mark.parametrize("dtype", ["u1", "i2", "f4", "f8"])
+@pytest.mark.parametrize("step", [1, -1, 0.37, 1.43, -1.9, 2.6])
+@pytest.mark.parametrize("axes", [[0, 1, 2], [2, 1, 0], [1, 0, 2], [0, 2, 1]])
+def test_nearest_along_the_axes(dtype, step, axes):
+    source, pull = np.asfortranarray(noise((150, 70, 9), dtype)), np.eye(4)
+    pull[:3] = np.column_stack([np.diag([step, 0.7, 1])[:, axes], [140 * (step < 0) - 3, 1, 0]])
+    assert_engines_agree("nearest", source, pull, np.array([139, 80, 9])[axes])
+
+
+@needs_native
+@pytest.mark.parametrize("interp", ["linear", "bspline3", "lagrange3"])
+def test_smoothing_and_nan(interp):
+    rng = np.random.default_rng(0)
+    for case in range(CASES // 2):
+        source, shape = noise(rng.choice([1, 4, 21], 3), "f8", case), rng.choice([1, 6, 11], 3)
+        source[rng.random(source.shape) < 0.03 * (case % 2)] = np.nan
+        pull = random_pull(rng, source.shape, shape) @ np.diag([*rng.choice([1, 1 / 3, 2.2, 3], 3), 1])
+        assert_engines_agree(interp, source, pull, shape, 1e-8, antialias=case % 4 < 2, order=rng.choice(["C", "F"]))
+
+
 @needs_native
 @pytest.mark.parametrize("interp", KERNELS)
 def test_same_bits_for_any_thread_count(interp):

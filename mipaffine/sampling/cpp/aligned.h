@@ -33,42 +33,83 @@ Index fill_around(const Job& job, const Tables& axes) {
     return inside;
 }
 
-// Nearest. The axes may be permuted: a tile then uses each cache line of the source whole.
+// Picks a target row from a source row. With AVX2, each 16 bytes are shuffled out of 32, if they all lie so close.
+template <class Bits> struct RowPicker {
+    static constexpr Index lanes = 16 / sizeof(Bits);
+    struct Group {
+        Index from, to;
+        std::int8_t masks[2][16];
+    };
+    const Index width, group_count;
+    const Buffer<Index> offsets;
+    const Buffer<Group> groups;
+    bool is_copy = true, shuffles;
+
+    RowPicker(const Job& job, const AxisTable& axis)
+        : width(axis.count), group_count(blocks(width, lanes)), offsets(width), groups(group_count) {
+        Index* at = offsets.data;
+        for (Index i = 0; i < width; ++i) at[i] = axis.voxels[axis.first[i]] * job.source.stride[axis.source_axis];
+        for (Index i = 1; i < width; ++i) is_copy &= at[i] == at[i - 1] + 1;
+        shuffles = axis.source_axis == 0 && width >= lanes && job.source.shape[0] >= 2 * lanes;
+        for (Index n = 0; shuffles && n < group_count; ++n) {
+            Group& group = groups.data[n];
+            group.to = lesser(n * lanes, width - lanes), group.from = job.source.shape[0] - 2 * lanes;
+            for (Index i = 0; i < lanes; ++i) group.from = lesser(group.from, at[group.to + i]);
+            for (int byte = 0; byte < 16; ++byte) {
+                const Index place = (at[group.to + byte / sizeof(Bits)] - group.from) * sizeof(Bits) + byte % sizeof(Bits);
+                shuffles &= place < 32;
+                for (int half = 0; half < 2; ++half) group.masks[half][byte] = place / 16 == half ? place % 16 : -1;
+            }
+        }
+    }
+
+    INLINE void pick(const Bits* source, Bits* __restrict target, Index first, Index last) const {
+        const Index* __restrict at = offsets.data;
+        if (is_copy) return void(std::memcpy(target + first, source + at[first], (last - first) * sizeof(Bits)));
+#if defined(__AVX2__)
+        if (shuffles) {
+            const auto load = [](const void* where) { return _mm_loadu_si128(static_cast<const __m128i*>(where)); };
+            for (const Group *group = groups.data, *end = group + group_count; group < end; ++group) {
+                const auto half = [&](int n) {
+                    return _mm_shuffle_epi8(load(source + group->from + n * lanes), load(group->masks[n]));
+                };
+                _mm_storeu_si128(reinterpret_cast<__m128i*>(target + group->to), half(0) | half(1));
+            }
+            return;
+        }
+#endif
+#pragma GCC unroll 4
+        for (Index i = first; i < last; ++i) target[i] = source[at[i]];
+    }
+};
+
+// Nearest. If the axes are permuted, short runs let a tile use each cache line of the source whole.
 template <class Bits> void pick_aligned(const Job& job, const Tables& axes) {
     const auto offset = [&](int axis, Index i) {
         return axes[axis].voxels[axes[axis].first[i]] * job.source.stride[axes[axis].source_axis];
     };
-    const Index width = axes[0].count;
-    const Buffer<Index> along_x(width);
-    for (Index i = 0; i < width; ++i) along_x.data[i] = offset(0, i);
-    Index step = width > 1 ? along_x.data[1] - along_x.data[0] : 1;
-    for (Index i = 1; i < width; ++i) step *= along_x.data[i] - along_x.data[i - 1] == step;
-
-    constexpr Index side = 16;
-    const int inner = axes[1].source_axis == 0 ? 1 : 2, outer = 3 - inner;
-    const Index length = axes[0].source_axis == 0 ? width : 64, tiles = blocks(axes[1].count, side);
+    const RowPicker<Bits> picker(job, axes[0]);
+    const bool is_across = axes[0].source_axis != 0;
+    const int inner = axes[2].source_axis == 0 ? 2 : 1, outer = 3 - inner;
+    const Index width = picker.width, length = is_across ? 128 : width, depth = is_across ? 64 / sizeof(Bits) : 64;
+    const Index tiles = blocks(axes[inner].count, depth), breadth = is_across ? 256 : 16;
     const Index work = width * axes[1].count * axes[2].count / 4;
-    parallel_for(tiles * blocks(axes[2].count, side), job.threads, work, [&](Index tile) {
-        const Index start[3] = {0, tile % tiles * side, tile / tiles * side};
-        const auto end = [&](int axis) { return lesser(start[axis] + side, axes[axis].count); };
+    parallel_for(tiles * blocks(axes[outer].count, breadth), job.threads, work, [&](Index tile) {
+        const Index top = tile % tiles * depth, bottom = lesser(top + depth, axes[inner].count);
+        const Index front = tile / tiles * breadth, back = lesser(front + breadth, axes[outer].count);
+        const Bits* data = static_cast<const Bits*>(job.source.data);
         Index at[3];
-        for (at[outer] = start[outer]; at[outer] < end(outer); ++at[outer]) {
+        for (at[outer] = front; at[outer] < back; ++at[outer]) {
+            const Bits* next = data + offset(outer, lesser(at[outer] + 1, back - 1));
             for (Index x = 0; x < width; x += length) {
-                const Index count = lesser(length, width - x), *__restrict where = along_x.data + x;
-                const Bits *last_source = nullptr, *last_target = nullptr;
-                for (at[inner] = start[inner]; at[inner] < end(inner); ++at[inner]) {
-                    const Bits* source = static_cast<const Bits*>(job.source.data) + offset(1, at[1]) + offset(2, at[2]);
-                    Bits* __restrict target = reinterpret_cast<Bits*>(
-                        target_row(job, axes[0].start + x, axes[1].start + at[1], axes[2].start + at[2], sizeof(Bits)));
-                    if (source == last_source || step == 1) {
-                        std::memcpy(target, step == 1 ? source + *where : last_target, count * sizeof(Bits));
-                    } else if (step == -1) {
-                        for (Index i = 0, first = *where; i < count; ++i) target[i] = source[first - i];
-                    } else {
-#pragma GCC unroll 4
-                        for (Index i = 0; i < count; ++i) target[i] = source[where[i]];
+                const Index end = lesser(x + length, width);
+                for (at[inner] = top; at[inner] < bottom; ++at[inner]) {
+                    for (Index i = x + at[inner] - top; is_across && i < end; i += bottom - top) {
+                        __builtin_prefetch(next + offset(inner, top) + picker.offsets.data[i], 0, 2);
+                        __builtin_prefetch(next + offset(inner, bottom - 1) + picker.offsets.data[i], 0, 2);
                     }
-                    last_source = source, last_target = target;
+                    char* row = target_row(job, axes[0].start, axes[1].start + at[1], axes[2].start + at[2], sizeof(Bits));
+                    picker.pick(data + offset(1, at[1]) + offset(2, at[2]), reinterpret_cast<Bits*>(row), x, end);
                 }
             }
         }

@@ -93,6 +93,17 @@ INLINE void blend_pairs(const In (*pairs)[2 * max_run], const Real (*fraction)[m
             _mm256_storeu_ps(values + i, reordered(blend(line, along)));
         }
         return;
+    } else if constexpr (sizeof(In) == 1 && In(-1) > 0 && sizeof(Real) == 4) {
+        for (int i = 0; i < count; i += 8) {
+            const auto along = [&](int axis) { return _mm256_loadu_ps(fraction[axis] + i); };
+            const auto line = [&](int row) {
+                const __m256i both = _mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)(pairs[row] + 2 * i)));
+                const __m256 a = _mm256_cvtepi32_ps(both & _mm256_set1_epi32(255));
+                return between(a, _mm256_cvtepi32_ps(_mm256_srli_epi32(both, 8)), along(0));
+            };
+            _mm256_storeu_ps(values + i, blend(line, along));
+        }
+        return;
     }
 #endif
     for (int i = 0, end = rounded_up(count); i < end; ++i) {
@@ -156,21 +167,19 @@ template <class In, int TapsZ> void blend_integers(const Job& job, const Run& ru
     blend_pairs<2 * TapsZ>(cell.pairs, cell.fraction, run.count, values);
     const float sure = float(0.5 - error_in_float(job));
     const auto rounded = [&](int i) { return (values[i] + 0x1.8p23f) - 0x1.8p23f; };
-    alignas(32) In results[max_run];
-    alignas(32) std::uint8_t doubts[max_run];
-    for (int i = run.count; i % 32; ++i) values[i] = 0;
-    for (int i = 0, end = (run.count + 31) & ~31; i < end; ++i) {
-        results[i] = In(std::int32_t(rounded(i)));
-        doubts[i] = __builtin_fabsf(values[i] - rounded(i)) > sure;
-    }
-    for (int first = 0; first < run.count; first += 8) {
-        std::uint64_t any;
-        std::memcpy(&any, doubts + first, 8);
-        for (int i = first; any && i < first + 8; ++i) {
-            if (doubts[i]) results[i] = converted<In>(exact_linear<In, TapsZ>(job, run, i), job.least, job.most);
+    In* __restrict target = static_cast<In*>(run.target);
+    const int count = run.count;
+    for (int i = 0; i < count; ++i) target[i] = In(std::int32_t(rounded(i)));
+    for (int first = 0; first < count; first += 8) {
+#if defined(__AVX2__)
+        const __m256 some = _mm256_load_ps(values + first), miss = some - _mm256_round_ps(some, _MM_FROUND_NO_EXC);
+        if (!_mm256_movemask_ps(_mm256_set1_ps(sure * sure) - miss * miss)) continue;
+#endif
+        for (int i = first; i < lesser(first + 8, count); ++i) {
+            if (__builtin_fabsf(values[i] - rounded(i)) > sure)
+                target[i] = converted<In>(exact_linear<In, TapsZ>(job, run, i), job.least, job.most);
         }
     }
-    std::memcpy(run.target, results, run.count * sizeof(In));
 }
 
 // Scores within `margin` tie. The nearest voxel's label wins a tie that it is in; otherwise the lowest does.

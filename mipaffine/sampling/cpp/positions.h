@@ -144,7 +144,8 @@ template <class Real, int Taps, int TapsZ> struct Positions {
 
     // Oblique rows defeat the processor's own prefetching. A line serves many samples, so a few ask for all.
     INLINE void prefetch(const Run& run) const {
-        for (int i = run.safe_first + run.phase % 3; i < run.safe_last; i += 3) {
+        constexpr int gap = TapsZ == 1 && Taps > 1 ? 13 : 3;  // in a plane, a tile comes back to each line more often
+        for (int i = run.safe_first + run.phase % gap; i < run.safe_last; i += gap) {
             __builtin_prefetch(reinterpret_cast<const void*>(run.ahead + std::uintptr_t(offset[i] * run.item_size)), 0,
                                2);
         }

@@ -79,45 +79,51 @@ template <class Real, class From, class To> INLINE void transpose(Index rows, In
     }
 }
 
+constexpr int row_group = 32;
+
 // Along x the lines are transposed into a buffer first. This pass also converts the voxels.
-template <class In, class Real> void filter_x(const Prefilter& job) {
-    constexpr int group = 32;
-    const Index *shape = job.source.shape, length = shape[0], rows = shape[1] * shape[2];
-    parallel_for(blocks(rows, group), job.threads, voxels(job.source), [&](Index task) {
-        const int lines = int(lesser<Index>(group, rows - task * group));
-        Real* __restrict buffer = new Real[length * group];
-        Real* targets[group];
+template <class In, class Real> void filter_x(const Prefilter& job, Index first_row, Index end_row) {
+    const Index *shape = job.source.shape, length = shape[0];
+    Real* __restrict buffer = new Real[length * row_group];
+    for (; first_row < end_row; first_row += row_group) {
+        const int lines = int(lesser<Index>(row_group, end_row - first_row));
+        Real* targets[row_group];
         for (int j = 0; j < lines; ++j) {
-            const Index row = task * group + j;
+            const Index row = first_row + j;
             const In* __restrict source = row_of<In>(job.source, row % shape[1], row / shape[1]);
             Real* __restrict target = targets[j] = row_of<Real>(job.target, row % shape[1], row / shape[1]);
             for (Index x = 0; x < length; ++x) target[x] = Real(source[x]);
         }
         const auto in_row = [&](Index j, Index x) { return targets[j] + x; };
-        const auto in_buffer = [=](Index x, Index j) { return buffer + x * group + j; };
+        const auto in_buffer = [=](Index x, Index j) { return buffer + x * row_group + j; };
         transpose<Real>(lines, length, in_row, in_buffer);
-        filter_lines(buffer, length, group, lines, job);
+        filter_lines(buffer, length, row_group, lines, job);
         transpose<Real>(length, lines, in_buffer, in_row);
-        delete[] buffer;
-    });
-}
-
-template <class Real> void filter_across_rows(const Prefilter& job, int axis) {
-    const Volume& volume = job.target;
-    const int other = 3 - axis;
-    const Index strips = blocks(volume.shape[0], max_lines);
-    parallel_for(strips * volume.shape[other], job.threads, voxels(volume), [&](Index task) {
-        const Index x = task % strips * max_lines;
-        Real* first = static_cast<Real*>(volume.data) + task / strips * volume.stride[other] + x;
-        const int lines = int(lesser<Index>(max_lines, volume.shape[0] - x));
-        filter_lines(first, volume.shape[axis], volume.stride[axis], lines, job);
-    });
+    }
+    delete[] buffer;
 }
 
 template <class Real> void prefilter_as(const Prefilter& job) {
-    with_type(job.source.type, [&](auto zero) { filter_x<decltype(zero), Real>(job); });
-    filter_across_rows<Real>(job, 1);
-    if (!job.planar) filter_across_rows<Real>(job, 2);
+    const Volume& volume = job.target;
+    const Index *shape = volume.shape, strips = blocks(shape[0], max_lines), work = voxels(volume);
+    const auto along_x = with_type(job.source.type, [](auto zero) { return &filter_x<decltype(zero), Real>; });
+    const auto across_rows = [&](int axis, Index task) {
+        const Index x = task % strips * max_lines;
+        Real* first = static_cast<Real*>(volume.data) + task / strips * volume.stride[3 - axis] + x;
+        filter_lines(first, shape[axis], volume.stride[axis], int(lesser<Index>(max_lines, shape[0] - x)), job);
+    };
+    if (shape[2] >= 4 * job.threads && shape[1] >= row_group) {  // a slice at a time, while it is in the cache
+        parallel_for(shape[2], job.threads, work, [&](Index z) {
+            along_x(job, z * shape[1], (z + 1) * shape[1]);
+            for (Index strip = 0; strip < strips; ++strip) across_rows(1, z * strips + strip);
+        });
+    } else {
+        const Index rows = shape[1] * shape[2];
+        parallel_for(blocks(rows, row_group), job.threads, work,
+                     [&](Index n) { along_x(job, n * row_group, lesser((n + 1) * row_group, rows)); });
+        parallel_for(strips * shape[2], job.threads, work, [&](Index task) { across_rows(1, task); });
+    }
+    if (!job.planar) parallel_for(strips * shape[1], job.threads, work, [&](Index task) { across_rows(2, task); });
 }
 
 void prefilter(const Prefilter& job) {

@@ -1,0 +1,14 @@
+"""Run the engine's tests on the extension in a given folder."""
+
+import importlib.util
+import sys
+from pathlib import Path
+
+import pytest
+
+(path,) = Path(sys.argv[1]).glob("_mipaffine_native*")
+spec = importlib.util.spec_from_file_location("_mipaffine_native", path)
+sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules[spec.name])
+chosen = "(test_native or test_kernels or test_ndimage or test_lazy or test_warp_) and not slices"
+sys.exit(pytest.main(["-q", "--capture=sys", "-k", chosen]))
