@@ -134,7 +134,7 @@ def run_portable() -> None:
     def row(name: str) -> list[object]:
         job = jobs()[name]()
         own = timed(job, ())[OURS]
-        with mock.patch.object(native_engine, "instruction_sets", lambda: ("baseline",)):
+        with mock.patch.object(native_engine, "instruction_sets", return_value=("baseline",)):
             seconds = timed(job, ["VTK"])
         return [name, 1e3 * seconds[OURS], times(seconds[OURS] / own), times(seconds["VTK"] / seconds[OURS])]
 
