@@ -15,7 +15,8 @@ DOCS = Path(__file__).parent
 HEAD = DOCS.parent / "test_images" / "head.nii.gz"
 NOTICE = "<!-- Written by docs/generate.py. -->\n"
 TOPICS = {
-    "Images": "resample resample_file batch RowResult view ndimage.affine_transform",
+    "Images": "resample resample_file batch RowResult view",
+    "In place of SciPy's functions": " ".join(f"ndimage.{name}" for name in ma.ndimage.__all__),
     "Matrices": "TransMatrix TransformLabel TransformSeries SpaceTimeAffine",
     "Transform files": "load_transform load_transforms save_transform from_sitk to_sitk",
     "Warps": "load_warp Warp",
@@ -50,7 +51,11 @@ def command_sections(group, path, seen):
             row = " | ".join(
                 " ".join(cell.split()).replace("|", r"\|") for cell in (f"`{flag}`", (option.help or "") + default)
             )
-            (repeats if row in seen else rows).append(f"`{option.opts[-1]}`" if row in seen else f"| {row} |\n")
+            (repeats if row in seen else rows).append(
+                f"`{max(option.opts[:2], key=len) if len(option.opts[0]) == 2 else option.opts[0]}`"
+                if row in seen
+                else f"| {row} |\n"
+            )
             seen[row] = True
         if rows:
             yield "| flag | meaning |\n|---|---|\n" + "".join(rows)
@@ -63,7 +68,7 @@ def api_page():
     for topic, names in TOPICS.items():
         parts.append(f"## {topic}\n")
         for name in names.split():
-            value = ma.ndimage.affine_transform if "." in name else getattr(ma, name)
+            value = getattr(ma.ndimage, name.partition(".")[2]) if "." in name else getattr(ma, name)
             parts.append(f"### {name}\n\n`{name}{signature(value)}`\n\n{prose(value)}\n")
             if inspect.isclass(value) and (rows := list(members(value))):
                 parts.append("".join(rows))
@@ -95,10 +100,10 @@ def prose(value):
 
 
 def draw_readme_picture():
-    marker = ma.trace_mask(HEAD.with_name("head_labels.nii.gz"))[6]
+    (marker,) = ma.trace_mask(HEAD.with_name("head_labels.nii.gz"), label=7)
     push = ma.TransMatrix.from_params(translate=(4, 0, 0), rotate=(8, 0, 20))
     figure = ma.view(
-        ma.resample(HEAD, push), voi=marker.transform(push), titles=["The test phantom and a VOI, turned together"]
+        ma.resample(HEAD, push), voi=marker.transform(push), titles=["The test phantom and a VOI, rotated together"]
     )
     figure.savefig(DOCS / "images" / "turned.png", dpi=90)
 

@@ -16,8 +16,8 @@ from .errors import OutputExistsError as OutputExistsError
 from .errors import ProjectiveMatrixError as ProjectiveMatrixError
 from .errors import SingularMatrixError as SingularMatrixError
 from .errors import TooLargeError as TooLargeError
+from .formats.sitk_objects import to_sitk as to_sitk
 from .formats.transforms.itk_classes import from_sitk as from_sitk
-from .formats.transforms.itk_classes import to_sitk as to_sitk
 from .formats.transforms.mtx import MtxEntry as MtxEntry
 from .formats.transforms.mtx import read_mtx as read_mtx
 from .formats.transforms.mtx import write_mtx as write_mtx

@@ -86,6 +86,8 @@ def test_examples_run(page, run):
     if page.stem == "directions":
         for name, source in DIFFUSION_FILES.items():
             shutil.copy(ROOT / "tests" / "data" / "directions" / source, name)
+    if page.stem == "README":
+        shutil.copytree(ROOT / "tests" / "data" / "warps", "tests/data/warps")
     if page.stem == "dicom":
         lay_out_an_export()
     for language, code in examples(page):

@@ -7,7 +7,9 @@ from typing import Any, TypeVar, get_args
 import click
 
 from mipaffine._support.choices import Center
+from mipaffine.formats import transforms
 from mipaffine.jobs.options import FLAGS, Flag, TransformOptions
+from mipaffine.sampling import kernels
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -32,12 +34,20 @@ class Numbers(click.ParamType):  # type: ignore[type-arg]
         numbers = tuple(map(parse_number, value.split("," if "," in value else None)))
         if None in numbers or len(numbers) not in self.counts:
             expected = " or ".join((*self.words, *map(str, self.counts)))
-            self.fail(f"expected {expected} numbers separated by commas; got {value!r}.", param, ctx)
+            self.fail(f"expected {expected} numbers separated by commas, with no spaces; got {value!r}.", param, ctx)
         return numbers
 
 
-def one_of(*choices: str) -> click.Choice[str]:
-    return click.Choice(choices, case_sensitive=False)
+class Words(click.Choice[str]):
+    """Takes other tools' words for its choices too."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        ours = (kernels.ALIASES | transforms.ALIASES).get(str(value).lower())
+        return super().convert(ours if ours in self.choices else value, param, ctx)
+
+
+def one_of(*choices: str) -> Words:
+    return Words(choices, case_sensitive=False)
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
@@ -63,7 +73,8 @@ def option(name: str, flag: Flag) -> Callable[[Any], Any]:
         kind, metavar = Numbers(*flag.counts, words=flag.words), "|".join((*flag.words, str(flag.metavar)))
     elif flag.words:
         kind = one_of(*flag.words)
-    return click.option(f"--{dashed}", type=kind, metavar=metavar, multiple=flag.syntax == "files", help=flag.help)
+    names = (f"--{dashed}", *["--reference"] * (name == "like"))
+    return click.option(*names, type=kind, metavar=metavar, multiple=flag.syntax == "files", help=flag.help)
 
 
 def options(flags: dict[str, Flag]) -> Callable[[Command], Command]:
@@ -81,7 +92,7 @@ transform_files = click.option(
     "--transform",
     multiple=True,
     metavar="[inv:][FORMAT:]FILE",
-    help="A matrix or a warp. Repeat it to chain files in order; the parameters below come after them.",
+    help="A matrix or a warp; inv: inverts it. Repeat it to chain files, in the order in which the image moves.",
 )
 
 

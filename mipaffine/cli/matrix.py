@@ -18,10 +18,15 @@ if TYPE_CHECKING:
 
 images = flags.together(
     click.option("--moving", type=flags.FILE, metavar="IMG", help="The image that the whole transform starts from."),
-    click.option("--reference", type=flags.FILE, metavar="IMG", help="The image that the whole transform leads to."),
+    click.option(
+        "--reference", "--like", type=flags.FILE, metavar="IMG", help="The image that the whole transform leads to."
+    ),
 )
 to = click.option(
-    "--to", type=flags.one_of(*WRITTEN), metavar="FORMAT", help=f"{', '.join(WRITTEN)}.  [default: by OUT's ending]"
+    "--to",
+    type=flags.one_of(*WRITTEN),
+    metavar="FORMAT",
+    help=f"{', '.join(WRITTEN)}. ANTs is itk.  [default: by OUT's ending]",
 )
 result = flags.together(
     click.option("-o", "--output", type=flags.FILE, metavar="OUT", help="Write the result instead of showing it."),
@@ -37,38 +42,60 @@ def matrix() -> None:
 
     \b
     Example:
-      mipaffine matrix convert ants.mat --to itk -t fsl:flirt.mat --moving t2.nii.gz --reference t1.nii.gz
+      mipaffine matrix convert fsl:flirt.mat ants.mat --to itk --moving t2.nii.gz --reference t1.nii.gz
     """
 
 
 @matrix.command(short_help="Print a transform and its parameters.")
+@click.argument("files", metavar="[FILE]...", nargs=-1)
 @flags.transform()
 @images
 @flags.as_json
-def show(as_json: bool, **options: Any) -> None:
+def show(files: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Print a transform in world RAS mm, with its translate, rotate, skew and zoom about the origin.
 
     \b
     Example:
-      mipaffine matrix show -t 0GenericAffine.mat
+      mipaffine matrix show 0GenericAffine.mat
     """
-    _deliver(_registration(**options), None, None, as_json, False)
+    _deliver(_registration(**_with_files(files, options)), None, None, as_json, False)
 
 
 @matrix.command(short_help="Write a transform in another format.")
-@click.argument("output", metavar="OUT", type=flags.FILE)
+@click.argument("first", metavar="[IN]")
+@click.argument("second", metavar="OUT", required=False)
 @flags.transform()
 @images
 @to
 @flags.named("force")
-def convert(output: Path, to: str | None, force: bool, **options: Any) -> None:
-    """Write a transform in another package's format. Repeat -t to compose; put inv: before a file to invert it.
+def convert(first: str, second: str | None, to: str | None, force: bool, **options: Any) -> None:
+    """Write a transform in another package's format. To compose several, give each with -t in place of IN.
+
+    \b
+    Examples:
+      mipaffine matrix convert 0GenericAffine.mat flirt.mat --to fsl --moving t2.nii.gz --reference t1.nii.gz
+      mipaffine matrix convert both.lta -t first.tfm -t inv:second.xfm --moving a.nii --reference c.nii
+    """
+    files, output = ((), first) if second is None else ((first,), second)
+    _registration(**_with_files(files, options)).save(Path(output), to, force=force)
+
+
+@matrix.command(short_help="Invert a transform.")
+@click.argument("file", metavar="IN")
+@click.argument("output", metavar="[OUT]", type=flags.FILE, required=False)
+@images
+@flags.named("mipav_flip")
+@to
+@flags.as_json
+@flags.named("force")
+def invert(file: str, output: Path | None, to: str | None, as_json: bool, force: bool, **options: Any) -> None:
+    """Write the inverse of IN to OUT, or show it. --moving and --reference are those of IN, not of its inverse.
 
     \b
     Example:
-      mipaffine matrix convert both.lta -t first.tfm -t inv:second.xfm --moving a.nii --reference c.nii
+      mipaffine matrix invert fsl:flirt.mat inverse.mat --to fsl --moving t2.nii.gz --reference t1.nii.gz
     """
-    _registration(**options).save(output, to, force=force)
+    _deliver(_registration(file, **options).inv(), output, to, as_json, force)
 
 
 @matrix.command(short_help="Keep the nearest rigid part.")
@@ -226,6 +253,12 @@ def motion(radius: float, output: Path | None, plot: Path | None, force: bool, *
         click.echo(table.to_tsv(), nl=False)
     if plot:
         pictures.save_picture(pictures.plot_motion(table), plot, force=force)
+
+
+def _with_files(files: tuple[str, ...], options: dict[str, Any]) -> dict[str, Any]:
+    if files and options["transform"]:
+        raise click.UsageError(f"{files[0]} and -t both name transforms, so their order is unclear. Use one way.")
+    return options | {"transform": files or options["transform"]}
 
 
 def _registration(transform: Any, moving: Path | None, reference: Path | None, **options: Any) -> Registration:

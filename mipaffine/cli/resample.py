@@ -8,11 +8,12 @@ import click
 from mipaffine.cli import flags
 from mipaffine.cli.printing import printing_notes
 from mipaffine.cli.progress import progress_bar
+from mipaffine.cli.sections import InSections
 from mipaffine.cli.startup import load_nibabel
 from mipaffine.jobs.options import FLAGS
 
 
-@click.command(short_help="Move an image and sample it on a grid.")
+@click.command(cls=InSections, short_help="Move an image and sample it on a grid.")
 @click.argument("image", metavar="IN", type=flags.FILE)
 @click.argument("output", metavar="OUT", type=flags.FILE)
 @flags.transform_files
@@ -20,12 +21,14 @@ from mipaffine.jobs.options import FLAGS
 def resample(image: Path, output: Path, transform: tuple[str, ...], **options: Any) -> None:
     """Move the image IN by a chain of transforms and write it to OUT, interpolating once.
 
-    A transform pushes points of IN to their new place, in world RAS millimetres.
+    Give a registration's files as their tool wrote them. --translate, --rotate and --zoom act after them, in world RAS
+    millimetres.
 
     \b
     Examples:
-      mipaffine resample head.nii.gz turned.nii.gz --rotate 0,0,15 --interp cubic
-      mipaffine resample moving.nii.gz aligned.nii.gz -t moving_To_fixed.mtx --like fixed.nii.gz
+      mipaffine resample ct.nii.gz ct_1mm.nii.gz --spacing 1 --fill min
+      mipaffine resample mask.nii.gz mask_1mm.nii.gz --like ct_1mm.nii.gz --interp label
+      mipaffine resample moving.nii.gz aligned.nii.gz -t 0GenericAffine.mat --like fixed.nii.gz
     """
     load_nibabel()
     from mipaffine.jobs.files.resample import resample_file

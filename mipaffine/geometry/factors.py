@@ -27,6 +27,8 @@ def parameter(name: str, values: ArrayLike, ndim: int) -> Floats:
     """The finite numbers that parameter `name` takes in `ndim` dimensions."""
     numbers = as_floats(values, name).ravel()
     count = 1 if name == "rotate" and ndim == 2 else ndim
+    if name == "zoom" and numbers.size == 1:
+        numbers = numbers.repeat(ndim)
     if numbers.size != count:
         noun = "number" if count == 1 else "numbers"
         raise MatrixError(f"{name} takes {count} {noun} in {ndim}D; got {numbers.size}.")
@@ -41,6 +43,8 @@ def parameter_ndim(**parameters: ArrayLike | None) -> int:
         if values is None:
             continue
         count = as_floats(values, name).size
+        if name == "zoom" and count == 1:
+            continue
         flat_count = 1 if name == "rotate" else 2
         if count not in (flat_count, 3):
             raise MatrixError(f"{name} takes 3 numbers in 3D, or {flat_count} in 2D; got {count}.")

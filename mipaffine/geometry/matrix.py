@@ -115,6 +115,28 @@ class TransMatrix:
             matrix = matrix._then(factors.homogeneous([[1, x, y], [0, 1, z], [0, 0, 1]]))
         return matrix if zoom is None else matrix.zoom(zoom)
 
+    @classmethod
+    def from_linear(cls, linear: ArrayLike, translation: ArrayLike | None = None) -> TransMatrix:
+        """The matrix that takes x to `linear @ x + translation`.
+
+        >>> TransMatrix.from_linear([[2, 0], [0, 3]], (5, 6))[:2, 2].tolist()
+        [5.0, 6.0]
+        """
+        block = factors.as_floats(linear, "the linear part")
+        if block.shape not in ((2, 2), (3, 3)):
+            raise MatrixError(f"the linear part must be 2x2 or 3x3; got shape {block.shape}.")
+        offset = 0.0 if translation is None else factors.parameter("translation", translation, len(block))
+        return cls(factors.homogeneous(block, offset))
+
+    @property
+    def array(self) -> Floats:
+        """The numbers, read-only. `np.asarray(matrix)` gives a copy, and `matrix[0, 3]` an entry."""
+        return self._array.view()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._array.shape
+
     @property
     def ndim(self) -> int:
         """The dimensions that it acts on: 2 or 3."""
@@ -181,8 +203,14 @@ class TransMatrix:
         return decompose(self._array)
 
     def apply(self, points: ArrayLike) -> Floats:
-        """Move one point, or any array of points whose last axis holds the coordinates."""
-        moved = self.apply_vectors(points)
+        """Move one point, or any array of points whose last axis holds the coordinates.
+
+        Homogeneous points, which end in 1, stay so.
+        """
+        array = factors.as_floats(points, "points")
+        if array.shape[-1:] == (self.ndim + 1,) and (array[..., -1] == 1).all():
+            return array @ self._array.T
+        moved = self.apply_vectors(array)
         moved += self._array[:-1, -1]
         return moved
 
@@ -226,6 +254,11 @@ class TransMatrix:
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self._array, dtype=dtype, copy=copy is not False)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._array[index]
+
+    __iter__ = None  # or a list of matrices could not be told from a matrix
 
     def __eq__(self, other: object) -> bool:
         """Exact equality of the numbers; labels do not count."""

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import FormatError, MatrixError, NonFiniteMatrixError, SingularMatrixError
 from mipaffine.geometry import factors
+from mipaffine.geometry.decomposition import Parameters
 from mipaffine.geometry.matrix import TransMatrix
 
 _PLACES = {
@@ -106,6 +107,14 @@ class SpaceTimeAffine:
                 "a TransMatrix has no time terms, so toff and tscale would be lost. Use .matrix to drop them."
             )
         return self.matrix
+
+    def det(self) -> float:
+        """That of the part in space."""
+        return self.matrix.det()
+
+    def decompose(self) -> Parameters:
+        """The parameters of the part in space."""
+        return self.matrix.decompose()
 
     def apply(self, points: ArrayLike) -> Floats:
         """Move XY, XYZ or XYZT points, given along the last axis. A missing z counts as 0."""

@@ -102,7 +102,9 @@ class TransformOptions(Options):
     translate: ArrayLike | None = flag("numbers", "In mm. Two values in 2D.", "X,Y,Z", counts=(3, 2))
     rotate: ArrayLike | None = flag("numbers", "In degrees. One angle in 2D.", "X,Y,Z", counts=(3, 1))
     skew: ArrayLike | None = flag("numbers", "MIPAV's skew factors.", "X,Y,Z", counts=(3, 2))
-    zoom: ArrayLike | None = flag("numbers", "Factors; a negative one mirrors.", "X,Y,Z", counts=(3, 2))
+    zoom: ArrayLike | None = flag(
+        "numbers", "Factors, or one for all axes. A negative one mirrors.", "X,Y,Z", counts=(3, 2, 1)
+    )
     center: str | ArrayLike | WorldPoint | None = flag(
         "numbers",
         "The point that rotate, skew and zoom leave in place.  [default: image]",
@@ -111,19 +113,26 @@ class TransformOptions(Options):
         words=(*get_args(Center), "voi"),
     )
     space: ParameterSpace = flag(
-        "word", "Where the parameters act.  [default: world]", words=get_args(ParameterSpace), default="world"
+        "word",
+        "The axes of translate, rotate, skew and zoom: RAS, or the image's own as in MIPAV.  [default: world]",
+        words=get_args(ParameterSpace),
+        default="world",
     )
     proj: str | None = flag("text", "PROJ's affine, in mm and seconds. It acts last.", "STRING")
     mipav_flip: bool = flag(
-        "switch", "MIPAV's FlipNIFTIRead preference is off: do not reverse y in its frame.", default=True
+        "switch",
+        "For files from a MIPAV whose preference FlipNIFTIRead is off, which keeps NIfTI's y axis as stored.",
+        default=True,
     )
 
 
 class GridOptions(Options):
-    like: ImageLike | None = flag("file", "Use this image's grid; it is the reference.", "REF")
-    spacing: ArrayLike | None = flag("numbers", "New voxel size in mm; one value for all.", "X,Y,Z", counts=(3, 2, 1))
+    like: ImageLike | None = flag("file", "The reference (fixed) image, whose grid the output gets.", "REF")
+    spacing: ArrayLike | None = flag(
+        "numbers", "New voxel size in mm; one value for all. 0 keeps an axis as it is.", "X,Y,Z", counts=(3, 2, 1)
+    )
     shape: ArrayLike | None = flag("numbers", "New voxel counts.", "X,Y,Z", counts=(3, 2))
-    fit: bool = flag("switch", "Use the tight box around the result.", default=False)
+    fit: bool = flag("switch", "Use the smallest grid that holds the whole result.", default=False)
     pad: bool | None = flag("switch", "Grow the grid to hold the result, as MIPAV does.")
     orientation: str | None = flag("word", "Permute and flip the axes to these three letters, losslessly.", "RAS")
     deoblique: bool = flag("switch", "Use an axis-aligned grid that holds the whole result.", default=False)
@@ -135,10 +144,20 @@ class GridOptions(Options):
 
 class VoxelOptions(Options):
     interp: KernelName | None = flag(
-        "word", f"{', '.join(KERNELS)}.  [default: linear, or label for labels]", "K", words=tuple(KERNELS)
+        "word",
+        f"{', '.join(KERNELS)}. Use label for masks and label maps.  [default: linear]",
+        "KERNEL",
+        words=tuple(KERNELS),
     )
-    fill: float | str = flag("amount", "The value outside the input.  [default: 0]", "V|min|nan", default=0)
-    border: Border = flag("word", "What counts as inside.  [default: voxel]", words=get_args(Border), default="voxel")
+    fill: float | str = flag(
+        "amount", "The value outside the input. For CT, min gives air.  [default: 0]", "V|min|nan", default=0
+    )
+    border: Border = flag(
+        "word",
+        "Where the input ends: at its outer voxels' edges, or where MIPAV ends it.  [default: voxel]",
+        words=get_args(Border),
+        default="voxel",
+    )
     clip: bool | None = flag("switch", "Limit results to the input's range.  [default: clip]")
     antialias: bool = flag(
         "switch", "Smooth first where the output is coarser; not for nearest or label.", default=False
@@ -171,17 +190,23 @@ class GradientOptions(Options):
 
 class TimeOptions(Options):
     tr: float | None = flag("number", "Resample along time onto this step.", "SECONDS")
-    time_interp: TimeKernel | None = flag("word", "[default: the one most like K]", words=get_args(TimeKernel))
+    time_interp: TimeKernel | None = flag(
+        "word", "The kernel along time, for --tr.  [default: the one most like --interp]", words=get_args(TimeKernel)
+    )
 
 
 class RunOptions(Options):
-    engine: EngineName = flag("word", "[default: auto]", words=get_args(EngineName), default="auto")
-    threads: int | None = flag("count", "[default: the usable cores]", "N")
+    engine: EngineName = flag(
+        "word", "Our C++ loops, or SciPy.  [default: auto]", words=get_args(EngineName), default="auto"
+    )
+    threads: int | None = flag("count", "How many to use.  [default: the usable cores]", "N")
     progress: Progress | None = None
 
 
 class CompanionOptions(Options):
-    voi: PathLike | Sequence[PathLike] = flag("files", "Move this VOI too, to OUT's stem + _FILE.", "FILE", default=())
+    voi: PathLike | Sequence[PathLike] = flag(
+        "files", "Move these contours or points too. With out.nii, roi.xml becomes out_roi.xml.", "FILE", default=()
+    )
     reslice: bool = flag("switch", "Draw the moved contours anew in the output's slices.", default=False)
     points_space: PointSpace | None = flag(
         "word", "The space of points in a file that declares none.", words=get_args(PointSpace)
@@ -190,11 +215,19 @@ class CompanionOptions(Options):
 
 class OutputOptions(Options):
     to: OutputKind | None = flag("word", "OUT is a folder that gets a derived series.", words=get_args(OutputKind))
-    preview: PathLike | None = flag("file", "Draw before and after, and over --like.", "OUT.png")
-    memory: int | str | None = flag("amount", "Such as 2GB. A larger .nii or .zarr goes by blocks.", "LIMIT")
+    preview: PathLike | None = flag(
+        "file", "Draw the image before and after, with the edges of --like over it.", "OUT.png"
+    )
+    memory: int | str | None = flag(
+        "amount",
+        "The most memory to use, such as 2GB. A .nii or .zarr that needs more is resampled in blocks.",
+        "LIMIT",
+    )
     scheduler: Scheduler | None = flag("text", "Run on this dask.distributed cluster.", "ADDRESS")
     force: bool = flag("switch", "Replace an existing output.", default=False)
 
 
 FLAGS = {name: each for group in Options.__subclasses__() for name, each in group.flags().items()}
 """All of `mipaffine resample`'s, by keyword."""
+FOR_ALL_ROWS = {name: each for name, each in FLAGS.items() if name not in ("force", "scheduler", "preview", "voi")}
+"""Those that `batch` takes for every row."""

@@ -71,12 +71,13 @@ KERNELS: dict[str, Kernel] = {
 }
 NEAREST, LINEAR, LABEL = KERNELS["nearest"], KERNELS["linear"], KERNELS["label"]
 KERNELS = {"nearest": NEAREST, "linear": LINEAR, "cubic": KERNELS["bspline3"]} | KERNELS
+ALIASES = {"trilinear": "linear", "bilinear": "linear", "nearestneighbour": "nearest", "nearestneighbor": "nearest"}
 SPLINES = {kernel.spline_order: kernel for kernel in KERNELS.values()}
 """By SciPy's `order`."""
 
 
 def kernel_named(name: str) -> Kernel:
     try:
-        return KERNELS[str(name).lower()]
+        return KERNELS[ALIASES.get(str(name).lower(), str(name).lower())]
     except KeyError:
         raise OptionError(f"unknown kernel {name!r}. Choose from: {', '.join(KERNELS)}.") from None

@@ -119,7 +119,7 @@ def test_cut_off_itk_files(refused, capfd, name, compressed):
         ("--dtype complex64", 1, "cannot be stored"),
         ("--threads 0", 2, "threads"),
         ("-t nowhere.mtx", 1, "nowhere.mtx: no such file"),
-        ("-t flirt:a.mat", 1, "unknown transform format"),
+        ("-t flirty:a.mat", 1, "unknown transform format"),
         ("--like nowhere.nii", 1, "nowhere.nii: no such file"),
     ],
 )
@@ -151,7 +151,7 @@ def test_an_image_can_replace_itself(run):
 
 
 @pytest.mark.parametrize(
-    ("output", "message"), [("no/a.nii", "does not exist"), ("a.png", ".nii.gz"), ("d.nii", "folder")]
+    ("output", "message"), [("no/a.nii", "does not exist"), ("a.bmp", ".nii.gz"), ("d.nii", "folder")]
 )
 def test_bad_output_paths(run, output, message):
     Path("d.nii").mkdir()
@@ -188,7 +188,7 @@ def test_a_write_that_fails_halfway(tmp_path, name):
         (FileExistsError, lambda: ma.resample_file(HEAD, HEAD)),
         (MemoryError, lambda: ma.resample(HEAD, shape=(10**5,) * 3)),
         (MemoryError, lambda: ma.resample(IMAGES / "series.nii.gz", shape=(10**5,) * 3)),
-        (ValueError, lambda: ma.resample(noise((3, 3, 3)))),
+        (ValueError, lambda: ma.resample(42)),
         (ValueError, lambda: ma.resample(HEAD, interp="best")),
         (ValueError, lambda: ma.resample(HEAD, threads=1.5)),
     ],

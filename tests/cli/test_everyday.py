@@ -93,7 +93,7 @@ def test_files_are_called_what_they_are(run):
         "this is an image"
         in run("resample", IMAGES / "head.nii.gz", "a.nii", "--voi", IMAGES / "head.nii.gz", status=1).stderr
     )
-    for name in ("slice.png", "slice.tif"):
+    for name in ("slice.bmp", "slice.jpg"):
         sitk.WriteImage(sitk.Image([8, 8], sitk.sitkUInt8), name)
         for command in (["info", name], ["resample", name, "a.nii"]):
             assert "not an image in a supported format" in run(*command, status=1).stderr

@@ -47,6 +47,8 @@ FORMATS = (
     ImageFormat("MetaImage", (".mhd",), "metaimage.read"),
     ImageFormat("MINC", (".mnc", ".mnc.gz"), "minc.read"),
     ImageFormat("MIPAV XML", (".xml",), "mipav_xml.read", "mipav_xml_writer.write", members="mipav_xml.members"),
+    ImageFormat("PNG", (".png",), "bitmap.read", "bitmap.write"),
+    ImageFormat("TIFF", (".tif", ".tiff"), "bitmap.read", "bitmap.write"),
     DICOM,
     ZARR,
 )

@@ -90,9 +90,24 @@ def _image(name: str, format_name: str, source: Any, pixels: Callable[[], Any]) 
 
 
 def write(image: Image, path: Path, keys: Mapping[str, str]) -> None:
-    is_vector = len(image.frames) == 2 and not image.dtype.names
-    if len(image.frames) > 1 + is_vector or (image.dtype.kind == "c" and path.suffix.lower() == ".mha"):
+    if not can_hold(image) or (image.dtype.kind == "c" and path.suffix.lower() == ".mha"):
         raise FormatError(f"{path.name}: this format cannot hold {image.shape} voxels of {image.dtype}. Write NIfTI.")
+    result = to_object(image)
+    for key, value in {**keys, DESCRIPTION: description_of(image)}.items():
+        if value:
+            result.SetMetaData(key, value)
+    with calling_itk(OSError, _WRITE_FAULTS):
+        lower_case = path.with_suffix(path.suffix.lower())
+        sitk.WriteImage(result, str(lower_case))
+    lower_case.rename(path)
+
+
+def can_hold(image: Image) -> bool:
+    return len(image.frames) <= 1 + (not image.dtype.names)
+
+
+def to_object(image: Image) -> Any:
+    is_vector = len(image.frames) == 2 and not image.dtype.names
     values = image.stored()
     if image.scaling != UNSCALED:
         values = image.scaling.apply(values).astype(np.result_type(image.dtype, np.float32))
@@ -113,10 +128,4 @@ def write(image: Image, path: Path, keys: Mapping[str, str]) -> None:
     result.SetDirection(direction[:ndim, :ndim].ravel().tolist())
     result.SetSpacing([*image.grid.spacing, float(image.header["pixdim"][4]) * seconds or 1.0][:ndim])
     result.SetOrigin([*lps[:3, 3], float(image.header["toffset"]) * seconds][:ndim])
-    for key, value in {**keys, DESCRIPTION: description_of(image)}.items():
-        if value:
-            result.SetMetaData(key, value)
-    with calling_itk(OSError, _WRITE_FAULTS):
-        lower_case = path.with_suffix(path.suffix.lower())
-        sitk.WriteImage(result, str(lower_case))
-    lower_case.rename(path)
+    return result

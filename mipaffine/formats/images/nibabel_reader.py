@@ -50,7 +50,7 @@ def read(path: Path, header_only: bool) -> Image:
         kind = f"a {type(loaded).__name__.removesuffix('Image')} file, which has no grid of voxels" if loaded else None
         raise FormatError(
             f"{path}: {kind or 'not an image in a supported format'}. Give NIfTI, MGZ, NRRD, MetaImage, MINC, "
-            "MIPAV XML, Zarr or DICOM."
+            "MIPAV XML, Zarr, PNG, TIFF or DICOM."
         )
     image = from_object(loaded, header_only, str(path))
     if not header_only and not (image.frames == () and "Analyze" in image.format):  # there nibabel applies it
@@ -90,6 +90,14 @@ def from_object(image: Any, header_only: bool, name: str | None = None) -> Image
     )
     # NIfTI adds the intercept to both parts, and nibabel to the real one only: no output may depend on it.
     return result.unscaled() if dtype.kind == "c" and scaling.intercept else result
+
+
+def from_array(array: Array) -> Image:
+    """With voxels of 1 mm, and the first at the origin."""
+    name = "the array"
+    grid, dtype = grid_of(name, array.shape, np.eye(4)), usable_type(name, array.dtype)
+    volumes = partial(volumes_of, np.asarray(array), dtype)
+    return Image(name, "NIfTI-1", grid, array.shape[3:], dtype, nifti_header.scanner_header(), volumes)
 
 
 def _metadata(image: Any, name: str) -> tuple[Nifti1Header, str]:

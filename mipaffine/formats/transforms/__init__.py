@@ -26,3 +26,4 @@ FORMATS: dict[str, tuple[str, ...] | None] = {
     "spm": None,
 }
 WRITTEN = {name: endings for name, endings in FORMATS.items() if endings is not None}
+ALIASES = {"ants": "itk", "flirt": "fsl", "fnirt": "fsl", "freesurfer": "lta"}

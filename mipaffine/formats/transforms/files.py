@@ -7,7 +7,7 @@ from types import ModuleType
 
 from mipaffine.errors import FormatError, OptionError, accessing, blaming, warn
 from mipaffine.formats.atomic import atomic_output
-from mipaffine.formats.transforms import FORMATS, WRITTEN, bare, folders
+from mipaffine.formats.transforms import ALIASES, FORMATS, WRITTEN, bare, folders
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.series import TransformSeries
@@ -69,6 +69,7 @@ def write_transform(affine: WorldAffine, path: Path, format: str | None, images:
 
 
 def known_format(name: str) -> str:
+    name = ALIASES.get(name.lower(), name)
     if name.lower() not in FORMATS:
         raise OptionError(f"unknown transform format {name!r}. Choose from: {', '.join(FORMATS)}.")
     return name.lower()

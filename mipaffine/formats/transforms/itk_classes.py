@@ -124,15 +124,6 @@ def from_sitk(transform: Any) -> TransMatrix:
     return lps_pull(TransMatrix(_probed(transform)))
 
 
-def to_sitk(matrix: ArrayLike) -> Any:
-    """A push in world RAS mm as the `SimpleITK.AffineTransform` that its Resample takes; 2D for a 3x3."""
-    import SimpleITK as sitk
-
-    push = TransMatrix(matrix)
-    pull = np.asarray(lps_pull(push) if push.ndim == 3 else lps_pull(push).to_2d())
-    return sitk.AffineTransform(pull[:-1, :-1].ravel().tolist(), pull[:-1, -1].tolist())
-
-
 def _built_by_itk(block: Block, place: object) -> Any:
     """Through a composite in a file: SimpleITK wraps only some of the classes that ITK reads."""
     import SimpleITK as sitk

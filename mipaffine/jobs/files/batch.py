@@ -6,7 +6,7 @@ import os
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from mipaffine.jobs.files.companions import moved_voi_path
 from mipaffine.jobs.files.manifest import Row, read_manifest
 from mipaffine.jobs.files.outputs import FileOutput, SeriesOutput, output_at
 from mipaffine.jobs.files.resample import prepare, resample_file
-from mipaffine.jobs.options import OutputOptions, Progress
+from mipaffine.jobs.options import FOR_ALL_ROWS, OutputOptions, Progress
 from mipaffine.sampling.engine import thread_count
 
 Status = Literal["done", "skipped", "failed", "ready"]
@@ -50,6 +50,7 @@ def batch(
     scheduler: Scheduler | None = None,
     progress: Progress | None = None,
     checked: Callable[[list[RowResult]], object] | None = None,
+    defaults: Mapping[str, Any] | None = None,
 ) -> list[RowResult]:
     """Resample every row of a CSV or TSV manifest, and return one result for each. A bad row stops no other.
 
@@ -57,11 +58,15 @@ def batch(
     All rows are checked first, and `checked` gets those results before any work starts. Rows whose outputs
     exist are skipped, unless `force`. `jobs` rows run at once and share this machine's cores; with `scheduler`,
     an address or a client, they run on a Dask cluster. `progress(done, total)` is called after each.
+    `defaults` holds `transform` or keywords of `resample_file` for all rows; a row's own cells come first.
     """
     if jobs is not None and not (isinstance(jobs, int) and jobs > 0):
         raise OptionError(f"jobs must be a whole number, 1 or more; got {jobs!r}.")
+    if unknown := set(defaults or ()) - {"transform", *FOR_ALL_ROWS}:
+        raise OptionError(f"{min(unknown)!r} cannot be given for all rows. Check its spelling, or make it a column.")
     rows = [
-        replace(row, values=row.values | {"force": True}) if force else row for row in read_manifest(Path(manifest))
+        replace(row, values={**(defaults or {}), **row.values, **({"force": True} if force else {})})
+        for row in read_manifest(Path(manifest))
     ]
     rows = _with_clashes(rows)
     with tempfile.TemporaryDirectory() as scratch:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mipaffine._support.choices import PointSpace
-from mipaffine.errors import OptionError
+from mipaffine.errors import OptionError, SingularMatrixError
 from mipaffine.formats import tracts
 from mipaffine.formats.gradients.beside import ENDINGS
 from mipaffine.formats.images.files import is_dicom, is_folder, is_image, open_image
@@ -178,11 +178,18 @@ def describe_matrices(registration: Registration) -> list[dict[str, Any]]:
         f"{reference.name if reference else 'the reference'}, in world RAS mm"
     )
     return [
-        {"ras": _rows(matrix), **matrix.decompose(), "determinant": matrix.det()}
+        {"ras": _rows(matrix), **_parameters(matrix), "determinant": matrix.det()}
         | {"rigid": matrix.is_rigid(), "mirrors": matrix.det() < 0, "direction": direction}
         | _time_terms(registration.affine.time)
         for matrix in registration.matrices
     ]
+
+
+def _parameters(matrix: TransMatrix) -> dict[str, Any]:
+    try:
+        return dict(matrix.decompose())
+    except SingularMatrixError:
+        return {"singular": True}
 
 
 def _rows(matrix: TransMatrix) -> Any:

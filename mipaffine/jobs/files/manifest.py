@@ -19,7 +19,7 @@ MOST_ROWS = 200_000
 
 _YES = ("true", "yes", "y", "1", "x", "on", "wahr", "vrai", "verdadero", "ja", "oui")
 _NO = ("false", "no", "n", "0", "off", "falsch", "faux", "falso", "nein", "non")
-_ALIASES = {"t": "transform", "in": "input", "out": "output"}
+_ALIASES = {"t": "transform", "in": "input", "out": "output", "reference": "like"}
 _ONE_OR_TWO = re.compile(r"\s*[^,\s;.]+,[0-9]+\s*")
 _REPEATABLE = re.compile(r"(t|transform|voi)_?[0-9]*")
 

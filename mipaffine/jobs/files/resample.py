@@ -18,6 +18,7 @@ from mipaffine._support.choices import (
     Strain,
     TimeKernel,
 )
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.formats.atomic import together
 from mipaffine.formats.images.files import ImageLike
@@ -46,6 +47,7 @@ from mipaffine.jobs.vois.move import centred_on
 from mipaffine.sampling.kernels import KernelName
 
 
+@suggesting
 def resample_file(
     image: "ImageLike",
     output: PathLike,

@@ -86,7 +86,8 @@ class VolumeJob:
         if not inside:
             warn(
                 f"{self.image.name}: the result is all fill: the transform moves the image off the output grid. "
-                "Check its direction (inv:) and format, or use --fit."
+                "A matrix rotates about the world's origin, which may be far from the image; --rotate uses the image's "
+                "centre. For a file, check its direction (inv:) and format. Or use --fit."
             )
         elif (
             self.image.grid.shape[2] == self.shape[2] == 1

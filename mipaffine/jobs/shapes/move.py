@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mipaffine._support.choices import ParameterSpace
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import OptionError, warn
 from mipaffine.formats.atomic import atomic_output, check_writable
@@ -24,6 +25,7 @@ from mipaffine.jobs.transforms.steps import TransformLike, read_steps
 from mipaffine.warps.warp import Warp
 
 
+@suggesting
 def transform_surface_file(
     path: PathLike,
     output: PathLike,
@@ -56,6 +58,7 @@ def transform_surface_file(
     write_surface(replace(surface, points=points, triangles=triangles, push=push), Path(output), force=force)
 
 
+@suggesting
 def transform_tracts_file(
     path: PathLike,
     output: PathLike,

@@ -113,6 +113,10 @@ class Registration:
         """The moving image's centre, or else the origin."""
         return self.images.moving.grid.center if self.images.moving else np.zeros(3)
 
+    def inv(self) -> Registration:
+        images = replace(self.images.swapped(), default=self.images.reference or self.images.moving)
+        return replace(self, affine=self.affine.inv(), images=images)
+
     def replaced(self, matrices: Iterable[TransMatrix]) -> Registration:
         if not self.affine.time.is_identity:
             raise OptionError("this works in space alone, so the time terms would be lost. Take them out first.")

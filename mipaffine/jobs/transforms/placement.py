@@ -155,6 +155,10 @@ def _reverses_y(image: Image | None, grid: Grid, chain: Chain) -> bool:
 def _per_axis(name: str, values: ArrayLike | None, grid: Grid, across_slice: float) -> Floats | None:
     if values is None:
         return None
+    if name == "spacing" and isinstance(values, tuple | list | np.ndarray) and np.ndim(values) == 1:
+        kept = [value is None or value == 0 for value in values]
+        if any(kept) and not all(kept) and len(kept) <= 3:
+            values = [own if keep else value for value, keep, own in zip(values, kept, grid.spacing, strict=False)]
     numbers, one_slice = positive_numbers(name, values), grid.shape[2] == 1
     if name == "spacing" and len(numbers) == 1:
         numbers = numbers.repeat(2 if one_slice else 3)

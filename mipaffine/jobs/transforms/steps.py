@@ -36,8 +36,13 @@ TransformLike: TypeAlias = StepLike | Sequence[StepLike] | None
 """A matrix, a series, a `Warp`, a SimpleITK transform, a file as `[inv:][FORMAT:]FILE`, or a list to apply in order."""
 
 LONGEST_CHAIN = 1000
-PREFIXES = (*transforms.FORMATS, *(name for name in warps.FORMATS if name not in transforms.FORMATS))
+PREFIXES = (
+    *transforms.FORMATS,
+    *(name for name in warps.FORMATS if name not in transforms.FORMATS),
+    *transforms.ALIASES,
+)
 
+_FREESURFER = {".dat": "tkreg", ".xfm": "mni"}
 _MIDDLE_IMAGE_HINT = (
     "In a chain that image is unknown. Convert this step first: `mipaffine matrix convert step.txt --to ras "
     "-t {step} --moving IMG --reference IMG`, then chain ras:step.txt."
@@ -106,7 +111,9 @@ def file_step(name: PathLike, format: str | None = None) -> FileStep:
         else:
             break
         name = rest
-    path, format = Path(name).expanduser(), format if format is None else _known(format)
+    path = Path(name).expanduser()
+    if format is not None:
+        format = _FREESURFER.get(path.suffix.lower(), "lta") if format.lower() == "freesurfer" else _known(format)
     if format not in (None, *transforms.FORMATS):
         with accessing(path):
             path.stat()
@@ -116,7 +123,7 @@ def file_step(name: PathLike, format: str | None = None) -> FileStep:
 def _known(format: str) -> str:
     if format.lower() not in PREFIXES:
         raise OptionError(f"unknown transform format {format!r}. Choose from: {', '.join(PREFIXES)}.")
-    return format.lower()
+    return transforms.ALIASES.get(format.lower(), format.lower())
 
 
 def listed_steps(transform: Any) -> list[Any]:
@@ -141,6 +148,8 @@ def _opened(step: Any) -> FileStep | Warp | WorldAffine:
         return step
     if isinstance(step, str | os.PathLike):
         return file_step(step)
+    if hasattr(step, "dataobj") or hasattr(step, "GetPixelID"):
+        raise OptionError("an image was given as the transform. Give a reference image with --like.")
     if isinstance(step, SpaceTimeAffine):
         return WorldAffine.in_space_and_time(step)
     if hasattr(step, "TransformPoint"):

@@ -80,8 +80,11 @@ def chosen_vois(vois: list[Voi], patterns: Sequence[str], source: object) -> lis
     return [voi for voi in vois if voi.name in names or not patterns]
 
 
-def trace_mask(mask: ImageLike) -> list[Voi]:
-    """A VOI named `label_N` for each nonzero value N. The contours follow voxel edges, slice by slice."""
+def trace_mask(mask: ImageLike, label: int | None = None) -> list[Voi]:
+    """A VOI named `label_N` for each nonzero value N. The contours follow voxel edges, slice by slice.
+
+    The list is in order of value, and has no gaps. With `label`, it holds only that value's VOI.
+    """
     from scipy import ndimage
 
     image = open_image(mask)
@@ -98,10 +101,12 @@ def trace_mask(mask: ImageLike) -> list[Voi]:
         indices = np.where(labels != 0, np.searchsorted(values, labels) + 1, 0)
     vois: list[Voi] = []
     for index, box in enumerate(ndimage.find_objects(indices.T)):  # transposed, to run in memory order
-        if box:
+        if box and label in (None, values[index]):
             curves = trace.traced(indices[box[::-1]] == index + 1, box[::-1], image.grid)
             name, step = f"label_{int(values[index])}", trace.slice_step(image.grid)
             vois.append(Voi(curves, name, _distinct_color(len(vois)), slice_step=step))
+    if label is not None and not vois:
+        raise OptionError(f"{image.name}: it has no label {label!r}. Leave out label to trace them all.")
     return vois
 
 

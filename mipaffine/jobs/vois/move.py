@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 from numpy.typing import ArrayLike
 
 from mipaffine._support.choices import ParameterSpace, PointSpace
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import MissingImageError, OptionError, warn
 from mipaffine.formats.images.files import ImageLike, is_folder, open_header
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _ONLY_IN_SLICES = (".dcm", ".voi")
 
 
+@suggesting
 def transform_voi_file(
     path: PathLike,
     output: PathLike,

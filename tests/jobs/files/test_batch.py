@@ -13,7 +13,7 @@ from helpers import IMAGES, assert_close, interior, itk_transform, nifti, noise,
 import mipaffine as ma
 from mipaffine.cli.resample import resample
 from mipaffine.jobs.files import batch as batching
-from mipaffine.jobs.files.manifest import _COLUMNS, read_manifest
+from mipaffine.jobs.files.manifest import _ALIASES, _COLUMNS, read_manifest
 
 PUSH = ma.TransMatrix.from_params((1.5, -2, 0.25), (5, 10, 15))
 
@@ -83,7 +83,7 @@ def test_a_manifest_as_spreadsheets_save_it(study, text, encoding):
 
 def test_every_flag_of_resample_is_a_column():
     flags = {name[2:].replace("-", "_") for p in resample.params for name in p.opts + p.secondary_opts if "--" in name}
-    assert flags - _COLUMNS.keys() == {"scheduler"}
+    assert flags - _COLUMNS.keys() - _ALIASES.keys() == {"scheduler"}
 
 
 @pytest.mark.parametrize(

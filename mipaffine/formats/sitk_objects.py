@@ -1,0 +1,36 @@
+"""`to_sitk`, for matrices and images."""
+
+from typing import Any
+
+import numpy as np
+
+from mipaffine.errors import OptionError
+from mipaffine.geometry.coordinate_systems import lps_pull
+from mipaffine.geometry.matrix import TransMatrix
+
+
+def to_sitk(matrix: Any) -> Any:
+    """A matrix as the `SimpleITK.AffineTransform` that its Resample takes, or a nibabel image as a `SimpleITK.Image`.
+
+    The matrix is a push in world RAS mm; a 3x3 gives a 2D transform.
+
+    >>> to_sitk(TransMatrix.from_params(translate=(1, 2, 3))).GetTranslation()
+    (1.0, 2.0, -3.0)
+    """
+    import SimpleITK as sitk
+
+    if hasattr(matrix, "dataobj"):
+        return _image(matrix)
+    push = TransMatrix(matrix)
+    pull = np.asarray(lps_pull(push) if push.ndim == 3 else lps_pull(push).to_2d())
+    return sitk.AffineTransform(pull[:-1, :-1].ravel().tolist(), pull[:-1, -1].tolist())
+
+
+def _image(source: Any) -> Any:
+    from mipaffine.formats.images import itk
+    from mipaffine.formats.images.components import with_itk_vectors
+    from mipaffine.formats.images.files import open_image
+
+    if not itk.can_hold(image := open_image(source)):
+        raise OptionError(f"{image.name}: SimpleITK cannot hold an image of the shape {image.shape}. Split it.")
+    return itk.to_object(with_itk_vectors(image))
