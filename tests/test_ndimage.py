@@ -185,3 +185,9 @@ def test_scipys_own_tests_pass(tmp_path):
     )
     assert result.returncode == 0, result.stdout[-3000:]
     assert int(re.search(r"(\d+) passed", result.stdout)[1]) > 900
+
+
+def test_a_sample_that_rounds_off_a_single_row():
+    arguments = np.array([[5.0, 6]]), np.eye(2), (np.nextafter(0.5, 0), 0)
+    ours, theirs = (each.affine_transform(*arguments, order=0, mode="grid-constant") for each in (drop_ins, ndimage))
+    assert ours.tolist() == theirs.tolist() == [[0, 0]]

@@ -183,7 +183,7 @@ def _bounds(shape: tuple[int, ...], mode: str, order: int, start: Floats | float
     if mode == "constant":
         return first, last
     if mode == "grid-constant" and not order:
-        return first - 0.5, np.nextafter(last + 0.5, 0)
+        return first - 0.5, np.nextafter(last + 1, 0) - 0.5  # SciPy adds a half, which may round up
     return np.full(len(shape), -1e300), np.full(len(shape), 1e300)
 
 
