@@ -23,7 +23,7 @@ def radius_of(sigmas: Floats) -> Array:
 
 def bell(sigma: float) -> Floats:
     """The weights that `smoothed` uses along one axis."""
-    if not (radius := int(_SIGMAS_KEPT * sigma + 0.5)):
+    if not (radius := int(radius_of(np.asarray(sigma)))):
         return np.ones(1)
     weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
     return np.asarray(weights / weights.sum())

@@ -59,7 +59,8 @@ class NativeEngine:
         single = single_precision_suffices(source, target, kernel, source_range)
         flat_axis = flat_axis_of(source, lattice)
         if lattice.sigmas.any() and (
-            kernel.needs_prefilter or not _tabled_axes(source, target, lattice, kernel, flat_axis)
+            kernel.needs_prefilter
+            or not _tabled_axes(lattice, kernel, *_memory_orders(source, target, lattice, flat_axis))
         ):
             source, lattice = self._smoothed(source, lattice.sigmas, single), replace(lattice, sigmas=np.zeros(3))
         if kernel.needs_prefilter:
@@ -120,7 +121,7 @@ class NativeEngine:
             self.threads,
         )
         has_nan = values is not None and not values.finite
-        if not has_nan and (axes := _tabled_axes(source, target, lattice, kernel, flat_axis)):
+        if not has_nan and (axes := _tabled_axes(lattice, kernel, rows, columns)):
             tables = []
             for along, axis in zip(columns, axes, strict=True):
                 own = NEAREST if axis == flat_axis else kernel
@@ -163,13 +164,10 @@ def _memory_orders(
     return rows, columns
 
 
-def _tabled_axes(
-    source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, flat_axis: int | None
-) -> list[int] | None:
+def _tabled_axes(lattice: SampleLattice, kernel: Kernel, rows: list[int], columns: list[int]) -> list[int] | None:
     """If tables can serve: the source axis for each of the target's, in its memory order."""
     if lattice.route or kernel is LABEL or not (axes := source_axes(lattice.pull)):
         return None
-    rows, columns = _memory_orders(source, target, lattice, flat_axis)
     axes = [axes[along] for along in columns]
     return axes if kernel is NEAREST or axes == rows else None
 

@@ -7,6 +7,7 @@ import contourpy
 import numpy as np
 
 from mipaffine._support.types import Array, Box, Floats
+from mipaffine.geometry.boxes import whole
 from mipaffine.geometry.grid import Grid
 from mipaffine.voi.fill import filled
 from mipaffine.voi.model import Curve, Voi
@@ -57,10 +58,10 @@ def _even_parts(grid: Grid, levels: Floats) -> Iterator[Grid]:
 
 def _redrawn(parts: list[tuple[Box, Array]], grid: Grid) -> list[Curve]:
     if len(parts) > 1:
-        whole = np.zeros(grid.shape, bool, order="F")
+        union = np.zeros(grid.shape, bool, order="F")
         for box, inside in parts:
-            whole[box] |= inside
-        parts = [(tuple(slice(0, n) for n in grid.shape), whole)]
+            union[box] |= inside
+        parts = [(whole(grid.shape), union)]
     return [curve for box, inside in parts for curve in traced(inside, box, grid)]
 
 

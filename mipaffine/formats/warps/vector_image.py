@@ -12,6 +12,7 @@ from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.geometry.boxes import whole
 from mipaffine.geometry.grid import Grid
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.positions import positions_on
@@ -49,7 +50,7 @@ def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         if image.regions and image.dtype == np.float32 and image.scaling == UNSCALED:
             for index in range(image.volume_count):
-                image.regions.read(index, tuple(slice(0, n) for n in image.grid.shape), values[..., index])
+                image.regions.read(index, whole(image.grid.shape), values[..., index])
         else:
             volumes = image.volumes()
             for index in range(image.volume_count):  # one float64 volume is held at a time

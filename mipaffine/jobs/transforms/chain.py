@@ -56,7 +56,7 @@ class Chain:
             )
         return self.linear
 
-    @property
+    @cached_property
     def nearest(self) -> TransformSeries:
         """The matrices that are most like it."""
         return nearest_matrices(self.steps)
