@@ -31,6 +31,8 @@ class Job(NamedTuple):
     motion: dict[str, object]
     spacing: tuple[float, float, float] | None = None
     """Of the input, which then goes to 1 mm."""
+    as_array: bool = False
+    """Without a NIfTI header on the way in and out, as the peers run."""
 
 
 def jobs() -> dict[str, Callable[[], Job]]:
@@ -63,6 +65,7 @@ def jobs() -> dict[str, Callable[[], Job]]:
         "linear, CT to 1 mm": lambda: ct((head * 16).astype(np.int16), "linear"),
         "bspline3, CT to 1 mm": lambda: ct((head * 16).astype(np.int16), "bspline3"),
         "linear, 64^3": lambda: Job(resized(head, (64, 64, 64)), "linear", OBLIQUE),
+        "linear, 64^3, as an array": lambda: Job(resized(head, (64, 64, 64)), "linear", OBLIQUE, as_array=True),
         "linear, 512^3": lambda: Job(resized(head, (512, 512, 512)), "linear", OBLIQUE),
         "linear, 2D 4096^2": partial(plane, np.float32),
         "linear, 2D 4096^2, uint8": partial(plane, np.uint8),
@@ -94,6 +97,8 @@ def timed(job: Job, peers: Collection[str] = PEERS) -> dict[str, float]:
 
     image = nibabel.Nifti1Image(data, affine)
     entrants = {OURS: lambda: np.asarray(resampled(image, kernel).dataobj)}
+    if job.as_array:
+        entrants = {OURS: lambda: ma.resample(data, push, interp=kernel)}
     # Peers treat the border in their own ways.
     core = np.zeros(data.shape, np.uint8, order="F")
     core[(slice(5, -5),) * data.ndim] = 1

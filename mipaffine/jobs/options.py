@@ -7,7 +7,7 @@ Nothing heavy is imported, since --help reads them.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn, Self, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, NoReturn, Self, TypeAlias, get_args
 
 from mipaffine._support.choices import (
     Border,
@@ -64,12 +64,17 @@ def flag(
 class Options:
     """A frozen group. Not a dataclass: making these would add a tenth to the command's start."""
 
+    _defaults: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        declared = {name: vars(cls)[name] for name in cls.__annotations__}
+        cls._defaults = {name: each.default if isinstance(each, Flag) else each for name, each in declared.items()}
+
     def __init__(self, keywords: Mapping[str, Any]) -> None:
         """Takes this group's share of a call's keywords. None means the default."""
-        for name, declared in vars(type(self)).items():
-            if name in type(self).__annotations__:
-                default = declared.default if isinstance(declared, Flag) else declared
-                vars(self)[name] = default if keywords.get(name) is None else keywords[name]
+        own = vars(self)
+        for name, default in self._defaults.items():
+            own[name] = default if keywords.get(name) is None else keywords[name]
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("options are frozen; use changed()")

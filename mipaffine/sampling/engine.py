@@ -43,6 +43,9 @@ class Engine(Protocol):
     ) -> int:
         """Any other kernel, on finite values; or linear with NaN, if `value_range` gave the range of the others."""
 
+    def blend_colours(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int | None:
+        """Linear, on all channels of RGB or RGBA at once; None where one channel at a time does as well."""
+
 
 def choose_engine(name: str = "auto", threads: int | None = None) -> Engine:
     name, count = choice("engine", name, EngineName), thread_count(threads)

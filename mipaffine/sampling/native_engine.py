@@ -1,6 +1,7 @@
 """The fast engine: lays arrays out for the C++ loops in cpp/ and picks their precision."""
 
 import importlib
+import sys
 from dataclasses import dataclass, field, replace
 from functools import cache
 from types import ModuleType
@@ -8,11 +9,14 @@ from types import ModuleType
 import numpy as np
 
 from mipaffine._support.types import Array, Floats
-from mipaffine.sampling.axis_tables import source_axes, table_for
+from mipaffine.sampling.axis_tables import AxisTable, source_axes, table_for
 from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, Kernel
 from mipaffine.sampling.lattice import SampleLattice
 from mipaffine.sampling.routes import Deformation, Inverse, Leg, Route, collapsed
 from mipaffine.sampling.values import ValueRange, type_limits
+
+_BYTES = ValueRange(0, 255)
+_FEWEST_PLANES = 8  # slices are what the threads share
 
 
 @cache
@@ -64,8 +68,45 @@ class NativeEngine:
         ):
             source, lattice = self._smoothed(source, lattice.sigmas, single), replace(lattice, sigmas=np.zeros(3))
         if kernel.needs_prefilter:
+            if flat_axis is None and (inside := self._by_planes(source, target, lattice, kernel, fill, single, limits)):
+                return inside
             source = self.prefilter(source, kernel, single, flat_axis)
         return self.sample(source, target, lattice, kernel, fill, flat_axis, single, limits, source_range)
+
+    def blend_colours(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int | None:
+        if sys.byteorder != "little" or (not lattice.route and source_axes(lattice.pull)):
+            return None
+        return self.sample(source, target, lattice, LINEAR, fill, flat_axis_of(source, lattice), values=_BYTES)
+
+    def _by_planes(
+        self,
+        source: Array,
+        target: Array,
+        lattice: SampleLattice,
+        kernel: Kernel,
+        fill: Array,
+        single: bool,
+        limits: tuple[float, float],
+    ) -> int:
+        """A B-spline whose resampled slices take less room than the coefficients would. Returns 0 for any other."""
+        rows, columns = _memory_orders(source, target, lattice, None)
+        voxels, result = source.transpose(rows), target.transpose(columns)
+        if not (_tabled_axes(lattice, kernel, rows, columns) and _has_contiguous_rows(result)):
+            return 0
+        tables = _tables(source, target, lattice, kernel, None)
+        (width, height, _), slices = (len(table.first) for table in tables), voxels.shape[2]
+        if slices < _FEWEST_PLANES or not 0 < width * height * slices <= voxels.size:
+            return 0
+        planes = np.empty((height, slices, width), np.float32 if single else np.float64).transpose(2, 0, 1)
+        job = self._job(_with_contiguous_rows(voxels), result, fill, kernel, single, limits)
+        return int(_extension().sample_aligned_spline(*job, tables, planes, kernel.spline_order))
+
+    def _job(
+        self, source: Array, target: Array, fill: Array, kernel: Kernel, single: bool, limits: tuple[float, float]
+    ) -> tuple[object, ...]:
+        """The arguments with which every sampling loop begins."""
+        arrays = map(_without_colours, (source, target, fill.reshape(1, 1, 1).copy()))
+        return self.instructions, *arrays, getattr(_extension().Kernel, kernel.name), single, limits, self.threads
 
     def _smoothed(self, source: Array, sigmas: Floats, single: bool) -> Array:
         result = np.empty_like(source, np.float32 if single else np.float64)
@@ -109,25 +150,11 @@ class NativeEngine:
         rows, columns = _memory_orders(source, target, lattice, flat_axis)
         view = target.transpose(columns)
         result = view if _has_contiguous_rows(view) else np.empty(view.shape, view.dtype, order="F")
-        native, voxels = _extension(), _with_contiguous_rows(source.transpose(rows))
-        job = (
-            self.instructions,
-            voxels,
-            result,
-            fill.reshape(1, 1, 1).copy(),
-            getattr(native.Kernel, kernel.name),
-            single,
-            limits,
-            self.threads,
-        )
+        native = _extension()
+        job = self._job(_with_contiguous_rows(source.transpose(rows)), result, fill, kernel, single, limits)
         has_nan = values is not None and not values.finite
-        if not has_nan and (axes := _tabled_axes(lattice, kernel, rows, columns)):
-            tables = []
-            for along, axis in zip(columns, axes, strict=True):
-                own = NEAREST if axis == flat_axis else kernel
-                table = table_for(lattice, axis, along, target.shape[along], source.shape[axis], own)
-                tables.append(table._replace(source_axis=rows.index(axis)))
-            inside = native.sample_aligned(*job, tables)
+        if not has_nan and _tabled_axes(lattice, kernel, rows, columns):
+            inside = native.sample_aligned(*job, _tables(source, target, lattice, kernel, flat_axis))
         else:
             route = lattice.route and collapsed((np.eye(4)[:, [*columns, 3]], *lattice.route, np.eye(4)[[*rows, 3]]))
             inside = native.sample(
@@ -170,6 +197,24 @@ def _tabled_axes(lattice: SampleLattice, kernel: Kernel, rows: list[int], column
         return None
     axes = [axes[along] for along in columns]
     return axes if kernel is NEAREST or axes == rows else None
+
+
+def _tables(
+    source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, flat_axis: int | None
+) -> list[AxisTable]:
+    """In the target's memory order, for a job that has `_tabled_axes`."""
+    rows, columns = _memory_orders(source, target, lattice, flat_axis)
+    tables = []
+    for along, axis in zip(columns, _tabled_axes(lattice, kernel, rows, columns) or (), strict=True):
+        own = NEAREST if axis == flat_axis else kernel
+        table = table_for(lattice, axis, along, target.shape[along], source.shape[axis], own)
+        tables.append(table._replace(source_axis=rows.index(axis)))
+    return tables
+
+
+def _without_colours(array: Array) -> Array:
+    """Contiguous rows of colours, as rows of bytes."""
+    return array.T.view(np.uint8).T if array.dtype.names else array
 
 
 def _native_leg(leg: Leg) -> object:

@@ -106,6 +106,9 @@ class Sampler:
         return self._channels(source, target, fill, settings, None)
 
     def _channels(self, source: Array, target: Array, fill: Array, settings: VolumeSettings, z: int | None) -> int:
+        blends_colours = source.dtype.names and self.kernel is LINEAR and not settings.blur.any()
+        if blends_colours and (inside := self.engine.blend_colours(source, target, settings.lattice, fill)) is not None:
+            return inside
         parts = zip(channels(source), channels(target), channels(fill), strict=True)
         return max(self._channel(*part, settings, settings.range_of(number, z)) for number, part in enumerate(parts))
 

@@ -51,6 +51,9 @@ class ScipyEngine:
             return self._by_blocks(target, lattice, fill, lambda block: _vote(source, block.points, margin))
         return self._by_blocks(target, lattice, fill, lambda block: _nearest(source, block))
 
+    def blend_colours(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int | None:
+        return None
+
     def interpolate(
         self,
         source: Array,

@@ -23,13 +23,10 @@ UNLIMITED = ValueRange(-math.inf, math.inf)
 
 def type_limits(dtype: DType, within: ValueRange = UNLIMITED) -> tuple[float, float]:
     """What results are limited to: `within`, as far as the type holds it."""
-    bounds = np.array(within[:2])
-    if dtype.kind == "f":
-        largest = float(np.finfo(dtype).max)
-        bounds = np.clip(bounds, -largest, largest)
-    else:
-        bounds = np.clip(_rounded(bounds), float(np.iinfo(dtype).min), float(np.iinfo(dtype).max))
-    return float(bounds[0]), float(bounds[1])
+    limits = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
+    bounds = within[:2] if dtype.kind == "f" else _rounded(np.array(within[:2]))
+    least, most = (min(max(float(bound), float(limits.min)), float(limits.max)) for bound in bounds)
+    return least, most
 
 
 def converted(values: Array, dtype: DType) -> Array:

@@ -127,11 +127,45 @@ def test_smoothing_and_nan(interp):
 
 
 @needs_native
+@pytest.mark.parametrize("names", ["RGB", "RGBA"])
+def test_colours_equal_their_channels_in_scipy(names):
+    rng, dtype = np.random.default_rng(len(names)), np.dtype([(name, "u1") for name in names])
+    for case in range(CASES):
+        shape, wanted = rng.choice([1, 2, 9, 40], 3), rng.choice([1, 7, 33], 3)
+        if case % 10 == 0:
+            shape = wanted = np.array([700, 30, 1 + case % 4])
+        source = rng.integers(256, size=(*shape[::-1], len(names)), dtype="u1").view(dtype)[..., 0].T
+        source = np.asarray(source, order=rng.choice(["C", "F"]))[:: rng.choice([1, 1, -1]), :: rng.choice([1, -1])]
+        pull = random_pull(rng, shape, wanted)
+        if case % 20 == 0:
+            pull[:3] = [[0.5, 0.5, 0, -3], [1 / 64, 0.5, 0, 0], [0, 0, 1, 0]]  # many exact ties
+        fill = np.array(tuple(range(7, 7 + len(names))), dtype)
+        results = []
+        for engine in (ScipyEngine(1), *(NativeEngine(2, each) for each in instruction_sets())):
+            target = np.empty(wanted, dtype, order=rng.choice(["C", "F"]))
+            inside = Sampler(engine, kernel_named("linear")).sample(source, target, VoxelMap(pull), fill)
+            results.append((inside, target.tobytes()))
+        assert len(set(results)) == 1, case
+
+
+@needs_native
+@pytest.mark.parametrize("interp", ["bspline3", "bspline4"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("i2", 0), ("u8", 0), ("f4", 1e-3), ("f8", 1e-8)])
+@pytest.mark.parametrize("steps", [(1.43, 1.43, 0.4), (-1.2, 2.1, -0.7), (0.9, 1.6, 3.3)])
+def test_splines_that_shrink_the_plane_need_no_coefficient_volume(monkeypatch, interp, dtype, tolerance, steps):
+    monkeypatch.setattr(NativeEngine, "prefilter", None)
+    source, pull = np.asfortranarray(noise((800, 37, 11), dtype)), np.diag([*steps, 1])
+    pull[:3, 3] = np.where(np.array(steps) < 0, np.array(source.shape) + 1.2, -2.3)
+    assert_engines_agree(interp, source, pull, (700, 30, 31), tolerance)
+
+
+@needs_native
 @pytest.mark.parametrize("interp", KERNELS)
 def test_same_bits_for_any_thread_count(interp):
     image = nifti(np.asfortranarray(noise((70, 61, 50))))
-    one, *others = (voxels(ma.resample(image, rotate=(10, 15, 20), interp=interp, threads=n)) for n in (1, 2, 7))
-    assert all(other.tobytes() == one.tobytes() for other in others)
+    for job in ({"rotate": (10, 15, 20)}, {"spacing": (1.4, 1.3, 0.6)}):
+        one, *others = (voxels(ma.resample(image, **job, interp=interp, threads=n)) for n in (1, 2, 7))
+        assert all(other.tobytes() == one.tobytes() for other in others)
 
 
 @needs_native

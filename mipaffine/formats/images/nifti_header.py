@@ -1,5 +1,6 @@
 """NIfTI's header fields: units, the two affines, and what an output inherits."""
 
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
 
-from mipaffine._support.types import Floats
+from mipaffine._support.types import Array, Floats
 from mipaffine.errors import warn
 from mipaffine.formats.images import afni_extension
 from mipaffine.formats.images.image import Image
@@ -21,6 +22,10 @@ _ALIGNED = 2
 _LONGEST_NIFTI1_AXIS = 32767
 _LAYOUT_FIELDS = {"sizeof_hdr", "magic", "eol_check", "vox_offset", "dim", "glmin", "glmax"}
 _SLICE_TIMING_FIELDS = ("dim_info", "slice_code", "slice_start", "slice_end", "slice_duration")
+_FORM_FIELDS = [
+    *("sform_code", "srow_x", "srow_y", "srow_z"),
+    *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
+]
 # Of an axis's length. A float32 quaternion near a half turn is no better than this.
 _FORMS_AGREE_ON_READING = 1e-3
 _FORMS_AGREE_ON_WRITING = 1e-4
@@ -58,11 +63,21 @@ def check_orientation(name: str, header: Nifti1Header, grid: Grid) -> None:
 
 def copy_of(header: Nifti1Header, kind: type[Nifti1Header] | None = None) -> Nifti1Header:
     """The same fields and extensions, in the machine's byte order and optionally another NIfTI flavour."""
-    copy = (kind or type(header))()
-    for field in (set(header.keys()) & set(copy.keys())) - _LAYOUT_FIELDS:
-        copy[field] = header[field]
+    kind = kind or type(header)
+    copy, fields = kind(_blank(kind), check=False), _shared_fields(type(header), kind)
+    copy.structarr[fields] = header.structarr[fields]
     copy.extensions.extend(header.extensions)
     return copy
+
+
+@cache
+def _blank(kind: type[Nifti1Header]) -> bytes:
+    return bytes(kind().binaryblock)
+
+
+@cache
+def _shared_fields(*kinds: type[Nifti1Header]) -> list[str]:
+    return sorted(set.intersection(*(set(kind().keys()) for kind in kinds)) - _LAYOUT_FIELDS)
 
 
 def resampled_header(header: Nifti1Header, reference: Nifti1Header | None) -> Nifti1Header:
@@ -116,12 +131,21 @@ def header_for(image: Image) -> Nifti1Header:
 
     affine = in_units(image.grid.affine, 1 / millimetres_per_unit(header))
     code = int(header["sform_code"] or header["qform_code"] or _ALIGNED)
+    forms = _forms(second, affine.tobytes(), code)
+    header.structarr[_FORM_FIELDS], header["pixdim"][:4] = forms[_FORM_FIELDS], forms["pixdim"][:4]
+    return header  # type: ignore[no-any-return]
+
+
+@lru_cache(maxsize=16)  # a cohort goes onto one grid, and a quaternion costs more than a small image's voxels
+def _forms(second: bool, affine_bytes: bytes, code: int) -> Array:
+    header: Any = Nifti2Header() if second else Nifti1Header()
+    affine = np.frombuffer(affine_bytes).reshape(4, 4)
     header.set_sform(affine, code)
     header.set_qform(affine, code)
     error = np.abs(header.get_qform() - affine)[:3, :3] / header["pixdim"][1:4]
     if error.max() > _FORMS_AGREE_ON_WRITING:  # a qform cannot hold a shear
         header["qform_code"] = 0
-    return header  # type: ignore[no-any-return]
+    return np.asarray(header.structarr)
 
 
 def scanner_header() -> Any:

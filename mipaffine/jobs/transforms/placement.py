@@ -73,7 +73,7 @@ class PlacedChain:
         )
 
     def _header_noise(self) -> Floats:
-        reach = max(np.abs(grid.corners()).max() for grid in (self.source, self.before_reordering))
+        reach = max(np.abs(grid.corners()).max() for grid in {self.source, self.before_reordering})
         noise = _FLOAT32_EPSILON * (reach / self.source.spacing + self.source.shape)
         return np.asarray(np.minimum(noise, _MOST_HEADER_NOISE))
 

@@ -20,7 +20,9 @@ INLINE char* target_row(const Job& job, Index x, Index y, Index z, int item_size
 
 Index fill_around(const Job& job, const Tables& axes) {
     const Index *shape = job.target.shape, inside = axes[0].count * axes[1].count * axes[2].count;
-    const auto holds = [&](int axis, Index i) { return i >= axes[axis].start && i < axes[axis].start + axes[axis].count; };
+    const auto holds = [&](int axis, Index i) {
+        return i >= axes[axis].start && i < axes[axis].start + axes[axis].count;
+    };
     const int item_size = size_of(job.target.type);
     if (inside == voxels(job.target)) return inside;
     parallel_for(shape[2], job.threads, (voxels(job.target) - inside) / 4, [&](Index z) {
@@ -56,11 +58,19 @@ template <class Bits> struct RowPicker {
             group.to = lesser(n * lanes, width - lanes), group.from = job.source.shape[0] - 2 * lanes;
             for (Index i = 0; i < lanes; ++i) group.from = lesser(group.from, at[group.to + i]);
             for (int byte = 0; byte < 16; ++byte) {
-                const Index place = (at[group.to + byte / sizeof(Bits)] - group.from) * sizeof(Bits) + byte % sizeof(Bits);
+                const Index place =
+                    (at[group.to + byte / sizeof(Bits)] - group.from) * sizeof(Bits) + byte % sizeof(Bits);
                 shuffles &= place < 32;
                 for (int half = 0; half < 2; ++half) group.masks[half][byte] = place / 16 == half ? place % 16 : -1;
             }
         }
+    }
+
+    // The processor's own prefetching follows neither skipped rows nor rows that are read backwards.
+    INLINE void prefetch(const Bits* source) const {
+        if (!shuffles) return;
+        const Index first = offsets.data[0], last = offsets.data[width - 1];
+        for (Index x = lesser(first, last); x <= greater(first, last); x += 4 * lanes) __builtin_prefetch(source + x);
     }
 
     INLINE void pick(const Bits* source, Bits* __restrict target, Index first, Index last) const {
@@ -108,7 +118,13 @@ template <class Bits> void pick_aligned(const Job& job, const Tables& axes) {
                         __builtin_prefetch(next + offset(inner, top) + picker.offsets.data[i], 0, 2);
                         __builtin_prefetch(next + offset(inner, bottom - 1) + picker.offsets.data[i], 0, 2);
                     }
-                    char* row = target_row(job, axes[0].start, axes[1].start + at[1], axes[2].start + at[2], sizeof(Bits));
+                    char* row =
+                        target_row(job, axes[0].start, axes[1].start + at[1], axes[2].start + at[2], sizeof(Bits));
+                    if (!is_across && at[outer] > front && offset(outer, at[outer]) == offset(outer, at[outer] - 1)) {
+                        std::memcpy(row, reinterpret_cast<Bits*>(row) - job.target.stride[outer], width * sizeof(Bits));
+                        continue;
+                    }
+                    picker.prefetch(data + offset(1, lesser(at[1] + 2, axes[1].count - 1)) + offset(2, at[2]));
                     picker.pick(data + offset(1, at[1]) + offset(2, at[2]), reinterpret_cast<Bits*>(row), x, end);
                 }
             }
@@ -146,10 +162,10 @@ INLINE void blend_rows(const AxisTable& axis, Index sample, RowAt row_at, Index 
 
 // Blends along y for target row `y` in source slice `z`, at each of the x table's voxels.
 template <class In, class Real>
-void blend_along_y(const Job& job, const Tables& axes, const Index* stretches, Index y, Index z, Real* line) {
+void blend_along_y(const Volume& source, const Tables& axes, const Index* stretches, Index y, Index z, Real* line) {
     const Index* rows = axes[1].voxels + axes[1].first[y];
     for (; *stretches < axes[0].voxel_count; ++stretches) {
-        const auto row_at = [&](int tap) { return row_of<In>(job.source, rows[tap], z) + axes[0].voxels[*stretches]; };
+        const auto row_at = [&](int tap) { return row_of<In>(source, rows[tap], z) + axes[0].voxels[*stretches]; };
         blend_rows<In>(axes[1], y, row_at, stretches[1] - stretches[0], line + *stretches);
     }
 }
@@ -178,16 +194,36 @@ SHARED void blend_along_x(const AxisTable& axis, const Real* __restrict weights,
     }
 }
 
+// Resamples source slices in their plane, a target row at a time.
+template <class Real> struct PlaneBlender {
+    const Tables& axes;
+    void (*const along_y)(const Volume&, const Tables&, const Index*, Index, Index, Real*);
+    const Buffer<Real> weights;
+    const Buffer<Index> stretches;  // where the x table's voxels stop being consecutive
+
+    PlaneBlender(Type source, const Tables& tables)
+        : axes(tables),
+          along_y(with_type(source, [](auto zero) { return &blend_along_y<decltype(zero), Real>; })),
+          weights(axes[0].taps * axes[0].count),
+          stretches(axes[0].voxel_count + 1) {
+        const AxisTable& x = axes[0];
+        for (Index i = 0; i < x.taps * x.count; ++i) weights.data[i] = Real(x.weights[i]);
+        for (Index i = 0, found = 0; i <= x.voxel_count; ++i) {
+            if (i == 0 || i == x.voxel_count || x.voxels[i] != x.voxels[i - 1] + 1) stretches.data[found++] = i;
+        }
+    }
+
+    // `line` has room for the x table's voxels.
+    INLINE void blend(const Volume& source, Index y, Index z, Real* line, Real* row) const {
+        along_y(source, axes, stretches.data, y, z, line);
+        blend_along_x(axes[0], weights.data, line, row);
+    }
+};
+
 // A strip of rows goes through z, keeping in a ring the source slices that it has resampled in their plane.
 template <class Real> void blend_aligned(const Job& job, const Tables& axes) {
     const AxisTable &x = axes[0], &z = axes[2];
-    const auto along_y = with_type(job.source.type, [](auto zero) { return &blend_along_y<decltype(zero), Real>; });
-    const Buffer<Real> weights(x.taps * x.count);
-    for (Index i = 0; i < x.taps * x.count; ++i) weights.data[i] = Real(x.weights[i]);
-    const Buffer<Index> stretches(x.voxel_count + 1);  // where the voxels stop being consecutive
-    for (Index i = 0, found = 0; i <= x.voxel_count; ++i) {
-        if (i == 0 || i == x.voxel_count || x.voxels[i] != x.voxels[i - 1] + 1) stretches.data[found++] = i;
-    }
+    const PlaneBlender<Real> plane(job.source.type, axes);
     const Index in_cache = (Index(1) << 18) / (x.count * z.taps * sizeof(Real));
     const Index height = clamped<Index>(lesser(in_cache, blocks(axes[1].count, 4 * job.threads)), 1, 64);
     const int item_size = size_of(job.target.type);
@@ -203,15 +239,16 @@ template <class Real> void blend_aligned(const Job& job, const Tables& axes) {
             for (int tap = 0; tap < z.taps; ++tap) {
                 const Index wanted = z.first[k] + tap, slot = slots.data[tap] = wanted % z.taps;
                 for (Index j = 0; j < rows && held.data[slot] != wanted; ++j) {
-                    along_y(job, axes, stretches.data, top + j, z.voxels[wanted], line.data);
-                    blend_along_x(x, weights.data, line.data, ring.data + (slot * rows + j) * x.count);
+                    plane.blend(job.source, top + j, z.voxels[wanted], line.data,
+                                ring.data + (slot * rows + j) * x.count);
                 }
                 held.data[slot] = wanted;
             }
             for (Index j = 0; j < rows; ++j) {
                 const auto row_at = [&](int tap) { return ring.data + (slots.data[tap] * rows + j) * x.count; };
                 blend_rows<Real>(z, k, row_at, x.count, line.data);
-                store(job, target_row(job, x.start, axes[1].start + top + j, z.start + k, item_size), x.count, line.data);
+                store(job, target_row(job, x.start, axes[1].start + top + j, z.start + k, item_size), x.count,
+                      line.data);
             }
         }
     });

@@ -44,7 +44,7 @@ template <class In, class Real, int TapsZ> struct Corners : Positions<Real, 2, T
     alignas(32) In pairs[2 * TapsZ][2 * max_run];  // row y + 2 z of the cell
 
     INLINE Corners(const Job& job, const Run& run) : At(job, run) {
-        gather_pairs<sizeof(In), At, 2 * TapsZ>(job, run, *this, reinterpret_cast<char(*)[sizeof pairs[0]]>(pairs));
+        gather_pairs<sizeof(In), At, 2 * TapsZ>(job, run, *this, reinterpret_cast<char (*)[sizeof pairs[0]]>(pairs));
     }
 };
 
@@ -55,7 +55,7 @@ INLINE __m256 between(__m256 a, __m256 b, __m256 t) { return _mm256_fmadd_ps(t, 
 #endif
 
 template <class In, class Real> INLINE Real between_pair(const In* pair, Real t) {
-    if constexpr (sizeof(In) == 2 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__) {
+    if constexpr (sizeof(In) == 2 && is_little_endian) {
         // Shifts part the two halves of one word far more cheaply than shuffles do.
         std::uint32_t both;
         std::memcpy(&both, pair, sizeof both);
@@ -139,7 +139,7 @@ template <class In, class Real, int TapsZ> void blend_linear(const Job& job, con
     store(job, run.target, run.count, values);
 }
 
-template <class In, int TapsZ> SHARED double exact_linear(const Job& job, const Run& run, int i) {
+template <class In, int TapsZ> SHARED double exact_linear(const Job& job, const Run& run, int i, int channel = 0) {
     const auto x = [&](int a) {
         return run.placed ? run.placed->of[a][run.first + i]
                           : coordinate(run.origin[a], job.pull[a][0], double(run.first + i));
@@ -148,8 +148,8 @@ template <class In, int TapsZ> SHARED double exact_linear(const Job& job, const 
     const double t[3] = {fold_taps<2>(job, 0, x(0), at[0]), fold_taps<2>(job, 1, x(1), at[1]),
                          fold_taps<TapsZ>(job, 2, x(2), at[2])};
     const auto line = [&](int y, int z) {
-        const In* row = static_cast<const In*>(job.source.data) + at[1][y] + at[2][z];
-        return between(double(row[at[0][0]]), double(row[at[0][1]]), t[0]);
+        const In* row = static_cast<const In*>(job.source.data) + (at[1][y] + at[2][z]) * job.channels + channel;
+        return between(double(row[at[0][0] * job.channels]), double(row[at[0][1] * job.channels]), t[0]);
     };
     const auto plane = [&](int z) { return between(line(0, z), line(1, z), t[1]); };
     return TapsZ == 1 ? plane(0) : between(plane(0), plane(TapsZ - 1), t[2]);

@@ -7,7 +7,7 @@ using Index = std::int64_t;
 
 enum class Type { u8, i8, u16, i16, u32, i32, u64, i64, f32, f64 };
 enum class Edge { nearest, mirror, reflect };  // what lies beyond it, by SciPy's names
-enum class Kernel : int;  // listed in kernels.h
+enum class Kernel : int;                       // listed in kernels.h
 
 // Axis 0 is contiguous. Strides count elements.
 struct Volume {
@@ -51,6 +51,7 @@ struct Route {
 struct Job {
     Volume source;
     Volume target;
+    int channels;  // 1; or 3 or 4 bytes of a colour, and the volumes then count whole voxels
     Kernel kernel;
     double pull[3][4];  // target voxel to source voxel
     double low[3];      // a sample is inside from low to high, both included
@@ -69,7 +70,7 @@ struct Job {
     // then round exactly as the whole's do.
     Index source_start[3];
     Index target_start[3];
-    Route route;  // if it has legs, it places the samples, and `pull` is only near it
+    Route route;             // if it has legs, it places the samples, and `pull` is only near it
     const double* given[3];  // if not null, the route starts from these points, and the target is one row
 };
 
@@ -103,6 +104,7 @@ struct Range {
 struct Loops {
     Index (*sample)(const Job&);  // returns how many samples fell inside
     Index (*sample_aligned)(const Job&, const AxisTable (&)[3]);
+    Index (*sample_aligned_spline)(const Job&, const AxisTable (&)[3], const Volume& planes, int degree);
     void (*prefilter)(const Prefilter&);
     Range (*range)(const Volume&, int threads);
     void (*follow)(const Route&, double* points, Index count, int threads);  // rows of x, y and z, in place

@@ -1,5 +1,6 @@
 // Picks the loop for a job's kernel and types. Built once per instruction set, as LOOPS_NAME.
-#include "aligned.h"
+#include "aligned_splines.h"
+#include "bytes.h"
 #include "corners.h"
 #include "lines.h"
 #include "prefilter.h"
@@ -14,6 +15,8 @@ template <int Taps, class In, class Real, int TapsZ> Index blend_on_taps(const J
     if constexpr (Taps == 2) {
         const Reach reach[3] = {{2, 2}, {2, 2}, {TapsZ, TapsZ}};
         if constexpr (sizeof(In) <= 2 && sizeof(Real) == 8) {
+            if (TapsZ == 1 && is_little_endian && job.source.type == Type::u8 && job.target.type == Type::u8)
+                return traverse(job, reach, blend_bytes<1, 1>, true);
             if (job.target.type == job.source.type && job.magnitude > 0 && error_in_float(job) < 0.03)
                 return traverse(job, reach, blend_integers<In, TapsZ>, true);
         }
@@ -65,6 +68,7 @@ Index pick_values(const Job& job) {
 
 Index sample(const Job& job) {
     if (job.single && job.target.type != Type::f32) unsupported("target type for float32 arithmetic");
+    if (job.channels > 1) return job.channels == 3 ? sample_colours<3>(job) : sample_colours<4>(job);
     switch (job.kernel) {
         case Kernel::nearest:
         case Kernel::label: return pick_values(job);
@@ -79,4 +83,4 @@ Index sample(const Job& job) {
 
 }  // namespace
 
-extern const Loops LOOPS_NAME = {sample, sample_aligned, prefilter, value_range, follow};
+extern const Loops LOOPS_NAME = {sample, sample_aligned, sample_aligned_spline, prefilter, value_range, follow};

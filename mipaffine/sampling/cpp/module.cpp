@@ -107,12 +107,27 @@ void follow(const std::string& instructions, const std::vector<Leg>& route,
     loops.follow({route.data(), int(route.size())}, points.data(), Index(points.shape(1)), threads);
 }
 
+Volume in_voxels(Volume bytes, int channels) {
+    if (bytes.type != Type::u8 || channels < 3 || channels > 4 || bytes.shape[0] % channels) unsupported("colours");
+    bytes.shape[0] /= channels;
+    for (int axis = 1; axis < 3; ++axis) {
+        if (bytes.shape[axis] == 1) continue;
+        if (bytes.stride[axis] % channels) unsupported("memory layout");
+        bytes.stride[axis] /= channels;
+    }
+    return bytes;
+}
+
 Job job_for(const Source& source, const Target& target, const Source& fill, Kernel kernel, bool single,
             const Pair& limits, int threads) {
     Job job{};
     job.source = volume_of(source), job.target = volume_of(target), job.fill = fill.data();
     job.kernel = kernel, job.single = single, job.least = limits[0], job.most = limits[1], job.threads = threads;
     if (volume_of(fill).type != job.target.type) unsupported("fill type");
+    // Colours come as rows of bytes, and the fill as one voxel of them.
+    job.channels = int(fill.shape(0));
+    if (job.channels > 1)
+        job.source = in_voxels(job.source, job.channels), job.target = in_voxels(job.target, job.channels);
     return job;
 }
 
@@ -129,7 +144,7 @@ Index sample(const std::string& instructions, Source source, Target target, Sour
         job.source_start[axis] = Index(source_start[axis]), job.target_start[axis] = Index(target_start[axis]);
         for (int column = 0; column < 4; ++column) job.pull[axis][column] = pull[axis][column];
         if (axis >= given.size()) continue;
-        if (route.empty() || given[axis].size() != target.shape(0)) unsupported("count of points");
+        if (route.empty() || Index(given[axis].size()) != job.target.shape[0]) unsupported("count of points");
         job.given[axis] = given[axis].data();
     }
     const Loops& loops = loops_for(instructions);
@@ -139,15 +154,13 @@ Index sample(const std::string& instructions, Source source, Target target, Sour
 
 using Table = std::tuple<int, Index, Row<Index>, nb::ndarray<const double, nb::ndim<2>, nb::c_contig>, Row<Index>>;
 
-Index sample_aligned(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
-                     bool single, const Pair& limits, int threads, const std::array<Table, 3>& tables) {
-    const Job job = job_for(source, target, fill, kernel, single, limits, threads);
-    AxisTable axes[3];
+void read_tables(const Job& job, const std::array<Table, 3>& tables, AxisTable (&axes)[3]) {
+    if (job.channels > 1) unsupported("tables for colours");
     for (int axis = 0; axis < 3; ++axis) {
         const auto& [from, start, first, weights, voxels] = tables[axis];
         const AxisTable& table = axes[axis] = {start,          Index(first.size()), int(weights.shape(0)), first.data(),
                                                weights.data(), voxels.data(),       Index(voxels.size()),  from};
-        bool fits = (from == axis || (kernel == Kernel::nearest && from >= 0 && from < 3)) && start >= 0 &&
+        bool fits = (from == axis || (job.kernel == Kernel::nearest && from >= 0 && from < 3)) && start >= 0 &&
                     start + table.count <= job.target.shape[axis] && weights.shape(1) == first.size() && table.taps > 0;
         for (Index i = 0; i < table.count; ++i)
             fits &= table.first[i] >= 0 && table.first[i] + table.taps <= table.voxel_count;
@@ -155,9 +168,31 @@ Index sample_aligned(const std::string& instructions, Source source, Target targ
             fits = table.voxels[i] >= 0 && table.voxels[i] < job.source.shape[from];
         if (!fits) unsupported("table");
     }
+}
+
+Index sample_aligned(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
+                     bool single, const Pair& limits, int threads, const std::array<Table, 3>& tables) {
+    const Job job = job_for(source, target, fill, kernel, single, limits, threads);
+    AxisTable axes[3];
+    read_tables(job, tables, axes);
     const Loops& loops = loops_for(instructions);
     const nb::gil_scoped_release release;
     return loops.sample_aligned(job, axes);
+}
+
+Index sample_aligned_spline(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
+                            bool single, const Pair& limits, int threads, const std::array<Table, 3>& tables,
+                            Target planes, int degree) {
+    const Job job = job_for(source, target, fill, kernel, single, limits, threads);
+    AxisTable axes[3];
+    read_tables(job, tables, axes);
+    const Volume room = volume_of(planes);
+    if (kernel == Kernel::nearest || room.shape[0] != axes[0].count || room.shape[1] != axes[1].count ||
+        room.shape[2] != job.source.shape[2])
+        unsupported("shape of the planes");
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    return loops.sample_aligned_spline(job, axes, room, degree);
 }
 
 void prefilter(const std::string& instructions, Source source, Target target, int degree, bool planar, bool half_sample,
@@ -214,6 +249,9 @@ NB_MODULE(_mipaffine_native, module) {
                "given"_a.noconvert());
     module.def("sample_aligned", sample_aligned, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(),
                "fill"_a.noconvert(), "kernel"_a, "single"_a, "limits"_a, "threads"_a, "tables"_a.noconvert());
+    module.def("sample_aligned_spline", sample_aligned_spline, "instructions"_a, "source"_a.noconvert(),
+               "target"_a.noconvert(), "fill"_a.noconvert(), "kernel"_a, "single"_a, "limits"_a, "threads"_a,
+               "tables"_a.noconvert(), "planes"_a.noconvert(), "degree"_a);
     module.def("prefilter", prefilter, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "degree"_a,
                "planar"_a, "half_sample"_a, "threads"_a);
     module.def("value_range", value_range, "instructions"_a, "source"_a.noconvert(), "threads"_a);

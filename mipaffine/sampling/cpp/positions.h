@@ -69,7 +69,7 @@ template <class Real, int Taps, int TapsZ> struct Positions {
     EdgeSample<Taps> edges[max_run];
     int edge_count = 0;
 
-    SHARED Positions(const Job& job, const Run& run) {
+    SHARED Positions(const Job& job, const Run& run, bool prefetches = true) {
         if (run.placed) {
             const double* x = run.placed->of[0] + run.first;
             const double *y = run.placed->of[1] + run.first, *z = run.placed->of[2] + run.first;
@@ -79,7 +79,7 @@ template <class Real, int Taps, int TapsZ> struct Positions {
             const double step[3] = {job.pull[0][0], job.pull[1][0], job.pull[2][0]};
             locate(job, run, [=](int a, int i) { return coordinate(origin[a], step[a], first + counting.of[i]); });
         }
-        prefetch(run);
+        if (prefetches) prefetch(run);
         for (int i = 0; i < run.count; ++i) {
             if (i == run.safe_first) i = run.safe_last;
             if (i == run.count) break;

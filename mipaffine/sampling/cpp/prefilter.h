@@ -26,9 +26,7 @@ Poles poles_of(int degree) {
 }
 
 // The sample k places before the first.
-INLINE Index preceding(Index k, Index n, bool half_sample) {
-    return half_sample ? reflected(-k, n) : mirrored(k, n);
-}
+INLINE Index preceding(Index k, Index n, bool half_sample) { return half_sample ? reflected(-k, n) : mirrored(k, n); }
 
 // Filters `lines` adjacent lines, each of n samples that lie `stride` apart.
 template <class Real> void filter_lines(Real* data, Index n, Index stride, int lines, const Prefilter& job) {

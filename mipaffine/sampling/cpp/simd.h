@@ -11,7 +11,9 @@ constexpr int vector_bytes = 32;
 constexpr int vector_bytes = 16;
 #endif
 
-template <class T, int Lanes> struct VectorOf { typedef T type __attribute__((vector_size(sizeof(T) * Lanes))); };
+template <class T, int Lanes> struct VectorOf {
+    typedef T type __attribute__((vector_size(sizeof(T) * Lanes)));
+};
 template <class T, int Lanes> using Vector = typename VectorOf<T, Lanes>::type;
 
 template <class Real, int Lanes, class In> INLINE Vector<Real, Lanes> load(const In* source) {

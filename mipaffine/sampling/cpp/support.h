@@ -24,6 +24,7 @@ template <class T> INLINE T clamped(T value, T low, T high) { return lesser(grea
 INLINE Index blocks(Index length, Index block) { return (length + block - 1) / block; }
 INLINE Index voxels(const Volume& v) { return v.shape[0] * v.shape[1] * v.shape[2]; }
 
+constexpr bool is_little_endian = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;
 template <class T> constexpr bool is_float = T(0.5) != T(0);
 
 template <class T> INLINE T* row_of(const Volume& volume, Index y, Index z) {
@@ -98,8 +99,7 @@ constexpr Index work_per_thread = 1 << 16;
 
 template <class Task> void parallel_for(Index count, int threads, Index work, Task task) {
     const int useful = int(lesser<Index>(threads, 1 + work / work_per_thread));
-    run_tasks(
-        count, useful, [](void* context, Index i) { (*static_cast<Task*>(context))(i); }, &task);
+    run_tasks(count, useful, [](void* context, Index i) { (*static_cast<Task*>(context))(i); }, &task);
 }
 
 // Spline coefficients decay into a zero background, and subnormal floats are very slow on x86.

@@ -10,7 +10,7 @@ namespace {
 template <class Real, int Taps>
 constexpr int lanes_for = Taps <= 4 && sizeof(Real) == 4 ? 4 : vector_bytes / sizeof(Real);
 template <class Real, int Taps>
-constexpr int loaded_for = (Taps + lanes_for<Real, Taps> - 1) / lanes_for<Real, Taps>* lanes_for<Real, Taps>;
+constexpr int loaded_for = (Taps + lanes_for<Real, Taps> - 1) / lanes_for<Real, Taps> * lanes_for<Real, Taps>;
 
 template <class Kind, class Real>
 INLINE void weigh_as(const Real* __restrict fraction, Real (*__restrict weights)[max_run], int count) {

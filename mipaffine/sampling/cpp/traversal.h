@@ -26,9 +26,9 @@ constexpr double fixed_one = 0x1p31;
 INLINE double to_fixed(double x) { return round_down(x * fixed_one + 0.5) / fixed_one; }
 
 struct FixedSteps {
-    double step[3];                                 // along a target row, rounded
-    alignas(32) std::uint32_t part[3][max_run];     // of so many steps, the fraction
-    alignas(32) std::int32_t offset[max_run];       // and the whole voxels, as an offset in the source
+    double step[3];                              // along a target row, rounded
+    alignas(32) std::uint32_t part[3][max_run];  // of so many steps, the fraction
+    alignas(32) std::int32_t offset[max_run];    // and the whole voxels, as an offset in the source
     bool fits;
 
     explicit FixedSteps(const Job& job) {
@@ -137,6 +137,12 @@ INLINE void solve_row(const Job& job, const Reach (&reach)[3], const FixedSteps*
 }
 
 SHARED void fill_row(const Job& job, char* row, Index first, Index last) {
+    if (const int size = job.channels; size > 1) {
+        if (first < last) std::memcpy(row + first * size, job.fill, size);
+        for (Index done = 1; done < last - first; done *= 2)
+            std::memcpy(row + (first + done) * size, row + first * size, lesser(done, last - first - done) * size);
+        return;
+    }
     with_type(job.target.type, [&](auto value) {
         std::memcpy(&value, job.fill, sizeof value);
         for (Index i = first; i < last; ++i) reinterpret_cast<decltype(value)*>(row)[i] = value;
@@ -212,7 +218,7 @@ SHARED Index follow_row(const Job& job, const Reach (&reach)[3], const Index (&s
     }
     kind[count] = end;
 
-    const int item_size = size_of(job.target.type);
+    const int item_size = size_of(job.target.type) * job.channels;
     const Index offset = start[0] + start[1] * job.target.stride[1] + start[2] * job.target.stride[2];
     char* target = static_cast<char*>(job.target.data) + offset * item_size;
     Index inside = 0;
@@ -236,7 +242,8 @@ SHARED Index follow_row(const Job& job, const Reach (&reach)[3], const Index (&s
 // Tiles do not depend on the thread count, so neither does the result.
 Index traverse(const Job& job, const Reach (&reach)[3], Process process, bool in_float = false) {
     const Index* shape = job.target.shape;
-    const int item_size = size_of(job.target.type), source_item_size = size_of(job.source.type);
+    const int item_size = size_of(job.target.type) * job.channels;
+    const int source_item_size = size_of(job.source.type) * job.channels;
     const Tiling tiling = tiling_for(job);
     const auto ahead =
         std::uintptr_t(job.source.data) + std::uintptr_t(lookahead(job, reach, tiling) * source_item_size);
