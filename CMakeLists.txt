@@ -1,14 +1,14 @@
-cmake_minimum_required(VERSION 3.18...3.30)
+cmake_minimum_required(VERSION 3.26...3.30)
 project(mipaffine LANGUAGES CXX)
 
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module OPTIONAL_COMPONENTS ${SKBUILD_SABI_COMPONENT})
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 set(SOURCES mipaffine/sampling/cpp)
 
 # A top-level module, so that it is found even when a checkout shadows the installed package.
-nanobind_add_module(_mipaffine_native ${SOURCES}/module.cpp ${SOURCES}/parallel.cpp)
+nanobind_add_module(_mipaffine_native STABLE_ABI ${SOURCES}/module.cpp ${SOURCES}/parallel.cpp)
 target_link_libraries(_mipaffine_native PRIVATE Threads::Threads)
 
 # The same loops are built once per instruction set; module.cpp picks one at run time.

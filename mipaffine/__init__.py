@@ -1,7 +1,8 @@
-"""Affine resampling of medical images.
+"""Resample medical images, and apply any package's registration to them and to what belongs to them.
 
-One convention holds throughout: a transform pushes a point of the moving image to the reference, in world
-RAS millimetres. The names in `__all__` are the public interface; all other modules may change.
+Start with `resample` and `load_transform`. A transform always takes a point of the moving image to the reference, in
+world RAS millimetres. The names in `__all__` and `mipaffine.ndimage` are public; all other modules may change.
+Examples that name files run in the `examples` folder of the project's checkout.
 """
 
 import importlib

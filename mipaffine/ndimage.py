@@ -23,13 +23,39 @@ def affine_transform(
     cval: Any = 0.0,
     prefilter: bool = True,
 ) -> Any:
-    """SciPy's function, with its signature, defaults, results and errors.
+    """Resample an array by a matrix, as `scipy.ndimage.affine_transform` does.
 
-    As there, and unlike elsewhere in mipaffine, `matrix` pulls: it takes output indices to input indices.
-    Given a Dask array, it returns a lazy one.
+    Parameters
+    ----------
+    input : array_like
+        A Dask array gives a lazy one.
+    matrix : array_like
+        As in SciPy, and unlike elsewhere in mipaffine, it takes output indices to input indices.
+    offset : float or sequence
+        Added to those indices, unless `matrix` is homogeneous.
+    output_shape : tuple of int, optional
+        By default, that of `input`.
+    output : ndarray or dtype, optional
+        An array for the result, or its type. By default, the type of `input`.
+    order : int
+        The order of the spline, from 0 (nearest) and 1 (linear) to 5.
+    mode : str
+        What lies beyond the edge: "constant", "grid-constant", "nearest", "reflect", "mirror", "wrap" or "grid-wrap".
+    cval : float
+        The value beyond the edge, in the constant modes.
+    prefilter : bool
+        Whether to compute spline coefficients first. Without that, orders above 1 blur.
 
+    Returns
+    -------
+    ndarray
+        The resampled array.
+
+    Examples
+    --------
     >>> import numpy as np
-    >>> affine_transform(np.array([[0.0, 2.0, 4.0]]), np.eye(2), offset=(0, 0.5), order=1).tolist()
+    >>> import mipaffine as ma
+    >>> ma.ndimage.affine_transform([[0.0, 2.0, 4.0]], np.eye(2), offset=(0, 0.5), order=1).tolist()
     [[1.0, 3.0, 0.0]]
     """
     arguments = input, matrix, offset, output_shape, output, order, mode, cval, prefilter
@@ -50,9 +76,34 @@ def map_coordinates(
     cval: Any = 0.0,
     prefilter: bool = True,
 ) -> Any:
-    """SciPy's function: the array's values at `coordinates`, which has a row for each axis.
+    """Interpolate an array at given indices, as `scipy.ndimage.map_coordinates` does.
 
-    >>> map_coordinates([[0.0, 2.0, 4.0]], [[0, 0], [0.5, 1.25]], order=1).tolist()
+    Parameters
+    ----------
+    input : array_like
+        The array to sample.
+    coordinates : array_like
+        Its first axis has an entry for each axis of `input`.
+    output : ndarray or dtype, optional
+        An array for the result, or its type. By default, the type of `input`.
+    order : int
+        The order of the spline, from 0 (nearest) and 1 (linear) to 5.
+    mode : str
+        What lies beyond the edge: "constant", "grid-constant", "nearest", "reflect", "mirror", "wrap" or "grid-wrap".
+    cval : float
+        The value beyond the edge, in the constant modes.
+    prefilter : bool
+        Whether to compute spline coefficients first. Without that, orders above 1 blur.
+
+    Returns
+    -------
+    ndarray
+        The values, in the shape of `coordinates[0]`.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> ma.ndimage.map_coordinates([[0.0, 2.0, 4.0]], [[0, 0], [0.5, 1.25]], order=1).tolist()
     [1.0, 2.5]
     """
     arguments = input, coordinates, output, order, mode, cval, prefilter
@@ -70,9 +121,38 @@ def rotate(
     cval: Any = 0.0,
     prefilter: bool = True,
 ) -> Any:
-    """SciPy's function: the array rotated by `angle` degrees in the plane of two `axes`.
+    """Rotate an array about its centre, as `scipy.ndimage.rotate` does.
 
-    >>> rotate([[1, 2], [3, 4]], 90).tolist()
+    Parameters
+    ----------
+    input : array_like
+        The array to rotate.
+    angle : float
+        In degrees.
+    axes : pair of int
+        The plane of the rotation.
+    reshape : bool
+        Whether the result grows to hold all of the input.
+    output : ndarray or dtype, optional
+        An array for the result, or its type. By default, the type of `input`.
+    order : int
+        The order of the spline, from 0 (nearest) and 1 (linear) to 5.
+    mode : str
+        What lies beyond the edge: "constant", "grid-constant", "nearest", "reflect", "mirror", "wrap" or "grid-wrap".
+    cval : float
+        The value beyond the edge, in the constant modes.
+    prefilter : bool
+        Whether to compute spline coefficients first. Without that, orders above 1 blur.
+
+    Returns
+    -------
+    ndarray
+        The rotated array.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> ma.ndimage.rotate([[1, 2], [3, 4]], 90).tolist()
     [[2, 4], [1, 3]]
     """
     arguments = input, angle, axes, reshape, output, order, mode, cval, prefilter
@@ -88,9 +168,34 @@ def shift(
     cval: Any = 0.0,
     prefilter: bool = True,
 ) -> Any:
-    """SciPy's function: the array moved by `shift` elements along each axis.
+    """Shift an array, as `scipy.ndimage.shift` does.
 
-    >>> shift([[1, 2, 3]], (0, 1)).tolist()
+    Parameters
+    ----------
+    input : array_like
+        The array to shift.
+    shift : float or sequence
+        How many elements, along each axis.
+    output : ndarray or dtype, optional
+        An array for the result, or its type. By default, the type of `input`.
+    order : int
+        The order of the spline, from 0 (nearest) and 1 (linear) to 5.
+    mode : str
+        What lies beyond the edge: "constant", "grid-constant", "nearest", "reflect", "mirror", "wrap" or "grid-wrap".
+    cval : float
+        The value beyond the edge, in the constant modes.
+    prefilter : bool
+        Whether to compute spline coefficients first. Without that, orders above 1 blur.
+
+    Returns
+    -------
+    ndarray
+        The shifted array.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> ma.ndimage.shift([[1, 2, 3]], (0, 1)).tolist()
     [[0, 1, 2]]
     """
     arguments = input, shift, output, order, mode, cval, prefilter
@@ -108,9 +213,36 @@ def zoom(
     *,
     grid_mode: bool = False,
 ) -> Any:
-    """SciPy's function: the array with `zoom` times as many elements along each axis.
+    """Change the size of an array, as `scipy.ndimage.zoom` does.
 
-    >>> zoom([[0.0, 3.0]], (1, 2), order=1).tolist()
+    Parameters
+    ----------
+    input : array_like
+        The array to resize.
+    zoom : float or sequence
+        The factor for the number of elements, along each axis.
+    output : ndarray or dtype, optional
+        An array for the result, or its type. By default, the type of `input`.
+    order : int
+        The order of the spline, from 0 (nearest) and 1 (linear) to 5.
+    mode : str
+        What lies beyond the edge: "constant", "grid-constant", "nearest", "reflect", "mirror", "wrap" or "grid-wrap".
+    cval : float
+        The value beyond the edge, in the constant modes.
+    prefilter : bool
+        Whether to compute spline coefficients first. Without that, orders above 1 blur.
+    grid_mode : bool
+        Whether the outer elements' edges stay in place, instead of their centres.
+
+    Returns
+    -------
+    ndarray
+        The resized array.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> ma.ndimage.zoom([[0.0, 3.0]], (1, 2), order=1).tolist()
     [[0.0, 1.0, 2.0, 3.0]]
     """
     options = output, order, mode, cval, prefilter

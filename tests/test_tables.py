@@ -10,7 +10,7 @@ import pytest
 import mipaffine as ma
 from mipaffine.jobs import options
 from mipaffine.sampling import native_engine
-from mipaffine.sampling.kernels import KERNELS, KernelName
+from mipaffine.sampling.kernels import ALIASES, KERNELS, KernelName
 
 IN_MEMORY = [
     "InputOptions",
@@ -44,10 +44,16 @@ def test_signatures_spell_out_their_option_groups(function, groups, others):
 
 @pytest.mark.usefixtures("_native")
 def test_every_kernel_is_known_to_editors_and_to_the_native_engine():
-    assert set(get_args(KernelName)) == KERNELS.keys()
+    assert set(get_args(KernelName)) == KERNELS.keys() | ALIASES.keys()
     assert set(native_engine._extension().Kernel.__members__) == {kernel.name for kernel in KERNELS.values()}
 
 
 def test_the_command_starts_without_numpy():
     script = "import sys, mipaffine.cli.main; print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
+
+
+def test_showing_a_matrix_loads_no_image_library():
+    show = "cli('matrix show --translate 1,2,3'.split(), standalone_mode=False)"
+    script = f"import sys; from mipaffine.cli.main import cli; {show}; print('nibabel' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("False\n")

@@ -52,7 +52,7 @@ def cli() -> None:
 
     \b
     Example:
-      mipaffine resample head.nii.gz turned.nii.gz --rotate 0,0,15
+      mipaffine resample head.nii.gz rotated.nii.gz --rotate 0,0,15
     """
 
 

@@ -180,7 +180,13 @@ def compare(files: tuple[str, str], mask: Path | None, as_json: bool, **options:
 
 @matrix.command(short_help="Fit a transform to paired landmarks.")
 @click.argument("files", metavar="MOVING_POINTS REFERENCE_POINTS", type=flags.FILE, nargs=2)
-@click.option("--model", type=flags.one_of(*get_args(LandmarkModel)), default="rigid", show_default=True)
+@click.option(
+    "--model",
+    type=flags.one_of(*get_args(LandmarkModel)),
+    default="rigid",
+    show_default=True,
+    help="A similarity is a rigid motion with one zoom.",
+)
 @click.option("--allow-mirror", is_flag=True, help="Let the result mirror.")
 @flags.named("points_space")
 @images
@@ -206,7 +212,7 @@ def fit(
     from dataclasses import replace
 
     from mipaffine.geometry.landmarks import fit_landmarks
-    from mipaffine.jobs.files.info import describe_matrices
+    from mipaffine.jobs.files.info_matrices import describe_matrices
     from mipaffine.jobs.vois.files import load_landmarks
 
     given = _registration(None, **options)
@@ -222,7 +228,14 @@ def fit(
 @matrix.command(short_help="Tabulate a series' head motion.")
 @flags.transform()
 @images
-@click.option("--radius", type=float, default=50.0, show_default=True, metavar="MM", help="Turns angles into arcs.")
+@click.option(
+    "--radius",
+    type=float,
+    default=50.0,
+    show_default=True,
+    metavar="MM",
+    help="The head's radius, for framewise displacement.",
+)
 @click.option("-o", "--output", type=flags.FILE, metavar="OUT", help="Write the table instead of printing it.")
 @click.option("--plot", type=flags.FILE, metavar="OUT.png", help="Draw it too.")
 @flags.named("force")
@@ -268,7 +281,7 @@ def _registration(transform: Any, moving: Path | None, reference: Path | None, *
 
 
 def _deliver(registration: Registration, output: Path | None, to: str | None, as_json: bool, force: bool) -> None:
-    from mipaffine.jobs.files.info import describe_matrices
+    from mipaffine.jobs.files.info_matrices import describe_matrices
 
     if output:
         registration.save(output, to, force=force)

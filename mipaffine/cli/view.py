@@ -11,9 +11,15 @@ from mipaffine.cli import flags
 
 @click.command(short_help="Draw an image, with VOIs or over a reference.")
 @click.argument("images", metavar="IMAGE...", type=flags.FILE, nargs=-1, required=True)
-@click.option("-o", "--output", type=flags.FILE, metavar="OUT.png", required=True, help="Or .jpg, .pdf or .svg.")
+@click.option(
+    "-o", "--output", type=flags.FILE, metavar="OUT.png", required=True, help="The picture: .png, .jpg, .pdf or .svg."
+)
 @click.option("--over", type=flags.FILE, metavar="REF", help="Also lay the image over this reference.")
-@click.option("--overlay", type=flags.one_of(*get_args(Overlay)), help="[default: edges]")
+@click.option(
+    "--overlay",
+    type=flags.one_of(*get_args(Overlay)),
+    help="Draw the image's edges on REF, or alternate squares of the two.  [default: edges]",
+)
 @click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Outline this file's VOIs.")
 @click.option("--at", type=flags.Numbers(3), metavar="X,Y,Z", help="Where the views cross, in world RAS mm.")
 @flags.named("series", "points_space", "mipav_flip", "force")

@@ -42,7 +42,7 @@ def transform(path: Path, output: Path, transform: tuple[str, ...], **options: A
 
     \b
     Example:
-      mipaffine voi transform tumour.xml turned.xml --image head.nii.gz --rotate 0,0,15
+      mipaffine voi transform tumour.xml rotated.xml --image head.nii.gz --rotate 0,0,15
     """
     if options["image"]:
         load_nibabel()
@@ -55,7 +55,7 @@ def transform(path: Path, output: Path, transform: tuple[str, ...], **options: A
 @click.argument("paths", metavar="IN...", type=flags.FILE, nargs=-1, required=True)
 @click.argument("output", metavar="OUT", type=flags.FILE)
 @click.option("--image", type=flags.FILE, metavar="IMG", required=True, help="The image that the VOIs lie on.")
-@click.option("--roi", multiple=True, metavar="NAME", help="Only this VOI, or those like PTV*. It can be repeated.")
+@click.option("--roi", multiple=True, metavar="NAME", help="Only this VOI, or those like 'PTV*'. It can be repeated.")
 @click.option("--split", is_flag=True, help="OUT is a folder that gets NAME.nii.gz for each VOI; overlaps are kept.")
 @click.option("--fill-gaps", is_flag=True, help="Interpolate shapes between the slices that were drawn.")
 @click.option(

@@ -10,12 +10,27 @@ from mipaffine.geometry.matrix import TransMatrix
 
 
 def to_sitk(matrix: Any) -> Any:
-    """A matrix as the `SimpleITK.AffineTransform` that its Resample takes, or a nibabel image as a `SimpleITK.Image`.
+    """Convert a matrix or an image to SimpleITK's.
 
-    The matrix is a push in world RAS mm; a 3x3 gives a 2D transform.
+    Parameters
+    ----------
+    matrix : TransMatrix, array_like or nibabel image
+        A transform in world RAS mm, or an image such as `resample` returns.
 
-    >>> to_sitk(TransMatrix.from_params(translate=(1, 2, 3))).GetTranslation()
+    Returns
+    -------
+    SimpleITK.AffineTransform or SimpleITK.Image
+        The transform is the one that `SimpleITK.Resample` takes. A 3x3 matrix gives a 2D one.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> ma.to_sitk(ma.TransMatrix.from_params(translate=(1, 2, 3))).GetTranslation()
     (1.0, 2.0, -3.0)
+    >>> ma.to_sitk(ma.resample("fixed.nii.gz", spacing=4)).GetSpacing()
+    (4.0, 4.0, 4.0)
     """
     import SimpleITK as sitk
 

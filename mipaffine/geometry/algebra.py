@@ -17,9 +17,26 @@ _HALF_TURN_WITHIN = 1e-6  # radians
 
 
 def nearest_rigid(matrix: ArrayLike, center: ArrayLike | None = None) -> TransMatrix:
-    """The rotation closest to the matrix's linear part, placed so that both move `center` alike.
+    """Find the rigid motion that is closest to a matrix.
 
-    `center` is the origin by default; the middle of the moving image is usually the better choice.
+    Parameters
+    ----------
+    matrix : TransMatrix or array_like
+        It must not mirror.
+    center : sequence of float, optional
+        The point that both move alike. It is the origin by default, but the middle of the moving image is usually the
+        better choice.
+
+    Returns
+    -------
+    TransMatrix
+        A rotation and a translation.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> ma.nearest_rigid(ma.TransMatrix.from_params(rotate=(0, 0, 20), zoom=(1.1, 1, 1))).is_rigid()
+    True
     """
     affine = TransMatrix(matrix)
     affine.inv()
@@ -31,9 +48,24 @@ def nearest_rigid(matrix: ArrayLike, center: ArrayLike | None = None) -> TransMa
 
 
 def transform_power(matrix: ArrayLike, exponent: float) -> TransMatrix:
-    """The matrix applied `exponent` times. With 0.5, it leads to the space halfway between the two images.
+    """Apply a matrix a whole or a fractional number of times.
 
-    >>> half = transform_power(TransMatrix.from_params(rotate=(0, 0, 60)), 0.5)
+    Parameters
+    ----------
+    matrix : TransMatrix or array_like
+        For a fractional power, it must not mirror or rotate by 180 degrees.
+    exponent : float
+        With 0.5, the result leads to the space halfway between the two images.
+
+    Returns
+    -------
+    TransMatrix
+        The power.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> half = ma.transform_power(ma.TransMatrix.from_params(rotate=(0, 0, 60)), 0.5)
     >>> round(half.decompose().rotate[2], 9)
     30.0
     """
@@ -49,7 +81,27 @@ def transform_power(matrix: ArrayLike, exponent: float) -> TransMatrix:
 
 
 def mean_transform(matrices: Iterable[ArrayLike]) -> TransMatrix:
-    """The log-Euclidean mean. That of rigid matrices is rigid, and that of a matrix and its inverse is the identity."""
+    """Compute the log-Euclidean mean of matrices.
+
+    The mean of rigid matrices is rigid, and that of a matrix and its inverse is the identity.
+
+    Parameters
+    ----------
+    matrices : iterable of TransMatrix or array_like
+        None may mirror, or rotate by 180 degrees.
+
+    Returns
+    -------
+    TransMatrix
+        The mean.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> mean = ma.mean_transform(ma.TransMatrix.from_params(rotate=(0, 0, angle)) for angle in (10, 30))
+    >>> round(mean.decompose().rotate[2], 9)
+    20.0
+    """
     series = TransformSeries(matrices)
     if len({matrix.ndim for matrix in series}) > 1:
         series = series.to_3d()
@@ -63,7 +115,7 @@ def _logarithm(matrix: TransMatrix) -> Floats:
     array = np.asarray(matrix)
     if (np.abs(np.angle(np.linalg.eigvals(array[:-1, :-1]))) > np.pi - _HALF_TURN_WITHIN).any():
         raise MatrixError(
-            "the matrix mirrors or makes a half turn, so no single path leads to it from the identity, and it has "
+            "the matrix mirrors or rotates by 180 degrees, so no single path leads to it from the identity, and it has "
             "no fractional power or mean. Check its format, or take the flip out first."
         )
     with warnings.catch_warnings():

@@ -29,11 +29,26 @@ class LandmarkFit(NamedTuple):
 def fit_landmarks(
     moving: ArrayLike, reference: ArrayLike, model: LandmarkModel = "rigid", *, allow_mirror: bool = False
 ) -> LandmarkFit:
-    """The "rigid", "similarity" or "affine" matrix that best pushes `moving` onto `reference`.
+    """Find the matrix that takes one set of points closest to another, by least squares.
 
-    Both are (n, 3) or (n, 2), paired by order. The result mirrors only with `allow_mirror`.
+    Parameters
+    ----------
+    moving, reference : array_like of shape (n, 3) or (n, 2)
+        The points, paired by order.
+    model : {"rigid", "similarity", "affine"}
+        A similarity is a rigid motion with one zoom.
+    allow_mirror : bool
+        Whether the result may swap left and right.
 
-    >>> fit = fit_landmarks([[0, 0], [1, 0]], [[5, 5], [5, 7]], "similarity")
+    Returns
+    -------
+    LandmarkFit
+        Its `matrix`, each pair's `residuals`, and their `rms`.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> fit = ma.fit_landmarks([[0, 0], [1, 0]], [[5, 5], [5, 7]], "similarity")
     >>> fit.matrix.apply([2, 0]).round(9).tolist()
     [5.0, 9.0]
     """

@@ -42,12 +42,22 @@ class TransformLabel(StrEnum):
 
 
 class TransMatrix:
-    """A 3x3 (2D) or 4x4 (3D) affine on column vectors, in float64.
+    """An immutable affine matrix on column vectors, in float64.
 
-    Given to a job, it pushes a point of the moving image to the reference, in world RAS millimetres.
-    As in MIPAV, each step multiplies on the right, so the last step written acts first.
+    As a transform, it takes a point of the moving image to the reference, in world RAS millimetres. In `b @ a`, `a`
+    acts first. Methods such as `rotate` multiply on the right as in MIPAV, so the last one written acts first.
 
-    >>> m = TransMatrix.identity().translate(5, 0, 0).rotate(0, 0, 90)
+    Parameters
+    ----------
+    array : array_like
+        4x4, or 3x3 in 2D. `.array`, indexing and `np.asarray` give the numbers back.
+    label : str, optional
+        A `TransformLabel`, which changes no result.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> m = ma.TransMatrix.identity().translate(5, 0, 0).rotate(0, 0, 90)
     >>> m.apply([1, 0, 0]).tolist()
     [5.0, 1.0, 0.0]
     """
@@ -64,6 +74,24 @@ class TransMatrix:
 
     @classmethod
     def identity(cls, ndim: int = 3) -> TransMatrix:
+        """Make the matrix that moves nothing.
+
+        Parameters
+        ----------
+        ndim : {2, 3}
+            The dimensions that it acts on.
+
+        Returns
+        -------
+        TransMatrix
+            3x3 or 4x4.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.identity(2).shape
+        (3, 3)
+        """
         if ndim not in (2, 3):
             raise MatrixError(f"ndim must be 2 or 3; got {ndim!r}.")
         return cls(np.eye(ndim + 1))
@@ -79,9 +107,27 @@ class TransMatrix:
         *,
         degrees: bool = True,
     ) -> TransMatrix:
-        """`T R K Z` about `center` (the origin by default). Two values and one angle make a 2D matrix.
+        """Make a matrix that zooms, skews, rotates and translates, in that order: `T R K Z`.
 
-        >>> TransMatrix.from_params(rotate=90, center=(10, 0)).apply([11, 0]).tolist()
+        Parameters
+        ----------
+        translate, rotate, skew, zoom : sequence of float, optional
+            As the methods of those names take them. Two values and one angle make a 2D matrix.
+        center : sequence of float, optional
+            The point that the last three leave in place. It is the world's origin by default, which may be far from the
+            image; the keywords of `resample` use the image's centre instead.
+        degrees : bool
+            Set it to False for radians.
+
+        Returns
+        -------
+        TransMatrix
+            The product.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_params(rotate=90, center=(10, 0)).apply([11, 0]).tolist()
         [10.0, 1.0]
         """
         matrix = cls.identity(
@@ -101,9 +147,27 @@ class TransMatrix:
     def from_set_transform(
         cls, translate: ArrayLike, rotate: ArrayLike, *, zoom: ArrayLike | None = None, skew: ArrayLike | None = None
     ) -> TransMatrix:
-        """MIPAV's `setTransform`: `T · Rx Ry Rz · [[1, x, y], [0, 1, z], [0, 0, 1]] · Z`, in degrees.
+        """Make the matrix of MIPAV's `setTransform`: `T · Rx Ry Rz · [[1, x, y], [0, 1, z], [0, 0, 1]] · Z`.
 
-        Its turns come in the opposite order to those of `from_params`, and its skew factor differs.
+        Its rotations come in the opposite order to those of `from_params`, and its skew factor differs.
+
+        Parameters
+        ----------
+        translate, rotate : sequence of float
+            In mm and degrees.
+        zoom, skew : sequence of float, optional
+            There is no skew in 2D.
+
+        Returns
+        -------
+        TransMatrix
+            The product.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_set_transform((0, 0, 0), (90, 0, 90)).apply([1, 0, 0]).tolist()
+        [0.0, 0.0, 1.0]
         """
         matrix = cls.from_params(translate)
         angles = factors.parameter("rotate", rotate, matrix.ndim)
@@ -117,9 +181,24 @@ class TransMatrix:
 
     @classmethod
     def from_linear(cls, linear: ArrayLike, translation: ArrayLike | None = None) -> TransMatrix:
-        """The matrix that takes x to `linear @ x + translation`.
+        """Make the matrix that takes x to `linear @ x + translation`.
 
-        >>> TransMatrix.from_linear([[2, 0], [0, 3]], (5, 6))[:2, 2].tolist()
+        Parameters
+        ----------
+        linear : array_like
+            3x3, or 2x2 in 2D.
+        translation : sequence of float, optional
+            Zero by default.
+
+        Returns
+        -------
+        TransMatrix
+            4x4, or 3x3 in 2D.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_linear([[2, 0], [0, 3]], (5, 6))[:2, 2].tolist()
         [5.0, 6.0]
         """
         block = factors.as_floats(linear, "the linear part")
@@ -135,6 +214,7 @@ class TransMatrix:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """(4, 4), or (3, 3) in 2D."""
         return self._array.shape
 
     @property
@@ -144,68 +224,256 @@ class TransMatrix:
 
     @property
     def label(self) -> TransformLabel:
+        """What the matrix leads to, as MIPAV labels it."""
         return self._label
 
     def translate(self, *offset: ArrayLike) -> TransMatrix:
+        """Multiply on the right by a translation.
+
+        Parameters
+        ----------
+        *offset : float
+            In mm along each axis, one by one or as a sequence.
+
+        Returns
+        -------
+        TransMatrix
+            The product.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.identity().translate(1, 2, 3).apply([0, 0, 0]).tolist()
+        [1.0, 2.0, 3.0]
+        """
         return self._then(factors.translation(self._parameter("translate", offset)))
 
     def rotate(self, *angles: ArrayLike, degrees: bool = True) -> TransMatrix:
-        """Multiply by `Rz Ry Rx`, given the angles about x, y and z; in 2D, by one turn."""
+        """Multiply on the right by the rotation `Rz Ry Rx`, about the origin.
+
+        Parameters
+        ----------
+        *angles : float
+            Right-handed angles about x, y and z; in 2D, one angle.
+        degrees : bool
+            Set it to False for radians.
+
+        Returns
+        -------
+        TransMatrix
+            The product.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.identity().rotate(0, 0, 90).apply([1, 0, 0]).tolist()
+        [0.0, 1.0, 0.0]
+        """
         return self._then(factors.rotation(self._parameter("rotate", angles), degrees=degrees))
 
     def rotate_axes(self, x_axis: ArrayLike, y_axis: ArrayLike, z_axis: ArrayLike) -> TransMatrix:
-        """Multiply by the matrix whose rows are these axes: orthonormal ones are turned onto x, y and z."""
+        """Multiply on the right by the matrix whose rows are three axes.
+
+        Parameters
+        ----------
+        x_axis, y_axis, z_axis : sequence of float
+            If they are orthonormal, they are rotated onto x, y and z.
+
+        Returns
+        -------
+        TransMatrix
+            The product.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.identity().rotate_axes((0, 1, 0), (0, 0, 1), (1, 0, 0)).apply([0, 1, 0]).tolist()
+        [1.0, 0.0, 0.0]
+        """
         if self.ndim != 3:
             raise MatrixError("three axes need a 3D matrix. Call .to_3d() first.")
         rows = [factors.parameter("an axis", axis, 3) for axis in (x_axis, y_axis, z_axis)]
         return self._then(factors.homogeneous(rows))
 
     def skew(self, *skew: ArrayLike) -> TransMatrix:
-        """Multiply by `[[1, x, y + x z], [0, 1, z], [0, 0, 1]]`; in 2D, by `[[1, x], [y, 1]]`."""
+        """Multiply on the right by MIPAV's shear, `[[1, x, y + x z], [0, 1, z], [0, 0, 1]]`.
+
+        Parameters
+        ----------
+        *skew : float
+            x, y and z. In 2D, x and y give `[[1, x], [y, 1]]`.
+
+        Returns
+        -------
+        TransMatrix
+            The product.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.identity(2).skew(0.5, 0).apply([0, 2]).tolist()
+        [1.0, 2.0]
+        """
         return self._then(factors.skewing(self._parameter("skew", skew)))
 
     def zoom(self, *zoom: ArrayLike) -> TransMatrix:
+        """Multiply on the right by a scaling about the origin.
+
+        Parameters
+        ----------
+        *zoom : float
+            A factor for each axis. A negative one mirrors.
+
+        Returns
+        -------
+        TransMatrix
+            The product.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.identity().zoom(-1, 2, 1).apply([1, 1, 1]).tolist()
+        [-1.0, 2.0, 1.0]
+        """
         return self._then(factors.scaling(self._parameter("zoom", zoom)))
 
     def about(self, center: ArrayLike) -> TransMatrix:
-        """The same motion with `center` in the origin's place: `T(c) M T(-c)`."""
+        """Make the same motion about another point than the origin.
+
+        Parameters
+        ----------
+        center : sequence of float
+            The point c.
+
+        Returns
+        -------
+        TransMatrix
+            `T(c) M T(-c)`.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_params(zoom=(2, 2)).about((10, 0)).apply([11, 0]).tolist()
+        [12.0, 0.0]
+        """
         point = factors.parameter("center", center, self.ndim)
         return self._like(factors.translation(point) @ self._array @ factors.translation(-point))
 
     def det(self) -> float:
-        """The factor by which volumes grow; negative for a mirror."""
+        """Compute the determinant.
+
+        Returns
+        -------
+        float
+            The factor by which volumes grow. It is negative for a mirror.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> round(ma.TransMatrix.from_params(zoom=(-1, 2, 1)).det(), 9)
+        -2.0
+        """
         return float(np.linalg.det(self._array[:-1, :-1]))
 
     def inv(self) -> TransMatrix:
+        """Invert the matrix. A singular one raises `SingularMatrixError`.
+
+        Returns
+        -------
+        TransMatrix
+            The transform from the reference to the moving image.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_params(translate=(1, 2)).inv().apply([1, 2]).tolist()
+        [0.0, 0.0]
+        """
         self._require_invertible()
         linear = np.linalg.inv(self._array[:-1, :-1])
         return self._like(factors.homogeneous(linear, -linear @ self._array[:-1, -1]))
 
     def is_identity(self, tolerance: float = _ROUND_OFF) -> bool:
-        """Whether every entry is within `tolerance` of the identity's."""
+        """Tell whether the matrix moves nothing.
+
+        Parameters
+        ----------
+        tolerance : float
+            How far each entry may be from the identity's.
+
+        Returns
+        -------
+        bool
+            True if all are that close.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_params(rotate=360).is_identity()
+        True
+        """
         return bool(np.abs(self._array - np.eye(self.ndim + 1)).max() <= tolerance)
 
     def is_rigid(self, tolerance: float = 1e-4) -> bool:
-        """Whether it only turns and moves: no mirror, and no length changed by more than `tolerance`."""
+        """Tell whether the matrix only rotates and translates.
+
+        Parameters
+        ----------
+        tolerance : float
+            The share by which a length may change.
+
+        Returns
+        -------
+        bool
+            False for a mirror too.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_params(zoom=(-1, 1, 1)).is_rigid()
+        False
+        """
         stretches = np.linalg.svd(self._array[:-1, :-1], compute_uv=False)
         return self.det() > 0 and bool(np.abs(stretches - 1).max() <= tolerance)
 
     def decompose(self) -> Parameters:
-        """The parameters from which `from_params` builds this matrix, about the origin.
+        """Find the parameters from which `from_params` builds this matrix, about the origin.
 
-        In 2D the y skew is left at zero. A mirror shows as one negative zoom, on the axis that leaves
-        the smallest turn. The angle about y is within ±90 degrees; at ±90 the one about x is zero.
+        In 2D the y skew is left at zero. A mirror shows as one negative zoom, on the axis that leaves the smallest
+        rotation. The angle about y is within ±90 degrees; at ±90 the one about x is zero.
 
-        >>> TransMatrix.from_params(translate=(1, 2, 3), zoom=(2, -1, 1)).decompose().zoom
+        Returns
+        -------
+        Parameters
+            A named tuple of `translate`, `rotate` (in degrees), `skew` and `zoom`.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_params(translate=(1, 2, 3), zoom=(2, -1, 1)).decompose().zoom
         (2.0, -1.0, 1.0)
         """
         self._require_invertible()
         return decompose(self._array)
 
     def apply(self, points: ArrayLike) -> Floats:
-        """Move one point, or any array of points whose last axis holds the coordinates.
+        """Move points.
 
-        Homogeneous points, which end in 1, stay so.
+        Parameters
+        ----------
+        points : array_like
+            One point, or an array whose last axis holds the coordinates. Homogeneous points, which end in 1, stay so.
+
+        Returns
+        -------
+        ndarray
+            The moved points, in the same shape.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_params(translate=(1, 0)).apply([[0, 0], [5, 5]]).tolist()
+        [[1.0, 0.0], [6.0, 5.0]]
         """
         array = factors.as_floats(points, "points")
         if array.shape[-1:] == (self.ndim + 1,) and (array[..., -1] == 1).all():
@@ -215,7 +483,24 @@ class TransMatrix:
         return moved
 
     def apply_vectors(self, vectors: ArrayLike) -> Floats:
-        """As `apply`, without the translation."""
+        """Move vectors, which the translation does not change.
+
+        Parameters
+        ----------
+        vectors : array_like
+            One vector, or an array whose last axis holds the components.
+
+        Returns
+        -------
+        ndarray
+            The moved vectors, in the same shape.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_params(translate=(7, 7), rotate=90).apply_vectors([1, 0]).tolist()
+        [0.0, 1.0]
+        """
         array = factors.as_floats(vectors, "points")
         if array.shape[-1:] != (self.ndim,):
             raise MatrixError(
@@ -225,7 +510,19 @@ class TransMatrix:
         return array @ self._array[:-1, :-1].T
 
     def to_3d(self) -> TransMatrix:
-        """The 4x4 form, which leaves z alone."""
+        """Give the 4x4 form.
+
+        Returns
+        -------
+        TransMatrix
+            For a 2D matrix, one that leaves z alone.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_params(rotate=90).to_3d().apply([1, 0, 5]).tolist()
+        [0.0, 1.0, 5.0]
+        """
         if self.ndim == 3:
             return self
         array = np.eye(4)
@@ -233,7 +530,19 @@ class TransMatrix:
         return self._like(array)
 
     def to_2d(self) -> TransMatrix:
-        """The 3x3 form; refused if the matrix has z terms."""
+        """Give the 3x3 form. A matrix that has z terms raises `MatrixError`.
+
+        Returns
+        -------
+        TransMatrix
+            The same motion in x and y.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.TransMatrix.from_params(rotate=(0, 0, 90)).to_2d().apply([1, 0]).tolist()
+        [0.0, 1.0]
+        """
         if self.ndim == 2:
             return self
         flat = self._like(self._array[np.ix_((0, 1, 3), (0, 1, 3))])

@@ -32,9 +32,31 @@ class Motion(NamedTuple):
 
 
 def motion_parameters(matrices: Iterable[ArrayLike], center: ArrayLike = (0, 0, 0), radius: float = 50.0) -> Motion:
-    """The rigid part of each volume's push, about `center`, and Power's framewise displacement.
+    """Compute each volume's rigid motion, and Power's framewise displacement.
 
-    That displacement sums the six absolute changes, each angle as an arc on a sphere of `radius` mm.
+    That displacement sums the six absolute changes from the volume before, with each angle as an arc on a sphere.
+
+    Parameters
+    ----------
+    matrices : TransformSeries or iterable of matrices
+        For each volume, the transform to the reference volume.
+    center : sequence of float
+        The point that the rotations are about, in world RAS mm.
+    radius : float
+        That of the sphere, in mm.
+
+    Returns
+    -------
+    Motion
+        It has `translations` (mm) and `rotations` (radians) of shape (n, 3), `framewise_displacement` (mm), and
+        `to_tsv()`.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> steps = [ma.TransMatrix.from_params(translate=(x, 0, 0)) for x in (0, 0.5, 2)]
+    >>> ma.motion_parameters(steps).framewise_displacement.tolist()
+    [nan, 0.5, 1.5]
     """
     if not 0 < radius < np.inf:
         raise OptionError(f"the head's radius must be a positive number of mm; got {radius}.")

@@ -46,15 +46,22 @@ class TimeMap(NamedTuple):
 
 @dataclass(frozen=True, init=False, repr=False)
 class SpaceTimeAffine:
-    """`(x, y, z)' = (xoff, yoff, zoff) + S (x, y, z)` in world RAS mm, and `t' = toff + tscale t` in seconds.
+    """PROJ's affine operation, in world RAS mm and seconds.
 
-    Build it from a `TransMatrix`, from PROJ's terms (`xoff`, `s11` ... `s33`, `toff`, `tscale`), or from both.
+    It is `(x, y, z)' = (xoff, yoff, zoff) + S (x, y, z)` and `t' = toff + tscale t`.
 
-    >>> step = SpaceTimeAffine.from_proj("+proj=affine +xoff=1 +tscale=2")
-    >>> step.apply([1, 2, 3, 4]).tolist()
+    Parameters
+    ----------
+    matrix : TransMatrix or array_like, optional
+        The part in space. By default, the identity.
+    **terms : float
+        Any of `xoff`, `yoff`, `zoff`, `s11` to `s33`, `toff` and `tscale`. They replace entries of `matrix`.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> ma.SpaceTimeAffine(xoff=1, tscale=2).apply([1, 2, 3, 4]).tolist()
     [2.0, 2.0, 3.0, 8.0]
-    >>> step.inv().to_proj()
-    '+proj=affine +xoff=-1 +tscale=0.5'
     """
 
     matrix: TransMatrix
@@ -77,7 +84,24 @@ class SpaceTimeAffine:
 
     @classmethod
     def from_proj(cls, text: str) -> SpaceTimeAffine:
-        """Parse `+proj=affine ...`, with `+inv`, or a `+proj=pipeline` of such steps. The `+` is optional."""
+        """Parse PROJ's notation.
+
+        Parameters
+        ----------
+        text : str
+            `+proj=affine ...`, perhaps with `+inv`, or a `+proj=pipeline` of such steps. The `+` is optional.
+
+        Returns
+        -------
+        SpaceTimeAffine
+            A pipeline is multiplied out.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.SpaceTimeAffine.from_proj("+proj=affine +tscale=2 +inv").tscale
+        0.5
+        """
         head, *steps = _steps(text)
         is_pipeline, inverse = head.get("proj") == "pipeline", head.get("inv") is not None
         if not is_pipeline:
@@ -93,7 +117,19 @@ class SpaceTimeAffine:
         return product
 
     def to_proj(self) -> str:
-        """The string for PROJ, without the terms that have their default."""
+        """Write PROJ's notation.
+
+        Returns
+        -------
+        str
+            It leaves out the terms that have their default.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.SpaceTimeAffine(zoff=2).to_proj()
+        '+proj=affine +zoff=2'
+        """
         array, identity = np.asarray(self.matrix), np.eye(4)
         terms = {name: float(array[place]) for name, place in _PLACES.items() if array[place] != identity[place]}
         terms |= {"toff": self.toff} if self.toff else {}
@@ -101,7 +137,19 @@ class SpaceTimeAffine:
         return " ".join(["+proj=affine", *(f"+{name}={value!r}".removesuffix(".0") for name, value in terms.items())])
 
     def to_matrix(self) -> TransMatrix:
-        """As a `TransMatrix`; refused if that would lose time terms. `.matrix` drops them without asking."""
+        """Convert to a matrix, or raise `MatrixError` if that would lose time terms.
+
+        Returns
+        -------
+        TransMatrix
+            The part in space. `.matrix` gives it without that check.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.SpaceTimeAffine(xoff=3).to_matrix().apply([0, 0, 0]).tolist()
+        [3.0, 0.0, 0.0]
+        """
         if not time_of(self).is_identity:
             raise MatrixError(
                 "a TransMatrix has no time terms, so toff and tscale would be lost. Use .matrix to drop them."
@@ -109,15 +157,56 @@ class SpaceTimeAffine:
         return self.matrix
 
     def det(self) -> float:
-        """That of the part in space."""
+        """Compute the determinant of the part in space.
+
+        Returns
+        -------
+        float
+            The factor by which volumes grow.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.SpaceTimeAffine(s11=-1, tscale=5).det()
+        -1.0
+        """
         return self.matrix.det()
 
     def decompose(self) -> Parameters:
-        """The parameters of the part in space."""
+        """Find the parameters of the part in space.
+
+        Returns
+        -------
+        Parameters
+            As from `TransMatrix.decompose`.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.SpaceTimeAffine(s33=2).decompose().zoom
+        (1.0, 1.0, 2.0)
+        """
         return self.matrix.decompose()
 
     def apply(self, points: ArrayLike) -> Floats:
-        """Move XY, XYZ or XYZT points, given along the last axis. A missing z counts as 0."""
+        """Move points in space and time.
+
+        Parameters
+        ----------
+        points : array_like
+            XY, XYZ or XYZT along the last axis. A missing z counts as 0.
+
+        Returns
+        -------
+        ndarray
+            The moved points, in the same shape.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.SpaceTimeAffine(toff=10).apply([1, 2, 3, 4]).tolist()
+        [1.0, 2.0, 3.0, 14.0]
+        """
         array = factors.as_floats(points, "points")
         if array.shape[-1:] not in ((2,), (3,), (4,)):
             raise MatrixError(f"points must have shape (..., 2), (..., 3) or (..., 4); got {array.shape}.")
@@ -127,6 +216,19 @@ class SpaceTimeAffine:
         return array
 
     def inv(self) -> SpaceTimeAffine:
+        """Invert the operation. If `det S` or `tscale` is zero, that raises `SingularMatrixError`.
+
+        Returns
+        -------
+        SpaceTimeAffine
+            The inverse.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.SpaceTimeAffine(xoff=1, tscale=2).inv().to_proj()
+        '+proj=affine +xoff=-1 +tscale=0.5'
+        """
         time = time_of(self).inv()
         try:
             return with_time(self.matrix.inv(), time)

@@ -104,11 +104,13 @@ class InputOptions(Options):
 
 
 class TransformOptions(Options):
-    translate: ArrayLike | None = flag("numbers", "In mm. Two values in 2D.", "X,Y,Z", counts=(3, 2))
-    rotate: ArrayLike | None = flag("numbers", "In degrees. One angle in 2D.", "X,Y,Z", counts=(3, 1))
-    skew: ArrayLike | None = flag("numbers", "MIPAV's skew factors.", "X,Y,Z", counts=(3, 2))
+    translate: ArrayLike | None = flag(
+        "numbers", "Shift right, forward and up, in mm. Two values in 2D.", "X,Y,Z", counts=(3, 2)
+    )
+    rotate: ArrayLike | None = flag("numbers", "Degrees about each axis. One angle in 2D.", "X,Y,Z", counts=(3, 1))
+    skew: ArrayLike | None = flag("numbers", "Shear, by MIPAV's skew factors.", "X,Y,Z", counts=(3, 2))
     zoom: ArrayLike | None = flag(
-        "numbers", "Factors, or one for all axes. A negative one mirrors.", "X,Y,Z", counts=(3, 2, 1)
+        "numbers", "Scale by these factors, or by one for all axes. A negative one mirrors.", "X,Y,Z", counts=(3, 2, 1)
     )
     center: str | ArrayLike | WorldPoint | None = flag(
         "numbers",
@@ -150,7 +152,8 @@ class GridOptions(Options):
 class VoxelOptions(Options):
     interp: KernelName | None = flag(
         "word",
-        f"{', '.join(KERNELS)}. Use label for masks and label maps.  [default: linear]",
+        f"{', '.join(KERNELS)}. Use label for masks and label maps; nearest also blends nothing. The others are "
+        "sharper than linear, and slower.  [default: linear]",
         "KERNEL",
         words=tuple(KERNELS),
     )
@@ -173,10 +176,15 @@ class VoxelOptions(Options):
 
 class DirectionOptions(Options):
     data: DataKind | None = flag(
-        "word", "What a voxel holds.  [default: what the file declares, else scalar]", words=get_args(DataKind)
+        "word",
+        "What a voxel holds. The last three are reoriented; an axis is a vector whose sign means nothing.  "
+        "[default: what the file declares, else scalar]",
+        words=get_args(DataKind),
     )
     convention: Convention | None = flag(
-        "word", "The order and frame of its components, where the file does not say.", words=get_args(Convention)
+        "word",
+        "The package that wrote those components, or their frame, where the file does not say.",
+        words=get_args(Convention),
     )
     strain: Strain = flag(
         "word",
@@ -202,9 +210,12 @@ class TimeOptions(Options):
 
 class RunOptions(Options):
     engine: EngineName = flag(
-        "word", "Our C++ loops, or SciPy.  [default: auto]", words=get_args(EngineName), default="auto"
+        "word",
+        "native is our C++, and scipy is slower. auto takes native if it is built.  [default: auto]",
+        words=get_args(EngineName),
+        default="auto",
     )
-    threads: int | None = flag("count", "How many to use.  [default: the usable cores]", "N")
+    threads: int | None = flag("count", "How many threads to use.  [default: the usable cores]", "N")
     progress: Progress | None = None
 
 
@@ -219,7 +230,9 @@ class CompanionOptions(Options):
 
 
 class OutputOptions(Options):
-    to: OutputKind | None = flag("word", "OUT is a folder that gets a derived series.", words=get_args(OutputKind))
+    to: OutputKind | None = flag(
+        "word", "Write a derived DICOM series into the folder OUT.", words=get_args(OutputKind)
+    )
     preview: PathLike | None = flag(
         "file", "Draw the image before and after, with the edges of --like over it.", "OUT.png"
     )

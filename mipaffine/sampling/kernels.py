@@ -52,6 +52,7 @@ def _sinc_weights(fraction: Floats) -> Floats:
 KernelName: TypeAlias = Literal[
     "nearest", "linear", "cubic", "bspline2", "bspline3", "bspline4", "bspline5",
     "lagrange3", "lagrange5", "lagrange7", "sinc", "label",
+    "trilinear", "bilinear", "nearestneighbour", "nearestneighbor",
 ]  # fmt: skip
 KERNELS: dict[str, Kernel] = {
     kernel.name: kernel

@@ -30,10 +30,22 @@ _VERTEX_COUNTS = {"line": 2, "protractor": 3}
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Curve:
-    """Vertices in world RAS mm; `np.asarray(curve)` has shape (n, 3).
+    """A contour, a line or a set of points.
 
-    `kind` is "contour" (closed), "polyline", "line", "protractor" or "point" (any number of separate points).
-    `columns` holds text for each vertex, such as "label".
+    Parameters
+    ----------
+    points : array_like of shape (n, 3)
+        The vertices, in world RAS mm. `np.asarray(curve)` gives them back.
+    kind : {"contour", "polyline", "line", "protractor", "point"}
+        A contour is closed. "point" is any number of separate points.
+    columns : mapping, optional
+        Text for each vertex, under names such as "label".
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> ma.Curve([[0, 0, 0], [3, 0, 0], [3, 4, 0]]).length
+    12.0
     """
 
     points: Floats
@@ -112,19 +124,46 @@ class Curve:
         return float(np.linalg.norm(np.diff(self.path(), axis=0), axis=1).sum()) if self.kind != "point" else 0.0
 
     def path(self) -> Floats:
-        """The points, with a contour's first one repeated at the end."""
+        """Give the line to draw.
+
+        Returns
+        -------
+        ndarray of shape (m, 3)
+            The points, with a contour's first one repeated at the end.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> ma.Curve([[0, 0, 0], [3, 0, 0], [3, 4, 0]]).path().shape
+        (4, 3)
+        """
         return np.vstack([self._outline(), self.points[:1]]) if self.kind == "contour" else self.points
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Voi:
-    """Named curves. In each plane its contours fill by the even-odd rule, so a contour inside another is a hole.
+    """A volume of interest: a named set of curves, such as a structure's contours.
 
-    >>> from mipaffine import TransMatrix
-    >>> square = Curve([[0, 0, 0], [4, 0, 0], [4, 4, 0], [0, 4, 0]])
-    >>> voi = Voi([square], "box", slice_step=(0, 0, 2))
-    >>> voi.area, voi.transform(TransMatrix.from_params(zoom=(1, 1, 3))).volume
-    (16.0, 96.0)
+    In each plane its contours fill by the even-odd rule, so a contour inside another is a hole.
+
+    Parameters
+    ----------
+    curves : sequence of Curve
+        In world RAS mm.
+    name : str
+        The structure's name.
+    color : tuple of int, optional
+        Red, green and blue, from 0 to 255.
+    slice_step : sequence of float, optional
+        From one slice to the next, in RAS mm. By default, the smallest gap between contours.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> square = ma.Curve([[0, 0, 0], [4, 0, 0], [4, 4, 0], [0, 4, 0]])
+    >>> box = ma.Voi([square], "box", slice_step=(0, 0, 2))
+    >>> box.area, box.volume
+    (16.0, 32.0)
     """
 
     curves: Sequence[Curve]
@@ -149,9 +188,24 @@ class Voi:
         return f"<Voi {self.name!r:.80}: {curves + ', ' * bool(curves)}{sum(map(len, self.curves))} points>"
 
     def transform(self, matrix: ArrayLike | Warp) -> Voi:
-        """The VOI moved by the same push that `resample` takes for its image. Time terms move a `t` column.
+        """Move the VOI by the same transform that `resample` takes for its image.
 
-        A `Warp` moves the vertices, so contours are no longer flat.
+        Parameters
+        ----------
+        matrix : TransMatrix, SpaceTimeAffine, Warp or array_like
+            Time terms move a `t` column. After a warp, contours are no longer flat.
+
+        Returns
+        -------
+        Voi
+            The moved vertices, with the same name and colour.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> tip = ma.Voi([ma.Curve([[1, 2, 3]], "point")])
+        >>> tip.transform(ma.TransMatrix.from_params(translate=(5, 0, 0))).centroid.tolist()
+        [6.0, 2.0, 3.0]
         """
         if isinstance(matrix, Warp):
             return self._warped(matrix)
@@ -212,6 +266,19 @@ class Voi:
         return np.asarray(np.average(np.concatenate(centres), axis=0, weights=np.concatenate(weights)))
 
     def contours(self) -> list[Floats]:
+        """List the closed curves' outlines.
+
+        Returns
+        -------
+        list of ndarray
+            Each has the shape (n, 3), in world RAS mm.
+
+        Examples
+        --------
+        >>> import mipaffine as ma
+        >>> [len(outline) for outline in ma.Voi([ma.Curve([[0, 0, 0], [3, 0, 0], [3, 4, 0]])]).contours()]
+        [3]
+        """
         return [curve._outline() for curve in self.curves if curve.kind == "contour"]
 
     def _stacks(self) -> list[stack.Stack]:

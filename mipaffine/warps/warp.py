@@ -19,9 +19,10 @@ _DIFFERENCE = 0.1  # mm
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Warp:
-    """A nonlinear transform from `load_warp`. Like a matrix, it pushes the moving image's points, in world RAS mm.
+    """A nonlinear transform, as `load_warp` returns it.
 
-    It serves wherever a transform is taken, alone or in a list.
+    Like a matrix, it takes the moving image's points to the reference, in world RAS mm. It serves wherever a transform
+    is taken, alone or in a list.
     """
 
     _steps: tuple[Step, ...]
@@ -31,12 +32,46 @@ class Warp:
         return f"<Warp: {self._name}>"
 
     def inv(self) -> Warp:
-        """The exact inverse; no new field is made."""
+        """Invert the warp exactly. Each point is solved for when it is needed, so no new field is made.
+
+        Returns
+        -------
+        Warp
+            The transform from the reference to the moving image.
+
+        Examples
+        --------
+        In the `examples` folder:
+
+        >>> import mipaffine as ma
+        >>> ma.load_warp("1Warp.nii.gz").inv()
+        <Warp: inv:1Warp.nii.gz>
+        """
         name = self._name.removeprefix("inv:") if self._name.startswith("inv:") else f"inv:{self._name}"
         return Warp(tuple(step.inv() for step in reversed(self._steps)), name)
 
     def apply(self, points: ArrayLike) -> Floats:
-        """Move points of shape (..., 3). Those that the warp takes nowhere become NaN, and a warning counts them."""
+        """Move points.
+
+        Parameters
+        ----------
+        points : array_like of shape (..., 3)
+            In world RAS mm.
+
+        Returns
+        -------
+        ndarray
+            The moved points. Those that the warp takes nowhere become NaN, and a warning counts them.
+
+        Examples
+        --------
+        In the `examples` folder:
+
+        >>> import mipaffine as ma
+        >>> warp = ma.load_warp("1Warp.nii.gz")
+        >>> warp.inv().apply(warp.apply([10, -4, 7])).round(2).tolist()
+        [10.0, -4.0, 7.0]
+        """
         array = as_floats(points, "points")
         if array.shape[-1:] != (3,):
             raise OptionError(f"a warp takes points of shape (..., 3); got {array.shape}. In 2D, add a z of 0.")

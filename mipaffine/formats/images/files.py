@@ -9,7 +9,7 @@ import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from mipaffine._support.types import PathLike
 from mipaffine.errors import FormatError, OptionError, accessing
@@ -21,7 +21,17 @@ from mipaffine.geometry.boxes import covering_block, whole
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image, Regions
 
-ImageLike: TypeAlias = Any
+
+class _SimpleItkImage(Protocol):
+    def GetPixelID(self) -> Any: ...
+
+
+class _NibabelImage(Protocol):
+    @property
+    def header(self) -> Any: ...
+
+
+ImageLike: TypeAlias = PathLike | _NibabelImage | _SimpleItkImage
 """A path, a nibabel image or a SimpleITK image."""
 
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
@@ -37,17 +47,18 @@ def open_image(
     from mipaffine.formats.images.image import Image
 
     image: Image
-    reader = _reader_for(Path(source)) if isinstance(source, str | os.PathLike) else None
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    reader = _reader_for(path) if path else None
     if isinstance(source, Image):
         image = source
     elif reader == DICOM.read:
-        image = _function(reader)(Path(source), header_only, None if series is None else str(series).strip(), preferred)
+        image = _function(reader)(path, header_only, None if series is None else str(series).strip(), preferred)
     elif series is not None:
         raise OptionError(
             f"{source if reader else 'the image'}: this is not DICOM, so it has no series. Leave out --series."
         )
     elif reader:
-        image = _function(reader)(Path(source), header_only)
+        image = _function(reader)(path, header_only)
     elif hasattr(source, "dataobj") and hasattr(source, "affine"):
         image = _function("nibabel_reader.from_object")(source, header_only)
     elif "SimpleITK" in sys.modules and isinstance(source, sys.modules["SimpleITK"].Image):

@@ -114,7 +114,25 @@ def pull_of(block: Block, place: object) -> TransMatrix:
 
 
 def from_sitk(transform: Any) -> TransMatrix:
-    """A linear SimpleITK transform, as its Resample takes it, turned into a 4x4 push in world RAS mm."""
+    """Convert a linear SimpleITK transform to a matrix.
+
+    Parameters
+    ----------
+    transform : SimpleITK.Transform
+        As `SimpleITK.Resample` takes it: from the reference to the moving image, in LPS.
+
+    Returns
+    -------
+    TransMatrix
+        A 4x4 from the moving image to the reference, in world RAS mm.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> import SimpleITK as sitk
+    >>> ma.from_sitk(sitk.TranslationTransform(3, (1, 2, 3)))[:3, 3].tolist()
+    [1.0, 2.0, -3.0]
+    """
     if not hasattr(transform, "TransformPoint"):
         raise OptionError(f"expected a SimpleITK transform; got {type(transform).__name__}.")
     if not transform.IsLinear():

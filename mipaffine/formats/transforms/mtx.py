@@ -29,12 +29,46 @@ class MtxEntry(NamedTuple):
 
 
 def read_mtx(path: PathLike) -> list[MtxEntry]:
-    """A .mtx file's own numbers and settings. `load_transform` gives the matrix in world space instead."""
+    """Read the numbers of MIPAV's .mtx file as they are. `load_transform` gives the matrix in world space instead.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+
+    Returns
+    -------
+    list of MtxEntry
+        Each matrix in MIPAV's frame, with the settings stored after it.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> ma.read_mtx("moving_To_fixed.mtx")[0].matrix.shape
+    (4, 4)
+    """
     return parse(FileContent.read(Path(path)))
 
 
 def write_mtx(entries: Iterable[MtxEntry], path: PathLike, *, force: bool = False) -> None:
-    """Write matrices that are in MIPAV's frame already. `save_transform` converts from world space."""
+    """Write matrices that are in MIPAV's frame already. `save_transform` converts from world space instead.
+
+    Parameters
+    ----------
+    entries : iterable of MtxEntry
+        The matrices, each with any settings.
+    path : path
+        The .mtx file to write.
+    force : bool
+        Replace an existing output.
+
+    Examples
+    --------
+    >>> import mipaffine as ma
+    >>> ma.write_mtx([ma.MtxEntry(ma.TransMatrix.identity().translate(2, 0, 0))], "shift.mtx")
+    """
     write_text(Path(path), render(entries), force=force)
 
 

@@ -52,13 +52,39 @@ def batch(
     checked: Callable[[list[RowResult]], object] | None = None,
     defaults: Mapping[str, Any] | None = None,
 ) -> list[RowResult]:
-    """Resample every row of a CSV or TSV manifest, and return one result for each. A bad row stops no other.
+    """Resample every row of a CSV or TSV manifest. A bad row stops no other.
 
-    The columns are `input`, `output` and the flags of `mipaffine resample`; paths are relative to the manifest.
-    All rows are checked first, and `checked` gets those results before any work starts. Rows whose outputs
-    exist are skipped, unless `force`. `jobs` rows run at once and share this machine's cores; with `scheduler`,
-    an address or a client, they run on a Dask cluster. `progress(done, total)` is called after each.
-    `defaults` holds `transform` or keywords of `resample_file` for all rows; a row's own cells come first.
+    Parameters
+    ----------
+    manifest : path
+        A table with the columns `input`, `output` and any flags of `mipaffine resample`. Its paths are relative to it.
+    dry_run : bool
+        Check every row, and write nothing.
+    force : bool
+        Redo the rows whose outputs exist, instead of skipping them.
+    jobs : int, optional
+        How many rows run at once. By default, one for each core.
+    scheduler : str or distributed.Client, optional
+        A Dask cluster on which the rows run.
+    progress : callable, optional
+        Called as `progress(done, total)` after each row.
+    checked : callable, optional
+        Called with the results of checking all rows, before any work starts.
+    defaults : dict, optional
+        `transform` or keywords of `resample_file`, for every row that leaves that cell empty.
+
+    Returns
+    -------
+    list of RowResult
+        One for each row.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> [row.status for row in ma.batch("cohort.csv", defaults={"spacing": 4})]
+    ['done', 'done', 'done']
     """
     if jobs is not None and not (isinstance(jobs, int) and jobs > 0):
         raise OptionError(f"jobs must be a whole number, 1 or more; got {jobs!r}.")

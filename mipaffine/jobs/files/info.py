@@ -1,12 +1,10 @@
-"""What `mipaffine info` and `mipaffine matrix show` say."""
+"""What `mipaffine info` says."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from mipaffine._support.choices import PointSpace
-from mipaffine.errors import OptionError, SingularMatrixError
+from mipaffine.errors import OptionError
 from mipaffine.formats import tracts
 from mipaffine.formats.gradients.beside import ENDINGS
 from mipaffine.formats.images.files import is_dicom, is_folder, is_image, open_image
@@ -18,11 +16,10 @@ from mipaffine.formats.vois.files import is_voi
 from mipaffine.formats.warps import x5
 from mipaffine.formats.warps.files import stated_format
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
-from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.geometry.spacetime import TimeMap
 from mipaffine.jobs.files.info_directions import describe_directions, describe_surface, describe_table, describe_tracts
+from mipaffine.jobs.files.info_matrices import rows_of, time_terms
 from mipaffine.jobs.options import TransformOptions
-from mipaffine.jobs.transforms.files import Registration, read_chain
+from mipaffine.jobs.transforms.files import read_chain
 from mipaffine.jobs.vois.files import load_vois
 from mipaffine.voi.model import Voi
 from mipaffine.warps.steps import Step, WarpStep
@@ -76,7 +73,7 @@ def _describe_dicom(path: Path, wanted: str | None) -> dict[str, Any]:
     own, pushes, _ = dicom.parse(FileContent.read(path))
     moving = [frame for frame in pushes if frame != own] or [own]
     first = RAS_TO_LPS @ pushes[moving[0]] @ RAS_TO_LPS
-    facts = {"format": "dicom", "matrices": len(moving), "first_in_world_ras": _rows(first)}
+    facts = {"format": "dicom", "matrices": len(moving), "first_in_world_ras": rows_of(first)}
     return facts | {"from_frames_of_reference": moving, "into_frame_of_reference": own}
 
 
@@ -114,7 +111,7 @@ def _describe_image(image: "Image") -> dict[str, Any]:
         "orientation": grid.axis_codes,
         "oblique_degrees": grid.obliquity,
         "center_ras_mm": grid.center.tolist(),
-        "affine_ras_mm": _rows(grid.affine),
+        "affine_ras_mm": rows_of(grid.affine),
     }
     if image.frames and (seconds := seconds_per_unit(header)):
         facts["tr_seconds"] = float(header["pixdim"][4]) * seconds
@@ -139,7 +136,7 @@ def _describe_transform(source: FileContent) -> dict[str, Any]:
         return {
             "format": "bare matrix: give it a FORMAT: prefix",
             "matrices": len(matrices),
-            "first": _rows(matrices[0]),
+            "first": rows_of(matrices[0]),
         }
     if name is None and "\0" in source.text[:512]:
         return _describe_image(open_image(source.path))  # one of nibabel's, or a refusal as an image
@@ -147,50 +144,21 @@ def _describe_transform(source: FileContent) -> dict[str, Any]:
         return {"format": "tkreg: it needs both images; use `matrix show`"}
     if name == "mipav":
         entries = mtx.parse(source)
-        facts = {"format": name, "matrices": len(entries), "first_in_mipav_frame": _rows(entries[0].matrix)}
+        facts = {"format": name, "matrices": len(entries), "first_in_mipav_frame": rows_of(entries[0].matrix)}
         return facts | (vars(entries[0].settings) if entries[0].settings else {})
     chain, _ = read_chain(source.path, None, None, TransformOptions({}))
     if chain.has_warp:
         return {
             "format": "x5" if x5.recognises(source) else name,
             "steps": list(map(_describe_step, chain.steps)),
-            "nearest_affine_in_world_ras": _rows(chain.nearest[0]),
+            "nearest_affine_in_world_ras": rows_of(chain.nearest[0]),
         }
     affine = chain.affine
-    facts = {"format": name, "matrices": len(affine.matrices), "first_in_world_ras": _rows(affine.matrices[0])}
-    return facts | _time_terms(affine.time)
+    facts = {"format": name, "matrices": len(affine.matrices), "first_in_world_ras": rows_of(affine.matrices[0])}
+    return facts | time_terms(affine.time)
 
 
 def _describe_step(step: Step) -> str:
     if not isinstance(step, WarpStep):
         return "affine"
     return f"{'B-spline' if step.field.order == 3 else 'field'} of {' x '.join(map(str, step.field.values.shape[:3]))}"
-
-
-def _time_terms(time: TimeMap) -> dict[str, Any]:
-    return {} if time.is_identity else {"tscale": time.scale, "toff": time.offset}
-
-
-def describe_matrices(registration: Registration) -> list[dict[str, Any]]:
-    moving, reference = registration.images.moving, registration.images.reference
-    direction = (
-        f"pushes points of {moving.name if moving else 'the moving image'} to "
-        f"{reference.name if reference else 'the reference'}, in world RAS mm"
-    )
-    return [
-        {"ras": _rows(matrix), **_parameters(matrix), "determinant": matrix.det()}
-        | {"rigid": matrix.is_rigid(), "mirrors": matrix.det() < 0, "direction": direction}
-        | _time_terms(registration.affine.time)
-        for matrix in registration.matrices
-    ]
-
-
-def _parameters(matrix: TransMatrix) -> dict[str, Any]:
-    try:
-        return dict(matrix.decompose())
-    except SingularMatrixError:
-        return {"singular": True}
-
-
-def _rows(matrix: TransMatrix) -> Any:
-    return np.asarray(matrix).tolist()

@@ -63,7 +63,7 @@ def resample_file(
     proj: str | None = None,
     mipav_flip: bool | None = True,
     like: "ImageLike | None" = None,
-    spacing: "ArrayLike | None" = None,
+    spacing: "ArrayLike | Sequence[float | None] | None" = None,
     shape: "ArrayLike | None" = None,
     fit: bool | None = False,
     pad: bool | None = None,
@@ -97,16 +97,64 @@ def resample_file(
     scheduler: Any = None,
     force: bool | None = False,
 ) -> list[Path]:
-    """As `resample`, but write the result to `output`: whole or not at all, and over a file only with `force`.
+    """Resample an image to a file, together with its VOIs and diffusion gradients.
 
-    Each `voi` file moves with the image, to `<output's stem>_<its name>` beside `output`; those paths are returned.
-    `reslice` and `points_space` serve them. `preview` names a picture of before and after.
-    Diffusion gradients beside `image`, or named by `bvec` and `bval` or `grad`, are rotated and written with
-    `output`'s stem, unless `gradients` is False.
-    With `to="dicom"`, `output` is a folder that gets a derived series.
+    The outputs appear whole and together, or not at all. A series is streamed a volume at a time.
 
-    From .nii or Zarr to either, a job that needs more than `memory` (bytes, or a size such as "2GB") goes by
-    blocks. With `scheduler`, an address or a client, they run on a Dask cluster.
+    Parameters
+    ----------
+    image : path, nibabel image or SimpleITK image
+        The moving image. A path may be a DICOM folder.
+    output : path
+        Its ending gives the format: .nii, .nii.gz, .nrrd, .mha, .mgz, .xml, .zarr, .png or .tif.
+    transform : TransMatrix, Warp, str or list, optional
+        As in `resample`.
+    voi : path or sequence of paths, optional
+        Contours or points that move with the image. With out.nii, roi.xml is written to out_roi.xml.
+    reslice : bool
+        Draw the moved contours anew in the output's slices.
+    points_space : {"ras", "lps", "voxel"}, optional
+        The coordinates of a file of points that declares none.
+    bvec, bval, grad : path, optional
+        FSL's or MRtrix's gradient table. By default, the files with the stem of `image`. It is rotated and written with
+        the stem of `output`.
+    gradients : bool
+        Set it to False to leave the gradients behind.
+    to : "dicom", optional
+        Write a derived series into the folder `output`.
+    preview : path, optional
+        Also draw the image before and after, in this picture.
+    memory : int or str, optional
+        A limit in bytes, or such as "2GB". From .nii or Zarr to either, a larger job is done in blocks.
+    scheduler : str or distributed.Client, optional
+        A Dask cluster on which the blocks run.
+    force : bool
+        Replace an existing output.
+
+    Returns
+    -------
+    list of Path
+        The files of the moved VOIs.
+
+    Other Parameters
+    ----------------
+    translate, rotate, skew, zoom, center, space, proj, mipav_flip
+        A further transform, as in `resample`.
+    like, spacing, shape, fit, pad, orientation, deoblique, header_only
+        The output's grid, as in `resample`.
+    interp, fill, border, clip, antialias, dtype
+        Its values, as in `resample`.
+    series, data, convention, strain, tr, time_interp, engine, threads, progress
+        As in `resample`.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> moved = ma.resample_file("moving.nii.gz", "out.nii.gz", "reg.lta", voi="moving.fcsv")
+    >>> moved[0].name
+    'out_moving.fcsv'
     """
     return prepare(image, Path(output), transform, locals())()
 

@@ -38,18 +38,47 @@ def view(
     mipav_flip: bool = True,
     series: int | str | None = None,
 ) -> Figure:
-    """Sagittal, coronal and axial views at true aspect, with the subject's left on the left. Needs the extra `plot`.
+    """Draw sagittal, coronal and axial views, with the subject's left on the left. Needs the extra `plot`.
 
-    Each image of a list gets a row, with one of `titles`; a series shows its first volume. With `over`, another
-    row lays it over that reference, as `overlay` "edges" or "checkerboard". `voi` is outlined. The views cross at
-    `at`, in world RAS mm; by default at the first VOI, or else at the image's centre. `series` picks one in
-    a DICOM folder.
+    Parameters
+    ----------
+    image : path, nibabel image, SimpleITK image or a list of them
+        Each gets a row, at its true aspect. A series shows its first volume.
+    over : path, nibabel image or SimpleITK image, optional
+        A reference, over which a further row lays the image.
+    overlay : {"edges", "checkerboard"}
+        How the two are combined.
+    voi : Voi, path or a sequence of them
+        What to outline.
+    at : sequence of float, optional
+        Where the views cross, in world RAS mm. By default at the first VOI, or else at the image's centre.
+    titles : sequence of str, optional
+        One for each image.
+    points_space : {"ras", "lps", "voxel"}, optional
+        The coordinates of a file of points that declares none.
+    mipav_flip : bool
+        Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.
+    series : int or str, optional
+        The number, UID or description of a series in a DICOM folder.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A notebook shows it, and `savefig` writes it.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> ma.view("moving.nii.gz", over="fixed.nii.gz").savefig("before.png")
     """
     import_extra("matplotlib", "plot")
     from mipaffine.jobs.pictures.figures import draw_rows
     from mipaffine.jobs.pictures.sections import rows_for
 
-    images = [open_image(each, series=series) for each in (image if isinstance(image, list | tuple) else [image])]
+    listed = image if isinstance(image, Sequence) and not isinstance(image, str) else [image]
+    images = [open_image(each, series=series) for each in listed]
     if not images or len(titles or images) != len(images):
         raise OptionError("give at least one image, and one title for each.")
     vois: list[Voi] = []
@@ -67,7 +96,25 @@ def view(
 
 
 def plot_motion(motion: Motion) -> Figure:
-    """Translations, rotations and framewise displacement from `motion_parameters`. Needs the extra `plot`."""
+    """Plot a series' translations, rotations and framewise displacement. Needs the extra `plot`.
+
+    Parameters
+    ----------
+    motion : Motion
+        From `motion_parameters`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A notebook shows it, and `savefig` writes it.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> ma.plot_motion(ma.motion_parameters(ma.load_transforms("hmc_xfm.txt"))).savefig("motion.png")
+    """
     import_extra("matplotlib", "plot")
     from mipaffine.jobs.pictures.figures import draw_motion
 

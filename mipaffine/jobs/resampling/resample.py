@@ -1,5 +1,6 @@
 """`resample`: the main job, in memory."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -50,7 +51,7 @@ def resample(
     proj: str | None = None,
     mipav_flip: bool | None = True,
     like: "ImageLike | None" = None,
-    spacing: "ArrayLike | None" = None,
+    spacing: "ArrayLike | Sequence[float | None] | None" = None,
     shape: "ArrayLike | None" = None,
     fit: bool | None = False,
     pad: bool | None = None,
@@ -87,7 +88,7 @@ def resample(
     proj: str | None = None,
     mipav_flip: bool | None = True,
     like: "ImageLike | None" = None,
-    spacing: "ArrayLike | None" = None,
+    spacing: "ArrayLike | Sequence[float | None] | None" = None,
     shape: "ArrayLike | None" = None,
     fit: bool | None = False,
     pad: bool | None = None,
@@ -109,30 +110,102 @@ def resample(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Nifti1Image | Array:
-    """Move `image` by `transform` and sample it on a grid, interpolating once.
+    """Move an image by a transform and sample it on a grid, interpolating once.
 
-    `image` is a path, a nibabel image or a SimpleITK image, and the result is a nibabel image, which `to_sitk`
-    converts. A NumPy array gives an array: its voxels are 1 mm, with the first at the origin, and a bool one is a mask.
-    For SciPy's own conventions, see `mipaffine.ndimage`.
+    The keywords are the flags of `mipaffine resample`, and None means the default. To write a file or to rotate
+    diffusion gradients, use `resample_file`. For SciPy's own conventions on arrays, see `mipaffine.ndimage`.
 
-    `transform` takes the image's points to their new place in world RAS mm: a `TransMatrix`, a `TransformSeries`,
-    a `Warp`, a file as `[inv:][FORMAT:]FILE`, or a list of these to apply in order. Bare numbers count as RAS, so give
-    another tool's matrix as its file, such as "fsl:flirt.mat".
-    The keywords are the flags of `mipaffine resample`; None means the default:
+    Parameters
+    ----------
+    image : path, nibabel image, SimpleITK image or ndarray
+        The moving image. A path may be a DICOM folder. An array has voxels of 1 mm with the first at the origin, and a
+        bool array is a mask.
+    transform : TransMatrix, TransformSeries, Warp, str or list, optional
+        What takes the image's points to their new place, in world RAS mm. A file is named as `[inv:][FORMAT:]FILE`, and
+        a list is applied in order. Bare numbers count as RAS, so give another tool's matrix as its file, such as
+        "fsl:flirt.mat".
+    like : path, nibabel image or SimpleITK image, optional
+        The reference (fixed) image, whose grid the result gets. By default, the input's grid is kept.
+    spacing : float or sequence, optional
+        The new voxel size in mm. None or 0 keeps an axis as it is.
+    shape : sequence of int, optional
+        The new voxel counts. As with `spacing`, the field of view stays.
+    interp : str, optional
+        "nearest", "linear", "cubic", "bspline2" to "bspline5", "lagrange3", "lagrange5", "lagrange7", "sinc", or
+        "label" for masks and label maps. By default "linear", or "label" if the file says that it holds labels.
+    fill : float, "min" or "nan"
+        The value outside the input. For CT, "min" gives air.
+    translate, rotate, skew, zoom : sequence of float, optional
+        A transform in mm and degrees that acts after `transform`. Two values and one angle make it 2D.
+    center : "image", "origin" or sequence of float
+        The point that `rotate`, `skew` and `zoom` leave in place.
 
-    - `series`: the number, UID or description of one in a DICOM folder;
-    - parameters, applied after `transform`: `translate`, `rotate`, `skew`, `zoom`, `center` ("image",
-      "origin" or a point), `space` ("world" or "mipav"), `mipav_flip`, and then `proj`;
-    - the grid, by default the input's: `like`, `spacing`, `shape`, `fit`, `pad`, `orientation`, `deoblique`;
-    - values: `interp` ("linear", or "label" for labels), `fill` (0, "min" or "nan"),
-      `border` ("voxel" or "mipav"), `clip` (True), `antialias`, `dtype`, `header_only`;
-    - directions: `data`, `convention`, `strain`; for diffusion gradients, use `resample_file`;
-    - time: `tr` (seconds), `time_interp` ("nearest", "linear" or "cubic"; by default after `interp`);
-    - running: `engine` ("auto", "native" or "scipy"), `threads`, and `progress(done, total)`, called after each volume.
+    Returns
+    -------
+    nibabel.Nifti1Image or ndarray
+        An array if `image` is one. `to_sitk` makes a SimpleITK image of the other.
 
-    >>> import nibabel, numpy as np
-    >>> ramp = nibabel.Nifti1Image(np.arange(4.0).reshape(4, 1, 1), np.eye(4))
-    >>> resample(ramp, translate=(1.5, 0, 0), fill=-1).get_fdata().ravel().tolist()
+    Other Parameters
+    ----------------
+    fit : bool
+        Use the smallest grid that holds the whole result.
+    orientation : str, optional
+        Three letters such as "RAS", to which the axes are permuted and flipped without interpolation.
+    deoblique : bool
+        Use an axis-aligned grid that holds the whole result.
+    header_only : bool
+        Move the affine and leave the voxels.
+    dtype : dtype, optional
+        The result's type. By default, the input's.
+    antialias : bool
+        Smooth first along the axes on which the output is coarser.
+    clip : bool, optional
+        Limit the result to the input's range, which is the default.
+    series : int or str, optional
+        The number, UID or description of a series in a DICOM folder.
+    data : {"scalar", "label", "vector", "axis", "tensor"}, optional
+        What a voxel holds. The last three are reoriented. By default, what the file declares.
+    convention : {"fsl", "mrtrix", "ants", "dipy", "lps", "ras"}, optional
+        The order and frame of a vector's or a tensor's components, where the file does not say.
+    strain : {"ppd", "fs"}
+        Reorient by preservation of principal direction, or by finite strain.
+    tr : float, optional
+        Resample a series along time onto this step, in seconds.
+    time_interp : {"nearest", "linear", "cubic"}, optional
+        The interpolation for `tr`. By default, the one most like `interp`.
+    engine : {"auto", "native", "scipy"}
+        The C++ loops, or SciPy. "auto" takes the first if it is built.
+    threads : int, optional
+        By default, as many as there are usable cores.
+    progress : callable, optional
+        Called as `progress(done, total)` after each volume.
+    space : {"world", "mipav"}
+        Whether `translate`, `rotate`, `skew` and `zoom` act along RAS, or along the image's own axes as in MIPAV.
+    border : {"voxel", "mipav"}
+        Whether the input ends at its outer voxels' edges, or where MIPAV ends it.
+    pad : bool, optional
+        Grow the grid to hold the result, as MIPAV does.
+    mipav_flip : bool
+        Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.
+    proj : str, optional
+        PROJ's affine operation in mm and seconds, which acts last.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import numpy as np
+    >>> import mipaffine as ma
+    >>> aligned = ma.resample("moving.nii.gz", "fsl:flirt.mat", like="fixed.nii.gz")
+    >>> aligned.shape
+    (80, 104, 84)
+    >>> ma.resample("atlas.nii.gz", spacing=4, interp="label").shape
+    (40, 52, 42)
+
+    An array gives an array:
+
+    >>> ramp = np.arange(4.0).reshape(4, 1, 1)
+    >>> ma.resample(ramp, translate=(1.5, 0, 0), fill=-1).ravel().tolist()
     [-1.0, 0.0, 0.5, 1.5]
     """
     keywords = locals()

@@ -43,9 +43,32 @@ def transform_surface_file(
     mipav_flip: bool | None = True,
     force: bool = False,
 ) -> None:
-    """Move a GIFTI or FreeSurfer surface to where `resample` puts `image`, given the same transform and keywords.
+    """Move a surface to where `resample` puts its image. A mirror reverses the triangles.
 
-    `output` is GIFTI if it ends in .gii, and FreeSurfer's otherwise. A mirror reverses the triangles.
+    Parameters
+    ----------
+    path : path
+        A GIFTI or FreeSurfer surface.
+    output : path
+        It is GIFTI if it ends in .gii, and FreeSurfer's otherwise.
+    transform : TransMatrix, Warp, str or list, optional
+        As in `resample`.
+    image, like : path, nibabel image or SimpleITK image, optional
+        The moving and the reference image, for transforms that depend on them.
+    force : bool
+        Replace an existing output.
+
+    Other Parameters
+    ----------------
+    translate, rotate, skew, zoom, center, space, proj, mipav_flip
+        A further transform, as in `resample`.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> ma.transform_surface_file("lh.white.gii", "lh.aligned.gii", "0GenericAffine.mat")
     """
     options = TransformOptions(locals())
     check_writable(Path(output), force=force)
@@ -76,9 +99,30 @@ def transform_tracts_file(
     mipav_flip: bool | None = True,
     force: bool = False,
 ) -> None:
-    """Move the streamlines of a .tck or .trk to where `resample` puts `image`, in constant memory.
+    """Move streamlines to where `resample` puts their image, in constant memory.
 
-    A .trk keeps its scalars, its properties and its grid, or takes the grid of `like`.
+    Parameters
+    ----------
+    path, output : path
+        Each is a .tck or a .trk. A .trk keeps its scalars, its properties and its grid.
+    transform : TransMatrix, Warp, str or list, optional
+        As in `resample`.
+    image, like : path, nibabel image or SimpleITK image, optional
+        The moving and the reference image, for transforms that depend on them. A .trk takes the grid of `like`.
+    force : bool
+        Replace an existing output.
+
+    Other Parameters
+    ----------------
+    translate, rotate, skew, zoom, center, space, proj, mipav_flip
+        A further transform, as in `resample`.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> ma.transform_tracts_file("tracks.tck", "aligned.trk", "0GenericAffine.mat", like="fixed.nii.gz")
     """
     options, writer = TransformOptions(locals()), module_for(Path(output))
     images = chain_ends(open_header(image), like, options.mipav_flip)

@@ -142,7 +142,7 @@ def _from_parameters(
     into = back = TransMatrix.identity()
     if space == "mipav" or about_image:
         if images.moving is None or start is None:
-            needs = "--space mipav" if space == "mipav" else "turning about the image's centre (or give --center)"
+            needs = "--space mipav" if space == "mipav" else "rotating about the image's centre (or give --center)"
             raise MissingImageError(f"{needs} needs the moving image. {images.hints[0]}")
         if about_image:
             center = WorldPoint((start if space == "mipav" else images.moving).grid.center)

@@ -20,13 +20,34 @@ class Displacement(NamedTuple):
 def compare_transforms(
     first: ArrayLike, second: ArrayLike, image: ImageLike | None = None, *, mask: ImageLike | None = None
 ) -> Displacement:
-    """The distance between where two pushes take each voxel centre of the moving `image`.
+    """Measure how far apart two matrices put the voxels of the moving image.
 
-    With `mask`, an image in the moving image's space, only the centres of its nonzero voxels count.
+    Parameters
+    ----------
+    first, second : TransMatrix or array_like
+        The transforms, in world RAS mm.
+    image : path, nibabel image or SimpleITK image, optional
+        The moving image. Every voxel's centre counts.
+    mask : path, nibabel image or SimpleITK image, optional
+        An image in the moving image's space. Only its nonzero voxels count.
+
+    Returns
+    -------
+    Displacement
+        The distance's `rms` and `largest` value, in mm.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> shift = ma.TransMatrix.from_params(translate=(3, 4, 0))
+    >>> ma.compare_transforms(shift, ma.TransMatrix.identity(), "moving.nii.gz")
+    Displacement(rms=5.0, largest=5.0)
     """
-    if image is None and mask is None:
+    if (given := image if mask is None else mask) is None:
         raise OptionError("a displacement depends on where it is measured. Give image= or mask=.")
-    region = open_image(image if mask is None else mask, header_only=mask is None)
+    region = open_image(given, header_only=mask is None)
     grid = region.grid
     difference = np.subtract(TransMatrix(first).to_3d(), TransMatrix(second).to_3d())[:3]
     step, offset = np.hsplit(difference @ np.asarray(grid.affine), [3])

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from mipaffine.formats.transforms.files import write_transform
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
-from mipaffine.geometry.spacetime import SpaceTimeAffine, with_time
+from mipaffine.geometry.spacetime import with_time
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.options import TransformOptions
 from mipaffine.jobs.transforms.chain import Chain, compose
@@ -32,12 +33,39 @@ def load_transform(
     reference: ImageLike | None = None,
     *,
     mipav_flip: bool = True,
-) -> TransMatrix | SpaceTimeAffine:
-    """A file's one matrix, as a 4x4 push from `moving` to `reference` in world RAS mm.
+) -> TransMatrix | Any:  # naming the rare SpaceTimeAffine would make type checkers reject everyday code
+    """Read a registration's matrix, in any package's format.
 
-    The format is recognised by content, except for a bare matrix. Formats whose frame depends on the
-    images need them; only their headers are read. Set `mipav_flip` to False if MIPAV's FlipNIFTIRead is off.
-    Only a PROJ file with time terms gives a `SpaceTimeAffine`. For a nonlinear file, use `load_warp`.
+    For a matrix for each volume, use `load_transforms`, and for a nonlinear file, `load_warp`.
+
+    Parameters
+    ----------
+    path : path
+        The file, as its package wrote it.
+    format : str, optional
+        The package that wrote the file, such as "fsl", "ants" or "mrtrix". It is recognised by content, except for a
+        bare matrix.
+    moving, reference : path, nibabel image or SimpleITK image, optional
+        The two images of the registration. FSL's, MIPAV's and some of AFNI's files depend on them. Only their headers
+        are read.
+    mipav_flip : bool
+        Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.
+
+    Returns
+    -------
+    TransMatrix or SpaceTimeAffine
+        A 4x4 from `moving` to `reference`, in world RAS mm. Only a PROJ file with time terms gives the second type.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import numpy as np
+    >>> import mipaffine as ma
+    >>> ants = ma.load_transform("0GenericAffine.mat")
+    >>> fsl = ma.load_transform("flirt.mat", "fsl", moving="moving.nii.gz", reference="fixed.nii.gz")
+    >>> np.allclose(ants, fsl, atol=1e-4)
+    True
     """
     affine = file_step(path, format).read_affine(images_for(moving, reference, mipav_flip))
     if len(affine.matrices) > 1:
@@ -53,7 +81,34 @@ def load_transforms(
     *,
     mipav_flip: bool = True,
 ) -> TransformSeries:
-    """As `load_transform`, for a file that holds one matrix per volume."""
+    """Read a file that holds a matrix for each volume, such as that of a motion correction.
+
+    Parameters
+    ----------
+    path : path
+        The file, or MCFLIRT's folder.
+    format : str, optional
+        The package that wrote the file, such as "fsl", "ants" or "mrtrix". It is recognised by content, except for a
+        bare matrix.
+    moving, reference : path, nibabel image or SimpleITK image, optional
+        The two images of the registration. FSL's, MIPAV's and some of AFNI's files depend on them. Only their headers
+        are read.
+    mipav_flip : bool
+        Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.
+
+    Returns
+    -------
+    TransformSeries
+        Each matrix takes its volume to `reference`, in world RAS mm.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> ma.load_transforms("hmc_xfm.txt")
+    <TransformSeries: 5 matrices>
+    """
     affine = file_step(path, format).read_affine(images_for(moving, reference, mipav_flip))
     if not affine.time.is_identity:
         raise FormatError(
@@ -65,9 +120,31 @@ def load_transforms(
 def load_warp(
     path: PathLike, format: str | None = None, moving: ImageLike | None = None, reference: ImageLike | None = None
 ) -> Warp:
-    """A nonlinear registration's file, with any affine stages in it, as a push from `moving` to `reference`.
+    """Read a nonlinear registration, with any affine stages in its file.
 
-    FSL's warps need `moving`, and its coefficients `reference` too. AFNI's need both if one is oblique.
+    Parameters
+    ----------
+    path : path
+        A displacement field, a deformation or a B-spline, as its package wrote it.
+    format : str, optional
+        "ants", "elastix", "fsl", "fsl-abs", "mrtrix", "niftyreg", "afni", "spm" or "x5". It may be left out where the
+        file says what it is.
+    moving, reference : path, nibabel image or SimpleITK image, optional
+        FSL's warps need `moving`, and its coefficients `reference` too. AFNI's need both if one is oblique.
+
+    Returns
+    -------
+    Warp
+        From `moving` to `reference`, in world RAS mm.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> warp = ma.load_warp("1Warp.nii.gz")
+    >>> ma.resample("moving.nii.gz", ["0GenericAffine.mat", warp], like="fixed.nii.gz").shape
+    (80, 104, 84)
     """
     step = file_step(path, format)
     steps = multiplied(step.read(images_for(moving, reference, True)))
@@ -86,10 +163,29 @@ def save_transform(
     mipav_flip: bool = True,
     force: bool = False,
 ) -> None:
-    """Write a push from `moving` to `reference` in another tool's frame and direction.
+    """Write an affine transform in another package's frame and direction.
 
-    `transform` is anything that `resample` takes: a list is multiplied out, a `TransformSeries` is kept.
-    Without `format`, the ending of `path` must settle it.
+    Parameters
+    ----------
+    transform : TransMatrix, TransformSeries, str or list
+        From `moving` to `reference`, in world RAS mm, or a file as in `resample`. A list is multiplied out.
+    path : path
+        The file to write.
+    format : str, optional
+        Such as "fsl", "ants" or "mrtrix". The endings .tfm, .h5, .lta, .xfm, .1D, .mtx and .proj need none.
+    moving, reference : path, nibabel image or SimpleITK image, optional
+        The two images of the registration, for the formats that depend on them or record them.
+    mipav_flip : bool
+        Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.
+    force : bool
+        Replace an existing output.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> ma.save_transform("0GenericAffine.mat", "for_fsl.mat", "fsl", moving="moving.nii.gz", reference="fixed.nii.gz")
     """
     options = TransformOptions({"mipav_flip": mipav_flip})
     read_registration(transform, moving, reference, options).save(path, format, force=force)

@@ -27,11 +27,33 @@ def load_vois(
     mipav_flip: bool = True,
     series: int | str | None = None,
 ) -> list[Voi]:
-    """Every VOI of a file, or of a folder of MIPAV's, in world RAS mm.
+    """Read every VOI (volume of interest) of a file.
 
-    MIPAV's formats and voxel indices need the `image` that they were drawn on. `points_space` ("ras", "lps"
-    or "voxel") serves a file of points that declares none. `series` picks one in a DICOM folder; by default it is
-    the one that an RTSTRUCT names.
+    Parameters
+    ----------
+    path : path
+        A DICOM RTSTRUCT, Slicer's .mrk.json or .fcsv, a .csv or .tsv of points, or MIPAV's .xml, .voi or folder.
+    image : path, nibabel image or SimpleITK image, optional
+        The image that they were drawn on. MIPAV's formats and voxel indices need it.
+    points_space : {"ras", "lps", "voxel"}, optional
+        The coordinates of a file of points that declares none.
+    mipav_flip : bool
+        Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.
+    series : int or str, optional
+        The number, UID or description of a series in a DICOM folder. By default, the one that an RTSTRUCT names.
+
+    Returns
+    -------
+    list of Voi
+        In world RAS mm.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> [voi.name for voi in ma.load_vois("ct/rs.dcm", "ct")]
+    ['PTV', 'Brainstem']
     """
     return read_vois(voi_file_at(path, drawn_image(image, series, [path]), points_space, mipav_flip))
 
@@ -44,7 +66,35 @@ def load_voi(
     mipav_flip: bool = True,
     series: int | str | None = None,
 ) -> Voi:
-    """As `load_vois`, for a file that holds one."""
+    """Read a file that holds one VOI (volume of interest): a structure's contours, or a set of points.
+
+    Parameters
+    ----------
+    path : path
+        As in `load_vois`.
+    image : path, nibabel image or SimpleITK image, optional
+        The image that it was drawn on. MIPAV's formats and voxel indices need it.
+    points_space : {"ras", "lps", "voxel"}, optional
+        The coordinates of a file of points that declares none.
+    mipav_flip : bool
+        Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.
+    series : int or str, optional
+        The number, UID or description of a series in a DICOM folder. By default, the one that an RTSTRUCT names.
+
+    Returns
+    -------
+    Voi
+        In world RAS mm.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import numpy as np
+    >>> import mipaffine as ma
+    >>> np.asarray(ma.load_voi("moving.fcsv").curves[0]).shape
+    (6, 3)
+    """
     vois = load_vois(path, image, points_space=points_space, mipav_flip=mipav_flip, series=series)
     if len(vois) != 1:
         raise FormatError(f"{path}: this file holds {len(vois)} VOIs. Read it with load_vois.")
@@ -61,10 +111,31 @@ def save_voi(
     force: bool = False,
     series: int | str | None = None,
 ) -> None:
-    """Write one VOI or several, in the format of `path`'s ending; a name with none makes a folder of MIPAV XML.
+    """Write one VOI or several.
 
-    `image` is the one that they lie on now; RTSTRUCT needs it to be a DICOM folder. `to_space` chooses
-    the space of Slicer's files and of tables.
+    Parameters
+    ----------
+    voi : Voi or iterable of Voi
+        What to write.
+    path : path
+        Its ending gives the format, as in `load_vois`. A name with none makes a folder of MIPAV XML.
+    image : path, nibabel image or SimpleITK image, optional
+        The image that they lie on now. MIPAV's formats need it, and an RTSTRUCT needs it to be a DICOM folder.
+    to_space : {"ras", "lps", "voxel"}, optional
+        The coordinates to write in a table or a Slicer file.
+    mipav_flip : bool
+        Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.
+    force : bool
+        Replace an existing output.
+    series : int or str, optional
+        The number, UID or description of a series in a DICOM folder.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> ma.save_voi(ma.load_vois("ct/rs.dcm", "ct"), "structures.mrk.json")
     """
     vois = as_list(voi)
     write = prepare_vois(vois, voi_file_at(path, drawn_image(image, series, vois), to_space, mipav_flip), force=force)

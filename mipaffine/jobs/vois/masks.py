@@ -49,15 +49,42 @@ def voi_mask(
     mipav_flip: bool = True,
     series: int | str | None = None,
 ) -> Nifti1Image:
-    """A label image on `image`'s grid: 0 outside, and 1, 2, ... for the VOIs in order, later ones on top.
+    """Fill VOIs on an image's grid.
 
-    A voxel is inside if its centre is, by the even-odd rule. Contours at an angle to the slices fill the
-    solid that their stack bounds. Points and open curves mark the voxels that they pass through.
-    VOIs named `label_N`, as `trace_mask` names them, get those numbers.
+    A voxel is inside if its centre is, and a contour inside another is a hole. Contours at an angle to the slices fill
+    the solid that their stack bounds. Points and open curves mark the voxels that they pass through.
 
-    `roi` keeps only these names, or patterns such as "PTV*". `fill_gaps` interpolates shapes between the planes
-    that were drawn. With `fill_rule` "mipav", holes are filled and voxels are tested where MIPAV tests them.
-    `series` picks one in a DICOM folder; by default it is the one that an RTSTRUCT names.
+    Parameters
+    ----------
+    voi : Voi or iterable of Voi
+        What to fill.
+    image : path, nibabel image or SimpleITK image
+        Only its grid is used.
+    roi : str or sequence of str, optional
+        Keep only these names, or those that match a pattern such as `"PTV*"`.
+    fill_gaps : bool
+        Interpolate shapes between the planes that were drawn.
+    fill_rule : {"even-odd", "mipav"}
+        With "mipav", holes are filled and voxels are tested where MIPAV tests them.
+    mipav_flip : bool
+        Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.
+    series : int or str, optional
+        The number, UID or description of a series in a DICOM folder. By default, the one that an RTSTRUCT names.
+
+    Returns
+    -------
+    nibabel.Nifti1Image
+        0 outside, and 1, 2, ... for the VOIs in order, later ones on top. A VOI named `label_N` gets N.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import numpy as np
+    >>> import mipaffine as ma
+    >>> labels = ma.voi_mask(ma.load_vois("ct/rs.dcm", "ct"), "ct")
+    >>> np.unique(labels.dataobj).tolist()
+    [0, 1, 2]
     """
     vois = chosen_vois(as_list(voi), [roi] if isinstance(roi, str) else roi or (), "the VOIs")
     header = drawn_image(image, series, vois) or open_image(image)
@@ -81,9 +108,28 @@ def chosen_vois(vois: list[Voi], patterns: Sequence[str], source: object) -> lis
 
 
 def trace_mask(mask: ImageLike, label: int | None = None) -> list[Voi]:
-    """A VOI named `label_N` for each nonzero value N. The contours follow voxel edges, slice by slice.
+    """Outline each label of a mask along its voxels' edges, slice by slice.
 
-    The list is in order of value, and has no gaps. With `label`, it holds only that value's VOI.
+    Parameters
+    ----------
+    mask : path, nibabel image or SimpleITK image
+        One volume of whole numbers.
+    label : int, optional
+        Trace only this value.
+
+    Returns
+    -------
+    list of Voi
+        One named `label_N` for each nonzero value N, in order of value. A position in the list is not a label.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> (marker,) = ma.trace_mask("atlas.nii.gz", label=7)
+    >>> marker.name, marker.centroid.round().tolist()
+    ('label_7', [-36.0, 28.0, 26.0])
     """
     from scipy import ndimage
 

@@ -49,16 +49,47 @@ def transform_voi_file(
     proj: str | None = None,
     mipav_flip: bool | None = True,
     like: "ImageLike | None" = None,
-    spacing: "ArrayLike | None" = None,
+    spacing: "ArrayLike | Sequence[float | None] | None" = None,
     shape: "ArrayLike | None" = None,
     fit: bool | None = False,
     pad: bool | None = None,
     orientation: str | None = None,
     deoblique: bool | None = False,
 ) -> None:
-    """Move a file's VOIs to where `resample` puts `image`, given the same transform and keywords.
+    """Move a file's VOIs to where `resample` puts their image. With no transform, convert the file.
 
-    `center` may also be "voi": each VOI's own centroid.
+    Parameters
+    ----------
+    path, output : path
+        The files to read and to write, in the formats of `load_vois`.
+    transform : TransMatrix, Warp, str or list, optional
+        As in `resample`.
+    image : path, nibabel image or SimpleITK image, optional
+        The image that the VOIs were drawn on.
+    series : int or str, optional
+        The number, UID or description of a series in a DICOM folder. By default, the one that an RTSTRUCT names.
+    reslice : bool
+        Draw the moved contours anew in the output grid's slices.
+    points_space : {"ras", "lps", "voxel"}, optional
+        The coordinates of a file of points that declares none.
+    to_space : {"ras", "lps", "voxel"}, optional
+        The coordinates to write in a table or a Slicer file.
+    force : bool
+        Replace an existing output.
+
+    Other Parameters
+    ----------------
+    translate, rotate, skew, zoom, center, space, proj, mipav_flip
+        A further transform, as in `resample`. `center` may also be "voi", for each VOI's own centroid.
+    like, spacing, shape, fit, pad, orientation, deoblique
+        The grid of the resampled image, as in `resample`.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> ma.transform_voi_file("moving.fcsv", "aligned.mrk.json", "0GenericAffine.mat")
     """
     parameters, grid = TransformOptions(locals()), GridOptions(locals())
     source = drawn_image(image, series if is_folder(image) or not is_folder(like) else None, [path])
@@ -85,7 +116,31 @@ def transform_voi_file(
 
 
 def reslice_voi(voi: Voi, image: ImageLike) -> Voi:
-    """The VOI with new contours in `image`'s slices, traced around the voxels that it fills there."""
+    """Draw a VOI's contours anew in an image's slices, around the voxels that it fills there.
+
+    Parameters
+    ----------
+    voi : Voi
+        Its contours may lie at any angle to the slices.
+    image : path, nibabel image or SimpleITK image
+        Only its grid is used.
+
+    Returns
+    -------
+    Voi
+        With flat contours in those slices.
+
+    Examples
+    --------
+    In the `examples` folder:
+
+    >>> import mipaffine as ma
+    >>> (marker,) = ma.trace_mask("atlas.nii.gz", label=7)
+    >>> tilted = marker.transform(ma.TransMatrix.from_params(rotate=(20, 0, 0)))
+    >>> contour = ma.reslice_voi(tilted, "fixed.nii.gz").contours()[0]
+    >>> len(set(contour[:, 2]))
+    1
+    """
     from mipaffine.voi.trace import resliced
 
     header = drawn_image(image, None, [voi])
@@ -102,7 +157,9 @@ def centred_on(vois: Sequence[Voi], options: TransformOptions) -> TransformOptio
     if not _turns_about_voi(options):
         return options
     if len(vois) != 1:
-        raise OptionError(f"--center voi needs one VOI to turn about, but there are {len(vois)}. Give a point instead.")
+        raise OptionError(
+            f"--center voi needs one VOI to rotate about, but there are {len(vois)}. Give a point instead."
+        )
     return options.changed(center=WorldPoint(vois[0].centroid) if vois[0].curves else "origin")
 
 
