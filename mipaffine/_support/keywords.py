@@ -7,14 +7,18 @@ from typing import ParamSpec, TypeVar
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_OF_OTHER_TOOLS = {
-    **dict.fromkeys(("order", "interpolation", "interpolator", "kernel"), "interp"),
-    **dict.fromkeys(("reference", "ref", "fixed", "target"), "like"),
-    **dict.fromkeys(("cval", "fill_value"), "fill"),
-    **dict.fromkeys(("matrix", "affine"), "transform"),
-    "voxel_size": "spacing",
-    "overwrite": "force",
-}
+# Words for one thing, ours and other tools'.
+_SYNONYMS = (
+    "interp order interpolation interpolator kernel",
+    "like reference over ref fixed target",
+    "fill cval fill_value",
+    "transform matrix affine",
+    "moving image source",
+    "spacing voxel_size",
+    "zoom scale",
+    "format fmt",
+    "force overwrite",
+)
 
 
 def suggesting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -24,13 +28,18 @@ def suggesting(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     @functools.wraps(function)
     def checked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         for name in (name for name in keywords if name not in known):
-            import difflib
-
-            close = difflib.get_close_matches(_OF_OTHER_TOOLS.get(name, name), known, 1)
-            hint = (
-                " To write a file, use resample_file." if name == "output" else close and f" Did you mean {close[0]!r}?"
-            )
-            raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}.{hint or ''}")
+            raise TypeError(f"{function.__name__}() got an unexpected keyword argument {name!r}.{_hint(name, known)}")
         return function(*arguments, **keywords)
 
     return checked
+
+
+def _hint(name: str, known: tuple[str, ...]) -> str:
+    import difflib
+
+    synonyms = [word for words in map(str.split, _SYNONYMS) if name in words for word in words if word in known]
+    if close := synonyms or difflib.get_close_matches(name, known, 1):
+        return f" Did you mean {close[0]!r}?"
+    if name == "output" and "interp" in known:
+        return " To write a file, use resample_file."
+    return f" To give it for all rows, use defaults={{{name!r}: ...}}." if "defaults" in known else ""

@@ -10,6 +10,7 @@ import click
 from mipaffine._support.choices import LandmarkModel, PointSpace
 from mipaffine.cli import flags
 from mipaffine.cli.printing import print_facts
+from mipaffine.cli.sections import WithSections
 from mipaffine.formats.transforms import WRITTEN
 from mipaffine.jobs.options import TransformOptions
 
@@ -36,7 +37,7 @@ result = flags.together(
 )
 
 
-@click.group(short_help="Show, convert, combine and compare transforms.")
+@click.group(cls=WithSections, short_help="Show, convert, combine and compare transforms.")
 def matrix() -> None:
     """Show, convert, combine and compare transforms.
 

@@ -27,7 +27,7 @@ def resample(image: Path, output: Path, transform: tuple[str, ...], **options: A
     \b
     Examples:
       mipaffine resample ct.nii.gz ct_1mm.nii.gz --spacing 1 --fill min
-      mipaffine resample mask.nii.gz mask_1mm.nii.gz --like ct_1mm.nii.gz --interp label
+      mipaffine resample ct_mask.nii.gz mask_1mm.nii.gz --like ct_1mm.nii.gz --interp label
       mipaffine resample moving.nii.gz aligned.nii.gz -t 0GenericAffine.mat --like fixed.nii.gz
     """
     load_nibabel()

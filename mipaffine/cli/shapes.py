@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from mipaffine.cli import flags
+from mipaffine.cli.sections import WithSections
 from mipaffine.cli.startup import load_nibabel
 
 moving = flags.together(
@@ -20,7 +21,7 @@ moving = flags.together(
 )
 
 
-@click.group(short_help="Move GIFTI and FreeSurfer surfaces.")
+@click.group(cls=WithSections, short_help="Move GIFTI and FreeSurfer surfaces.")
 def surface() -> None:
     """Move GIFTI and FreeSurfer surfaces.
 
@@ -45,7 +46,7 @@ def transform_surface(path: Path, output: Path, transform: tuple[str, ...], **op
     transform_surface_file(path, output, transform, **options)
 
 
-@click.group(short_help="Move .tck and .trk streamlines.")
+@click.group(cls=WithSections, short_help="Move .tck and .trk streamlines.")
 def tracts() -> None:
     """Move .tck and .trk streamlines.
 

@@ -7,9 +7,10 @@ import click
 
 from mipaffine._support.choices import Overlay
 from mipaffine.cli import flags
+from mipaffine.cli.sections import InSections
 
 
-@click.command(short_help="Draw an image, with VOIs or over a reference.")
+@click.command(cls=InSections, short_help="Draw an image, with VOIs or over a reference.")
 @click.argument("images", metavar="IMAGE...", type=flags.FILE, nargs=-1, required=True)
 @click.option(
     "-o", "--output", type=flags.FILE, metavar="OUT.png", required=True, help="The picture: .png, .jpg, .pdf or .svg."

@@ -7,6 +7,7 @@ import click
 
 from mipaffine._support.choices import FillRule, PointSpace
 from mipaffine.cli import flags
+from mipaffine.cli.sections import WithSections
 from mipaffine.cli.startup import load_nibabel
 from mipaffine.jobs.options import GridOptions
 
@@ -15,7 +16,7 @@ to_space = click.option(
 )
 
 
-@click.group(short_help="Move, fill and trace contours and points.")
+@click.group(cls=WithSections, short_help="Move, fill and trace contours and points.")
 def voi() -> None:
     """Move, fill and trace contours and points.
 

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from mipaffine.cli import flags
+from mipaffine.cli.sections import WithSections
 from mipaffine.cli.startup import load_nibabel
 from mipaffine.formats.warps import WRITTEN
 from mipaffine.jobs.options import TransformOptions
@@ -19,7 +20,7 @@ on_a_grid = flags.together(
 )
 
 
-@click.group(short_help="Compose and convert warps; Jacobian determinants.")
+@click.group(cls=WithSections, short_help="Compose and convert warps; Jacobian determinants.")
 def warp() -> None:
     """Compose and convert nonlinear warps, and map their Jacobian determinants. `resample -t` applies them.
 

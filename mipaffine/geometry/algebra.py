@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Floats
 from mipaffine.errors import MatrixError
 from mipaffine.geometry import factors
@@ -16,6 +17,7 @@ from mipaffine.geometry.series import TransformSeries
 _HALF_TURN_WITHIN = 1e-6  # radians
 
 
+@suggesting
 def nearest_rigid(matrix: ArrayLike, center: ArrayLike | None = None) -> TransMatrix:
     """Find the rigid motion that is closest to a matrix.
 

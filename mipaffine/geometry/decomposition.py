@@ -19,6 +19,10 @@ class Parameters(NamedTuple):
     skew: tuple[float, ...]
     zoom: tuple[float, ...]
 
+    def __repr__(self) -> str:
+        tidy = (tuple(round(number, 9) + 0.0 for number in numbers) for numbers in self)
+        return "Parameters(translate={}, rotate={}, skew={}, zoom={})".format(*tidy)
+
     def keys(self) -> tuple[str, ...]:
         return self._fields
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mipaffine._support.choices import LandmarkModel
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Floats
 from mipaffine.errors import MatrixError, OptionError, warn
 from mipaffine.geometry import factors
@@ -21,11 +22,15 @@ class LandmarkFit(NamedTuple):
     residuals: Floats
     """For each pair, the distance left between the moved point and its partner."""
 
+    def __repr__(self) -> str:
+        return f"<LandmarkFit of {len(self.residuals)} pairs, rms {self.rms:.3g}: {', '.join(self._fields)}>"
+
     @property
     def rms(self) -> float:
         return float(np.sqrt(np.mean(self.residuals**2)))
 
 
+@suggesting
 def fit_landmarks(
     moving: ArrayLike, reference: ArrayLike, model: LandmarkModel = "rigid", *, allow_mirror: bool = False
 ) -> LandmarkFit:

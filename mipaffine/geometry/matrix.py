@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import MatrixError, NonFiniteMatrixError, ProjectiveMatrixError, SingularMatrixError
 from mipaffine.geometry import factors
@@ -97,6 +98,7 @@ class TransMatrix:
         return cls(np.eye(ndim + 1))
 
     @classmethod
+    @suggesting
     def from_params(
         cls,
         translate: ArrayLike | None = None,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry import factors
@@ -21,6 +22,9 @@ class Motion(NamedTuple):
     framewise_displacement: Floats
     """(n,), in mm; NaN for the first volume."""
 
+    def __repr__(self) -> str:
+        return f"<Motion of {len(self.translations)} volumes: {', '.join(self._fields)}>"
+
     def to_tsv(self) -> str:
         """A table with the column names of BIDS confounds files."""
         names = [*(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"), "framewise_displacement"]
@@ -31,6 +35,7 @@ class Motion(NamedTuple):
         return "".join("\t".join(row) + "\n" for row in (names, *rows))
 
 
+@suggesting
 def motion_parameters(matrices: Iterable[ArrayLike], center: ArrayLike = (0, 0, 0), radius: float = 50.0) -> Motion:
     """Compute each volume's rigid motion, and Power's framewise displacement.
 

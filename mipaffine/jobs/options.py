@@ -152,8 +152,8 @@ class GridOptions(Options):
 class VoxelOptions(Options):
     interp: KernelName | None = flag(
         "word",
-        f"{', '.join(KERNELS)}. Use label for masks and label maps; nearest also blends nothing. The others are "
-        "sharper than linear, and slower.  [default: linear]",
+        f"{', '.join(KERNELS)}. Use label for masks and label maps; nearest also blends nothing. Those after "
+        "linear are sharper and slower.  [default: linear]",
         "KERNEL",
         words=tuple(KERNELS),
     )
@@ -233,9 +233,7 @@ class OutputOptions(Options):
     to: OutputKind | None = flag(
         "word", "Write a derived DICOM series into the folder OUT.", words=get_args(OutputKind)
     )
-    preview: PathLike | None = flag(
-        "file", "Draw the image before and after, with the edges of --like over it.", "OUT.png"
-    )
+    preview: PathLike | None = flag("file", "Draw the image before and after, and its edges over --like.", "OUT.png")
     memory: int | str | None = flag(
         "amount",
         "The most memory to use, such as 2GB. A .nii or .zarr that needs more is resampled in blocks.",

@@ -41,6 +41,22 @@ def test_help_puts_the_common_flags_first(run):
     text = run("resample", "--help").stdout.partition("Options:")[2]
     places = [text.index(word) for word in ("--transform", "--like", "--interp", "--skew", "--proj", "ants for itk")]
     assert places == sorted(places)
+    assert "Options:\n  -h" in run("resample", "--help").stdout
+    text = run("matrix", "convert", "--help").stdout.partition("Options:")[2]
+    assert text.index("--to") < text.index("--rotate") < text.index("MIPAV and PROJ") < text.index("--skew")
+
+
+@pytest.mark.parametrize(
+    "command", ["resample a b", "voi transform a b", "matrix show", "matrix convert a b", "matrix rigid"]
+)
+@pytest.mark.parametrize("numbers", ["0 0 15", "1 2", "5 -3 2.5", "1, 2, 3"])
+def test_numbers_without_commas_get_a_hint(run, command, numbers):
+    hint = "--translate " + ",".join(numbers.replace(",", "").split())
+    assert hint in run(*command.split(), "--translate", *numbers.split(), status=2).stderr
+
+
+def test_one_zoom_leaves_a_picture_flat():
+    assert ma.resample(noise((8, 6)), zoom=2, fit=True).shape == (16, 12)
 
 
 def test_flags_for_all_rows(run):
@@ -98,6 +114,21 @@ def test_a_matrix_shows_its_numbers():
 def test_a_wrong_keyword_gets_a_hint(wrong, hint):
     with pytest.raises(TypeError, match=hint):
         ma.resample(FIXED, **{wrong: 1})
+
+
+def test_other_functions_give_hints_too():
+    with pytest.raises(TypeError, match="mean 'reference'"):
+        ma.load_transform("a.mat", fixed=FIXED)
+    with pytest.raises(TypeError, match="mean 'rotate'"):
+        ma.TransMatrix.from_params(rotation=3)
+    with pytest.raises(TypeError, match="defaults="):
+        ma.batch("a.csv", spacing=2)
+
+
+def test_reprs_are_short():
+    series, points = ma.TransformSeries([PUSH] * 300), noise((300, 3))
+    for value in (series, ma.motion_parameters(series), ma.fit_landmarks(points, points), PUSH.decompose()):
+        assert len(repr(value)) < 120
 
 
 def test_tracing_one_label():

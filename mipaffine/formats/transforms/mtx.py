@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import OptionError
 from mipaffine.formats.atomic import write_text
@@ -52,6 +53,7 @@ def read_mtx(path: PathLike) -> list[MtxEntry]:
     return parse(FileContent.read(Path(path)))
 
 
+@suggesting
 def write_mtx(entries: Iterable[MtxEntry], path: PathLike, *, force: bool = False) -> None:
     """Write matrices that are in MIPAV's frame already. `save_transform` converts from world space instead.
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mipaffine._support.cluster import Scheduler, connected, on_cluster
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, accessing, collecting_warnings
 from mipaffine.formats.atomic import check_permission, remove_leftovers
@@ -41,6 +42,7 @@ class RowResult:
     seconds: float = 0.0
 
 
+@suggesting
 def batch(
     manifest: PathLike,
     *,

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mipaffine._support.choices import Overlay, PointSpace, choice
 from mipaffine._support.extras import import_extra
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import FormatError, OptionError
 from mipaffine.formats.atomic import atomic_output, check_writable
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
+@suggesting
 def view(
     image: ImageLike | Sequence[ImageLike],
     *,

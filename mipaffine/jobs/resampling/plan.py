@@ -11,6 +11,7 @@ from mipaffine._support.types import Array
 from mipaffine.errors import OptionError, warn
 from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import Image
+from mipaffine.geometry.factors import as_floats
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.mtx_settings import MtxSettings
 from mipaffine.jobs.options import (
@@ -70,6 +71,8 @@ def plan_resampling(
         raise OptionError(f"--header-only leaves the voxels as they are, so it cannot do --{asked[0]}. Keep one.")
     grid.check()
 
+    if not listed_steps(transform):
+        parameters = _zoom_in_plane(parameters, image)
     chain = compose(read_steps(transform, chain_ends(image, grid.like, parameters.mipav_flip)), parameters)
     _report_other_frame(chain)
     data, components, step = data_of(directions), components_of(image, directions), None
@@ -90,6 +93,16 @@ def plan_resampling(
     elif data is None:
         report_unturned(image, plan.result, plan.chain, output_format)
     return _after_sampling(plan, turning, step, run.progress)
+
+
+def _zoom_in_plane(parameters: TransformOptions, image: Image) -> TransformOptions:
+    """One zoom by itself must not make a picture two slices thick."""
+    grid, zoom = image.grid, parameters.zoom
+    if zoom is None or grid.ndim == 3 or grid.obliquity or grid.axis_codes[2] not in "SI":
+        return parameters
+    is_alone = not parameters.given("translate", "rotate", "skew") and isinstance(parameters.center, str)
+    factors = as_floats(zoom, "zoom").ravel()
+    return parameters.changed(zoom=factors.repeat(2)) if is_alone and len(factors) == 1 else parameters
 
 
 def _sampled(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mipaffine._support.keywords import suggesting
 from mipaffine.errors import OptionError
 from mipaffine.formats.images.files import ImageLike, open_image
 from mipaffine.geometry.matrix import TransMatrix
@@ -17,6 +18,7 @@ class Displacement(NamedTuple):
     largest: float
 
 
+@suggesting
 def compare_transforms(
     first: ArrayLike, second: ArrayLike, image: ImageLike | None = None, *, mask: ImageLike | None = None
 ) -> Displacement:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Floats, PathLike
 from mipaffine.errors import FormatError, OptionError, OutputExistsError, warn
 from mipaffine.formats.images.files import ImageLike, open_header
@@ -26,6 +27,7 @@ from mipaffine.warps.steps import WarpStep, multiplied
 from mipaffine.warps.warp import Warp
 
 
+@suggesting
 def load_transform(
     path: PathLike,
     format: str | None = None,
@@ -73,6 +75,7 @@ def load_transform(
     return affine.matrices[0] if affine.time.is_identity else with_time(affine.matrices[0], affine.time)
 
 
+@suggesting
 def load_transforms(
     path: PathLike,
     format: str | None = None,
@@ -117,6 +120,7 @@ def load_transforms(
     return affine.matrices
 
 
+@suggesting
 def load_warp(
     path: PathLike, format: str | None = None, moving: ImageLike | None = None, reference: ImageLike | None = None
 ) -> Warp:
@@ -153,6 +157,7 @@ def load_warp(
     return Warp(steps, f"{'inv:' * step.inverse}{step.file.path}")
 
 
+@suggesting
 def save_transform(
     transform: TransformLike,
     path: PathLike,

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mipaffine._support.choices import PointSpace, choice
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Floats, PathLike
 from mipaffine.errors import FormatError, OptionError, warn
 from mipaffine.formats.dicom.slabs import on_its_series
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
 
 
+@suggesting
 def load_vois(
     path: PathLike,
     image: ImageLike | None = None,
@@ -58,6 +60,7 @@ def load_vois(
     return read_vois(voi_file_at(path, drawn_image(image, series, [path]), points_space, mipav_flip))
 
 
+@suggesting
 def load_voi(
     path: PathLike,
     image: ImageLike | None = None,
@@ -101,6 +104,7 @@ def load_voi(
     return vois[0]
 
 
+@suggesting
 def save_voi(
     voi: Voi | Iterable[Voi],
     path: PathLike,

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from mipaffine._support.choices import FillRule, choice
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box
 from mipaffine.errors import OptionError, warn
@@ -39,6 +40,7 @@ _CACHED_VOXELS = 2**17
 _GOLDEN_TURN = (3 - math.sqrt(5)) / 2
 
 
+@suggesting
 def voi_mask(
     voi: Voi | Iterable[Voi],
     image: ImageLike,
@@ -107,6 +109,7 @@ def chosen_vois(vois: list[Voi], patterns: Sequence[str], source: object) -> lis
     return [voi for voi in vois if voi.name in names or not patterns]
 
 
+@suggesting
 def trace_mask(mask: ImageLike, label: int | None = None) -> list[Voi]:
     """Outline each label of a mask along its voxels' edges, slice by slice.
 
