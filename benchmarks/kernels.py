@@ -54,8 +54,8 @@ def jobs() -> dict[str, Callable[[], Job]]:
         "linear, uint8": lambda: Job(head.astype(np.uint8), "linear", OBLIQUE),
         "bspline3, int16": lambda: Job((head * 16).astype(np.int16), "bspline3", OBLIQUE),
         "linear, NaN outside": lambda: Job(np.where(head > 0, head, np.nan), "linear", OBLIQUE),
-        "linear, quarter turn": partial(Job, head, "linear", {"rotate": (0, 90, 0), "translate": (0.3, 0.3, 0.3)}),
-        "nearest, quarter turn": partial(Job, head, "nearest", {"rotate": (0, 90, 0)}),
+        "linear, 90 degrees": partial(Job, head, "linear", {"rotate": (0, 90, 0), "translate": (0.3, 0.3, 0.3)}),
+        "nearest, 90 degrees": partial(Job, head, "nearest", {"rotate": (0, 90, 0)}),
         "nearest, flip": partial(Job, head, "nearest", {"zoom": (-1, 1, 1)}),
         **{
             f"{name}, zoom": partial(Job, head, name, {"zoom": (1.21, 1.33, 0.93)})

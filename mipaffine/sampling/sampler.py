@@ -106,7 +106,8 @@ class Sampler:
         return self._channels(source, target, fill, settings, None)
 
     def _channels(self, source: Array, target: Array, fill: Array, settings: VolumeSettings, z: int | None) -> int:
-        blends_colours = source.dtype.names and self.kernel is LINEAR and not settings.blur.any()
+        keeps_colours = source.dtype.names and source.dtype == target.dtype
+        blends_colours = keeps_colours and self.kernel is LINEAR and not settings.blur.any()
         if blends_colours and (inside := self.engine.blend_colours(source, target, settings.lattice, fill)) is not None:
             return inside
         parts = zip(channels(source), channels(target), channels(fill), strict=True)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import KERNELS, nifti, noise, random_affine, voxels
+from helpers import KERNELS, ROOT, nifti, noise, random_affine, voxels
 
 import mipaffine as ma
 from mipaffine.sampling import engine as engines
@@ -146,6 +146,18 @@ def test_colours_equal_their_channels_in_scipy(names):
             inside = Sampler(engine, kernel_named("linear")).sample(source, target, VoxelMap(pull), fill)
             results.append((inside, target.tobytes()))
         assert len(set(results)) == 1, case
+
+
+@needs_native
+@pytest.mark.parametrize(
+    "job", [{"rotate": (5, 9, 20), "tr": 0.4}, {"transform": ROOT / "examples" / "1Warp.nii.gz", "spacing": 8}]
+)
+def test_colours_through_time_and_through_a_warp(job):
+    colours = np.random.default_rng(0).integers(256, size=(3, 20, 30, 40, 3), dtype="u1")
+    image = nifti(colours.view([(name, "u1") for name in "RGB"])[..., 0].T, np.diag([2, 2, 3, 1]))
+    ours, expected = (voxels(ma.resample(image, **job, engine=engine)) for engine in ("native", "scipy"))
+    assert ours["G"].any()
+    assert np.mean(ours == expected) > 0.9999
 
 
 @needs_native
