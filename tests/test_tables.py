@@ -3,7 +3,7 @@
 import inspect
 import subprocess
 import sys
-from typing import get_args
+from typing import get_args, get_overloads
 
 import pytest
 
@@ -40,6 +40,11 @@ def test_signatures_spell_out_their_option_groups(function, groups, others):
     assert keywords.keys() == declared.keys() | set(others.split())
     for name, default in declared.items():
         assert default in (None, ()) or keywords[name] == default
+
+
+def test_the_overload_for_images_repeats_the_signature_of_resample():
+    _, for_images = get_overloads(ma.resample)
+    assert inspect.signature(for_images).parameters == inspect.signature(ma.resample).parameters
 
 
 @pytest.mark.usefixtures("_native")

@@ -11,6 +11,7 @@ from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Floats
 from mipaffine.errors import MatrixError
 from mipaffine.geometry import factors
+from mipaffine.geometry.directions import rotation_of
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 
@@ -44,9 +45,9 @@ def nearest_rigid(matrix: ArrayLike, center: ArrayLike | None = None) -> TransMa
     affine.inv()
     if affine.det() < 0:
         raise MatrixError("the matrix mirrors, so no rigid motion is near it. Check its format and its images.")
-    left, _, right = np.linalg.svd(np.asarray(affine)[:-1, :-1])
+    rotation = rotation_of(np.asarray(affine)[:-1, :-1])
     point = np.zeros(affine.ndim) if center is None else factors.parameter("center", center, affine.ndim)
-    return TransMatrix(factors.homogeneous(left @ right, affine.apply(point) - left @ right @ point))
+    return TransMatrix(factors.homogeneous(rotation, affine.apply(point) - rotation @ point))
 
 
 def transform_power(matrix: ArrayLike, exponent: float) -> TransMatrix:

@@ -480,7 +480,7 @@ class TransMatrix:
         array = factors.as_floats(points, "points")
         if array.shape[-1:] == (self.ndim + 1,) and (array[..., -1] == 1).all():
             return array @ self._array.T
-        moved = self.apply_vectors(array)
+        moved = self._without_translation(array)
         moved += self._array[:-1, -1]
         return moved
 
@@ -503,13 +503,7 @@ class TransMatrix:
         >>> ma.TransMatrix.from_params(translate=(7, 7), rotate=90).apply_vectors([1, 0]).tolist()
         [0.0, 1.0]
         """
-        array = factors.as_floats(vectors, "points")
-        if array.shape[-1:] != (self.ndim,):
-            raise MatrixError(
-                f"a {self.ndim}D matrix takes points of shape (..., {self.ndim}); got {array.shape}. "
-                "Transpose them, or use .to_2d() or .to_3d()."
-            )
-        return array @ self._array[:-1, :-1].T
+        return self._without_translation(factors.as_floats(vectors, "points"))
 
     def to_3d(self) -> TransMatrix:
         """Give the 4x4 form.
@@ -601,6 +595,14 @@ class TransMatrix:
         cells = [[f"{round(value, 12) + 0.0:.6g}" for value in row] for row in self._array.tolist()]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
+
+    def _without_translation(self, array: Floats) -> Floats:
+        if array.shape[-1:] != (self.ndim,):
+            raise MatrixError(
+                f"a {self.ndim}D matrix takes points of shape (..., {self.ndim}); got {array.shape}. "
+                "Transpose them, or use .to_2d() or .to_3d()."
+            )
+        return array @ self._array[:-1, :-1].T
 
     def _like(self, array: Floats) -> TransMatrix:
         return TransMatrix(array, label=self._label)

@@ -91,9 +91,8 @@ class NativeEngine:
         """A B-spline whose resampled slices take less room than the coefficients would. Returns 0 for any other."""
         rows, columns = _memory_orders(source, target, lattice, None)
         voxels, result = source.transpose(rows), target.transpose(columns)
-        if not (_tabled_axes(lattice, kernel, rows, columns) and _has_contiguous_rows(result)):
+        if not _has_contiguous_rows(result) or not (tables := _tables(source, target, lattice, kernel, rows, columns)):
             return 0
-        tables = _tables(source, target, lattice, kernel, None)
         (width, height, _), slices = (len(table.first) for table in tables), voxels.shape[2]
         if slices < _FEWEST_PLANES or not 0 < width * height * slices <= voxels.size:
             return 0
@@ -153,8 +152,8 @@ class NativeEngine:
         native = _extension()
         job = self._job(_with_contiguous_rows(source.transpose(rows)), result, fill, kernel, single, limits)
         has_nan = values is not None and not values.finite
-        if not has_nan and _tabled_axes(lattice, kernel, rows, columns):
-            inside = native.sample_aligned(*job, _tables(source, target, lattice, kernel, flat_axis))
+        if not has_nan and (tables := _tables(source, target, lattice, kernel, rows, columns, flat_axis)):
+            inside = native.sample_aligned(*job, tables)
         else:
             route = lattice.route and collapsed((np.eye(4)[:, [*columns, 3]], *lattice.route, np.eye(4)[[*rows, 3]]))
             inside = native.sample(
@@ -200,12 +199,19 @@ def _tabled_axes(lattice: SampleLattice, kernel: Kernel, rows: list[int], column
 
 
 def _tables(
-    source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, flat_axis: int | None
-) -> list[AxisTable]:
-    """In the target's memory order, for a job that has `_tabled_axes`."""
-    rows, columns = _memory_orders(source, target, lattice, flat_axis)
+    source: Array,
+    target: Array,
+    lattice: SampleLattice,
+    kernel: Kernel,
+    rows: list[int],
+    columns: list[int],
+    flat_axis: int | None = None,
+) -> list[AxisTable] | None:
+    """In the target's memory order; None if tables cannot serve."""
+    if not (axes := _tabled_axes(lattice, kernel, rows, columns)):
+        return None
     tables = []
-    for along, axis in zip(columns, _tabled_axes(lattice, kernel, rows, columns) or (), strict=True):
+    for along, axis in zip(columns, axes, strict=True):
         own = NEAREST if axis == flat_axis else kernel
         table = table_for(lattice, axis, along, target.shape[along], source.shape[axis], own)
         tables.append(table._replace(source_axis=rows.index(axis)))

@@ -6,7 +6,6 @@ import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,10 +13,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import OptionError
+from mipaffine.geometry.directions import rotation_of
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.spacetime import SpaceTimeAffine, TimeMap, time_of
 from mipaffine.voi import stack
-from mipaffine.warps.steps import linear_part, nearest_matrices
+from mipaffine.warps.steps import linear_product, nearest_matrices
 from mipaffine.warps.warp import Warp
 
 KINDS = ("contour", "polyline", "line", "point", "protractor")
@@ -103,20 +103,18 @@ class Curve:
         if self._axes is None:
             return curve
         local = warp._jacobians(self.points)
-        left, _, right = np.linalg.svd(np.where(np.isfinite(local), local, np.eye(3)))
-        axes = left @ right @ self._axes
-        axes[..., 0] *= np.sign(np.linalg.det(left @ right))[:, None]
+        rotations = np.moveaxis(rotation_of(np.where(np.isfinite(local), local, np.eye(3)[:, :, None])), 2, 0)
+        axes = rotations @ self._axes
+        axes[..., 0] *= np.sign(np.linalg.det(rotations))[:, None]
         return curve._with(_axes=axes)
 
     def _moved(self, push: TransMatrix, time: TimeMap) -> Curve:
         curve = Curve(push.apply(self.points), self.kind, _retimed(self.columns, time))
         if self._axes is None:
             return curve._with(_is_spline=True) if self._is_spline else curve
-        left, _, right = np.linalg.svd(np.asarray(push)[:3, :3])
+        rotation = rotation_of(np.asarray(push)[:3, :3])
         # Under a mirror the first axis is reversed too, so that the axes stay right-handed.
-        return curve._with(
-            _is_spline=self._is_spline, _axes=left @ right @ self._axes * (np.sign(push.det()) or 1, 1, 1)
-        )
+        return curve._with(_is_spline=self._is_spline, _axes=rotation @ self._axes * (np.sign(push.det()) or 1, 1, 1))
 
     @property
     def length(self) -> float:
@@ -222,7 +220,7 @@ class Voi:
             return self
         points = warp._all_pushed(np.concatenate([curve.points for curve in self.curves]), f"VOI {self.name!r}")
         parts = np.split(points, np.cumsum(list(map(len, self.curves)))[:-1])
-        time = reduce(lambda before, step: linear_part(step).time.after(before), warp._steps, TimeMap())
+        time = linear_product(warp._steps).time
         curves = [curve._warped(part, warp, time) for curve, part in zip(self.curves, parts, strict=True)]
         step = self.slice_step and tuple(nearest_matrices(warp._steps)[0].apply_vectors(self.slice_step).tolist())
         return replace(self, curves=curves, slice_step=step)

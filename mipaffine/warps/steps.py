@@ -62,6 +62,11 @@ def linear_part(step: Step) -> WorldAffine:
     return step.linear if isinstance(step, WarpStep) else step
 
 
+def linear_product(steps: Sequence[Step]) -> WorldAffine:
+    """The product of the matrices alone, with all else that the files said."""
+    return reduce(lambda product, step: step.after(product), map(linear_part, steps))
+
+
 def multiplied(steps: Sequence[Step]) -> tuple[Step, ...]:
     """With neighbouring matrices as one."""
     result: list[Step] = []

@@ -97,10 +97,10 @@ class Warp:
         return moved
 
     def _jacobians(self, points: Floats) -> Floats:
-        """Of the push, of shape (n, 3, 3)."""
+        """Of the push, of shape (3, 3, n)."""
         scale = np.diag([_DIFFERENCE] * 3 + [1])
         route = (scale, *push_route(self._steps))
-        return np.moveaxis(jacobians(route, points.T / _DIFFERENCE, scale[:3, :3], choose_engine()), 2, 0)
+        return jacobians(route, points.T / _DIFFERENCE, scale[:3, :3], choose_engine())
 
     def _loss(self, lost: int, total: int) -> str:
         return f"{lost:,} of {total:,} points have no inverse in {self._name}, or lie beyond its field"

@@ -8,6 +8,7 @@ import numpy as np
 
 from mipaffine.errors import FormatError
 from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.warps.itk import VECTORS
 from mipaffine.formats.warps.vector_image import FIFTH_AXIS, IN_A_PLANE, FieldToWrite, intent_of, vectors_of
 from mipaffine.warps.fields import as_displacements, control_grid, displacement_field
 from mipaffine.warps.steps import Step, WarpStep
@@ -44,4 +45,4 @@ def read(image: Image, images: ImagePair) -> list[Step]:
 
 def render(field: FieldToWrite) -> Image:
     layout = IN_A_PLANE if field.grid.ndim == 2 else FIFTH_AXIS
-    return field.as_image(field.vectors()[..., : layout[1]], layout, 1007, INTENT_NAME)
+    return field.as_image(field.vectors()[..., : layout[1]], layout, VECTORS, INTENT_NAME)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.warps.itk import VECTORS
 from mipaffine.formats.warps.vector_image import FIFTH_AXIS, FieldToWrite, vectors_of
 from mipaffine.warps.fields import position_field
 from mipaffine.warps.steps import Step, WarpStep
@@ -20,4 +21,4 @@ def read(image: Image, images: ImagePair) -> list[Step]:
 
 
 def render(field: FieldToWrite) -> Image:
-    return field.as_image(field.vectors(), FIFTH_AXIS, 1007, INTENT_NAME)
+    return field.as_image(field.vectors(), FIFTH_AXIS, VECTORS, INTENT_NAME)

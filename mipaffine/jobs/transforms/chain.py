@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import SpaceTimeAffine
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.options import TransformOptions, WorldPoint
-from mipaffine.warps.steps import Step, WarpStep, linear_part, multiplied, nearest_matrices
+from mipaffine.warps.steps import Step, WarpStep, linear_part, linear_product, multiplied, nearest_matrices
 from mipaffine.warps.warp import Warp
 
 if TYPE_CHECKING:
@@ -44,8 +44,7 @@ class Chain:
 
     @cached_property
     def linear(self) -> WorldAffine:
-        """The product of the matrices alone, with all else that the files said."""
-        return reduce(lambda product, step: step.after(product), map(linear_part, self.steps))
+        return linear_product(self.steps)
 
     @property
     def affine(self) -> WorldAffine:
