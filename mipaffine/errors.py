@@ -4,10 +4,14 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
+
+Result = TypeVar("Result")
 
 
 class MipaffineError(Exception):
@@ -77,17 +81,27 @@ class MipaffineWarning(UserWarning):
 _VALUES = "dicom|label|linear|mipav|proj|scalar|scipy|voi"
 _FLAG = rf"`[^`]*`|(?<![^\s(])(?:--([a-z]+(?:-[a-z]+)*)(?: ({_VALUES})\b)?|-t)(?![\w/-]|\.\w)"
 _SWITCHES = ("allow_mirror", "deoblique", "fit", "force", "header_only", "pad", "reslice")
-_commands_running: list[None] = []
+_is_for_the_command: ContextVar[bool] = ContextVar("is_for_the_command", default=False)
 
 
 @contextmanager
-def naming_flags() -> Iterator[None]:
-    """While the command runs, on all its threads."""
-    _commands_running.append(None)
+def naming_flags(names_flags: bool = True) -> Iterator[None]:
+    """Inside, this thread's messages name the command's flags, and not Python's keywords."""
+    token = _is_for_the_command.set(names_flags)
     try:
         yield
     finally:
-        _commands_running.pop()
+        _is_for_the_command.reset(token)
+
+
+def in_callers_words(task: Callable[..., Result]) -> Callable[..., Result]:
+    """`task` for another thread or a cluster's worker, where it words its messages as they are worded here."""
+    return partial(_call_naming_flags, _is_for_the_command.get(), task)
+
+
+def _call_naming_flags(names_flags: bool, task: Callable[..., Result], *arguments: object) -> Result:
+    with naming_flags(names_flags):
+        return task(*arguments)
 
 
 def _worded(message: str) -> str:
@@ -100,7 +114,20 @@ def _worded(message: str) -> str:
         name = "format" if name == "to" and word != "dicom" else name
         return f'{name}="{word}"' if word else f"{name}={'True' * (name in _SWITCHES)}"
 
-    return message if _commands_running else re.sub(_FLAG, keyword, message)
+    return message if _is_for_the_command.get() else re.sub(_FLAG, keyword, message)
+
+
+def option(name: str, value: str | bool | None = None, *, keyword: str | None = None) -> str:
+    """An option as its reader would type it: `--interp label` at the command, and `interp="label"` in Python.
+
+    Call it when the message is made, never on import. `keyword` is Python's name, where that differs.
+    """
+    if not _is_for_the_command.get():
+        literal = "" if value is None else str(value) if isinstance(value, bool) else f'"{value}"'
+        return f"{keyword or name}={literal}"
+    dashes = "--no-" if value is False else "--"
+    flag = "-t" if name == "transform" else dashes + name.replace("_", "-")
+    return f"{flag} {value}" if isinstance(value, str) else flag
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)

@@ -140,7 +140,7 @@ def main(target, seconds):
         ):  # the jobs import formats only when they meet them
             for module in (DATA.parent.parent / "mipaffine" / "formats" / room).glob("[a-z]*.py"):
                 importlib.import_module(f"mipaffine.formats.{room}.{module.stem}")
-        from mipaffine.formats.images.files import open_header
+        from mipaffine.formats.images.registry import open_header
 
     warnings.simplefilter("ignore")
     folder, image, seen = Path(tempfile.mkdtemp()), open_header(IMAGE), set()

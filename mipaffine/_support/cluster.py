@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeAlias, TypeVar
 
 from mipaffine._support.extras import import_extra
-from mipaffine.errors import ClusterError
+from mipaffine.errors import ClusterError, in_callers_words
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,7 +22,7 @@ def on_threads(
     """Results in the items' order. `done` is called in this thread after each task."""
     threaded, spec = import_extra("dask.threaded", "dask"), import_extra("dask.task_spec", "dask")
     keys = [("block", index) for index in range(len(items))]
-    graph = {key: spec.Task(key, function, item) for key, item in zip(keys, items, strict=True)}
+    graph = {key: spec.Task(key, in_callers_words(function), item) for key, item in zip(keys, items, strict=True)}
     after_task = None, None, None, lambda *_: done(), None
     with ThreadPoolExecutor(threads) as pool:  # leaving it waits, so that no task outlives a failure
         return list(threaded.get(graph, keys, pool=pool, callbacks=[after_task]))
@@ -50,7 +50,7 @@ def on_cluster(
 ) -> Generator[tuple[int, Result | BaseException], None, None]:
     """Each item's index with its result or its error, as they finish. Dask reruns the tasks of a worker that dies."""
     distributed = import_extra("distributed", "dask")
-    futures = client.map(function, items, pure=False)
+    futures = client.map(in_callers_words(function), items, pure=False)
     indices = {future.key: index for index, future in enumerate(futures)}
     try:
         for future in distributed.as_completed(futures, loop=client.loop):

@@ -50,7 +50,7 @@ def one_of(*choices: str) -> Words:
     return Words(choices, case_sensitive=False)
 
 
-def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+def stacked(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -78,7 +78,7 @@ def option(name: str, flag: Flag) -> Callable[[Any], Any]:
 
 
 def options(flags: dict[str, Flag]) -> Callable[[Command], Command]:
-    return together(*(option(name, flag) for name, flag in flags.items()))
+    return stacked(*(option(name, flag) for name, flag in flags.items()))
 
 
 def named(*names: str) -> Callable[[Command], Command]:
@@ -98,4 +98,4 @@ transform_files = click.option(
 
 def transform(*, with_vois: bool = False) -> Callable[[Command], Command]:
     center = FLAGS["center"] if with_vois else FLAGS["center"]._replace(words=get_args(Center))
-    return together(transform_files, options(TransformOptions.flags() | {"center": center}))
+    return stacked(transform_files, options(TransformOptions.flags() | {"center": center}))

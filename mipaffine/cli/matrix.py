@@ -15,9 +15,9 @@ from mipaffine.formats.transforms import WRITTEN
 from mipaffine.jobs.options import TransformOptions
 
 if TYPE_CHECKING:
-    from mipaffine.jobs.transforms.files import Registration
+    from mipaffine.jobs.transforms.io import Registration
 
-images = flags.together(
+images = flags.stacked(
     click.option("--moving", type=flags.FILE, metavar="IMG", help="The image that the whole transform starts from."),
     click.option(
         "--reference", "--like", type=flags.FILE, metavar="IMG", help="The image that the whole transform leads to."
@@ -29,7 +29,7 @@ to = click.option(
     metavar="FORMAT",
     help=f"{', '.join(WRITTEN)}. ANTs is itk.  [default: by OUT's ending]",
 )
-result = flags.together(
+result = flags.stacked(
     click.option("-o", "--output", type=flags.FILE, metavar="OUT", help="Write the result instead of showing it."),
     to,
     flags.as_json,
@@ -214,7 +214,7 @@ def fit(
 
     from mipaffine.geometry.landmarks import fit_landmarks
     from mipaffine.jobs.files.info_matrices import describe_matrices
-    from mipaffine.jobs.vois.files import load_landmarks
+    from mipaffine.jobs.vois.io import load_landmarks
 
     given = _registration(None, **options)
     found = fit_landmarks(*load_landmarks(files, given.images, points_space), model, allow_mirror=allow_mirror)
@@ -276,7 +276,7 @@ def _with_files(files: tuple[str, ...], options: dict[str, Any]) -> dict[str, An
 
 
 def _registration(transform: Any, moving: Path | None, reference: Path | None, **options: Any) -> Registration:
-    from mipaffine.jobs.transforms.files import read_registration
+    from mipaffine.jobs.transforms.io import read_registration
 
     return read_registration(transform, moving, reference, TransformOptions(options))
 

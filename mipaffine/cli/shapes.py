@@ -9,7 +9,7 @@ from mipaffine.cli import flags
 from mipaffine.cli.sections import WithSections
 from mipaffine.cli.startup import load_nibabel
 
-moving = flags.together(
+moving = flags.stacked(
     click.argument("path", metavar="IN", type=flags.FILE),
     click.argument("output", metavar="OUT", type=flags.FILE),
     flags.transform(),
@@ -41,7 +41,7 @@ def transform_surface(path: Path, output: Path, transform: tuple[str, ...], **op
       mipaffine surface transform pial.surf.gii moved.surf.gii -t fsl:flirt.mat --image t1.nii.gz --like mni.nii.gz
     """
     load_nibabel()
-    from mipaffine.jobs.shapes.move import transform_surface_file
+    from mipaffine.jobs.shapes import transform_surface_file
 
     transform_surface_file(path, output, transform, **options)
 
@@ -66,6 +66,6 @@ def transform_tracts(path: Path, output: Path, transform: tuple[str, ...], **opt
       mipaffine tracts transform tracks.trk moved.trk -t dwi_to_t1.lta --like t1.nii.gz
     """
     load_nibabel()
-    from mipaffine.jobs.shapes.move import transform_tracts_file
+    from mipaffine.jobs.shapes import transform_tracts_file
 
     transform_tracts_file(path, output, transform, **options)

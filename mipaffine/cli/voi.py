@@ -94,7 +94,7 @@ def trace(mask: Path, output: Path, image: Path | None, **options: Any) -> None:
       mipaffine voi trace labels.nii.gz labels.mrk.json
     """
     from mipaffine.errors import warn
-    from mipaffine.jobs.vois.files import save_voi
+    from mipaffine.jobs.vois.io import save_voi
     from mipaffine.jobs.vois.masks import trace_mask
     from mipaffine.voi.model import Voi
 

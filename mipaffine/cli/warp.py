@@ -11,7 +11,7 @@ from mipaffine.cli.startup import load_nibabel
 from mipaffine.formats.warps import WRITTEN
 from mipaffine.jobs.options import TransformOptions
 
-on_a_grid = flags.together(
+on_a_grid = flags.stacked(
     click.argument("output", metavar="OUT", type=flags.FILE),
     flags.transform(),
     click.option("--like", "--reference", type=flags.FILE, metavar="REF", help="The image whose grid OUT gets."),

@@ -35,7 +35,7 @@ def is_sheared(grid: Grid) -> bool:
     return bool(np.abs(axes.T @ axes - np.eye(3)).max() > _SHEARED_BY)
 
 
-def frame_of(convention: str, grid: Grid) -> Floats:
+def convention_frame(convention: str, grid: Grid) -> Floats:
     if convention not in FOLLOW_THE_VOXELS:
         return np.diag([-1.0, -1.0, 1.0]) if convention == "lps" else np.eye(3)
     axes = rotation_of(np.asarray(grid.affine)[:3, :3] / grid.spacing)
@@ -46,12 +46,12 @@ def times(linear: Floats, vectors: Floats) -> Floats:
     return np.asarray(linear @ vectors if linear.ndim == 2 else (linear * vectors).sum(axis=1))
 
 
-def turned_axes(axes: Floats, linear: Floats) -> Floats:
+def reoriented_axes(axes: Floats, linear: Floats) -> Floats:
     """Along `linear` times each, at its own length."""
     return _unit(times(linear, axes)) * _lengths(axes)
 
 
-def turned_eigenvectors(vectors: Floats, linear: Floats) -> Floats:
+def reoriented_eigenvectors(vectors: Floats, linear: Floats) -> Floats:
     """Preservation of principal direction. The columns are in order of falling eigenvalue."""
     first, second = _unit(times(linear, vectors[:, 0])), times(linear, vectors[:, 1])
     second = _unit(second - first * (first * second).sum(axis=0))

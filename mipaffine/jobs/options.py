@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
     from mipaffine._support.cluster import Scheduler
     from mipaffine._support.types import Floats, PathLike
-    from mipaffine.formats.images.files import ImageLike
+    from mipaffine.formats.images.registry import ImageLike
 
 Progress: TypeAlias = Callable[[int, int], object]
 Syntax: TypeAlias = Literal["numbers", "number", "count", "amount", "word", "text", "file", "files", "switch"]

@@ -11,7 +11,7 @@ from mipaffine.geometry.grid import Grid
 from mipaffine.voi.gaps import with_gaps_filled
 from mipaffine.voi.model import Curve, Voi
 from mipaffine.voi.slices import drawn_on
-from mipaffine.voi.stack import Stack, stacks_of
+from mipaffine.voi.stack import ContourStack, stacks_of
 
 # In voxels. A centre on the outline counts on the low sides only, so neighbouring regions share none.
 _ON_CENTRE = 1e-4
@@ -53,7 +53,7 @@ class _Scan:
     """Scan lines run along one voxel axis. Seen along the slice step, each is a straight line in a contour's
     plane: it is toggled wherever it crosses the outline, within the stretch that lies in the slab."""
 
-    def __init__(self, stack: Stack, grid: Grid) -> None:
+    def __init__(self, stack: ContourStack, grid: Grid) -> None:
         affine = np.asarray(grid.affine)
         if stack.step is None:
             stack = replace(stack, step=stack.normal * np.abs(stack.normal @ affine[:3, :3]).max())

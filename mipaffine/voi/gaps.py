@@ -6,14 +6,14 @@ import numpy as np
 
 from mipaffine._support.types import Array, Floats
 from mipaffine.geometry.grid import Grid
-from mipaffine.voi.stack import NEIGHBOURS_WITHIN, Stack
+from mipaffine.voi.stack import NEIGHBOURS_WITHIN, ContourStack
 
 _PIXELS_A_VOXEL = 4
 _MOST_PIXELS = 768  # along a side
 _MOST_PLANES = 4096  # in one gap
 
 
-def with_gaps_filled(stack: Stack, grid: Grid) -> Stack:
+def with_gaps_filled(stack: ContourStack, grid: Grid) -> ContourStack:
     """With about one plane to each of the grid's slices. The solid ends where it did."""
     if stack.step is None or len(stack.levels) < 2:
         return stack

@@ -279,7 +279,7 @@ class Voi:
         """
         return [curve._outline() for curve in self.curves if curve.kind == "contour"]
 
-    def _stacks(self) -> list[stack.Stack]:
+    def _stacks(self) -> list[stack.ContourStack]:
         """None for contours that are not flat, which still move and have a middle."""
         try:
             return stack.stacks_of(self.contours(), self.slice_step, self._reaches)

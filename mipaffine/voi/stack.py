@@ -20,7 +20,7 @@ NEIGHBOURS_WITHIN = 1.5  # slices
 
 
 @dataclass(frozen=True)
-class Stack:
+class ContourStack:
     normal: Floats
     levels: Floats
     """Each plane's place along the normal, rising."""
@@ -40,7 +40,7 @@ class Stack:
         starts[1:][meet] = ends[:-1][meet] = ((self.levels[1:] + self.levels[:-1]) / 2)[meet]
         return starts, ends
 
-    def layers(self) -> list[Stack]:
+    def layers(self) -> list[ContourStack]:
         """The same slabs in stacks with one ring to a plane, so that no ring is a hole."""
         thickness = 1.0 if self.step is None else self.step @ self.normal
         reaches = np.abs(np.transpose(self.slabs()) - self.levels[:, None]) / thickness
@@ -48,7 +48,7 @@ class Stack:
         for depth in range(max(map(len, self.planes))):
             held = [index for index, rings in enumerate(self.planes) if len(rings) > depth]
             rings = [[self.planes[index][depth]] for index in held]
-            layers.append(Stack(self.normal, self.levels[held], rings, self.step, reaches[held]))
+            layers.append(ContourStack(self.normal, self.levels[held], rings, self.step, reaches[held]))
         return layers
 
     def thicknesses(self) -> Floats:
@@ -97,7 +97,7 @@ def enclosed(ring: Floats) -> Any:
 
 def stacks_of(
     contours: Sequence[Floats], step: Sequence[float] | None = None, reaches: Sequence[Sequence[float]] | None = None
-) -> list[Stack]:
+) -> list[ContourStack]:
     """One stack for each direction in which contours were drawn. Those that enclose nothing are left out."""
     kept = [index for index, ring in enumerate(contours) if len(ring) > 2]
     if not kept:
@@ -137,7 +137,7 @@ def _stack(
     normal: Floats,
     known_step: Sequence[float] | None,
     tolerance: float,
-) -> Stack:
+) -> ContourStack:
     step = None if known_step is None else np.array(known_step, dtype=np.float64)
     if step is not None and abs(step @ normal) <= 1e-6 * np.linalg.norm(step):
         step = None
@@ -153,4 +153,6 @@ def _stack(
         gaps = np.diff(levels)
         step = normal * gaps[gaps < NEIGHBOURS_WITHIN * gaps.min()].mean()
     ordered = [rings[i] for i in order.tolist()]
-    return Stack(normal, levels, [ordered[a:b] for a, b in pairwise([*starts.tolist(), len(order)])], step, reaches)
+    return ContourStack(
+        normal, levels, [ordered[a:b] for a, b in pairwise([*starts.tolist(), len(order)])], step, reaches
+    )

@@ -9,7 +9,7 @@ from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.gradients.table import GradientTable, render_rows
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nrrd_origin import NrrdOrigin
+from mipaffine.formats.images.nrrd.metadata import NrrdOrigin
 from mipaffine.formats.text.decoder import Line
 from mipaffine.geometry.directions import UPPER, eigen
 

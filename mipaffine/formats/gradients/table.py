@@ -1,13 +1,18 @@
 """A gradient table in the inside convention, and the rows of numbers that its files hold."""
 
+import os
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from mipaffine._support.types import Floats
-from mipaffine.errors import FormatError
+from mipaffine.errors import FormatError, OptionError
+from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.registry import stem_of
 from mipaffine.formats.text import decoder
+from mipaffine.geometry.directions import convention_frame, is_sheared
+from mipaffine.geometry.grid import Grid
 
 LARGEST_FILE = 4 * 2**20
 
@@ -18,7 +23,7 @@ class GradientTable(NamedTuple):
     b_values: Floats
 
 
-def read_rows(path: Path) -> Floats:
+def read_numbers(path: Path) -> Floats:
     """Below any title. NaN, which some tools write for a volume with no gradient, is 0."""
     lines = decoder.split_lines(decoder.decode(decoder.read_bytes(path, LARGEST_FILE)), path, "#")
     while lines and not lines[0].starts_with_number():
@@ -34,3 +39,51 @@ def read_rows(path: Path) -> Floats:
 
 def render_rows(rows: Floats) -> str:
     return "".join(" ".join(f"{number:.10g}" for number in row) + "\n" for row in (rows.round(10) + 0.0).tolist())
+
+
+def read_fsl(bvec: Path, bval: Path, grid: Grid) -> GradientTable:
+    vectors, b_values = read_numbers(bvec), read_numbers(bval)
+    if 3 not in vectors.shape:
+        raise FormatError(f"{bvec}: a .bvec has three rows or three columns, and this is {vectors.shape}. Check it.")
+    vectors = vectors.T if len(vectors) == 3 else vectors
+    if 1 not in b_values.shape or b_values.size != len(vectors):
+        raise FormatError(f"{bval}: it is not one row of {len(vectors)} b-values, as {bvec} needs. Check the pair.")
+    return GradientTable(vectors @ convention_frame("fsl", grid).T, b_values.ravel())
+
+
+def render_fsl(table: GradientTable, grid: Grid, name: Path) -> tuple[str, str]:
+    if is_sheared(grid):
+        raise OptionError(
+            f"{name}: a .bvec follows the voxel axes, and those of the output grid are not at right angles. "
+            "Leave out --header-only, or add --deoblique."
+        )
+    return render_rows((table.directions @ convention_frame("fsl", grid)).T), render_rows(table.b_values[None])
+
+
+def read_mrtrix(path: Path) -> GradientTable:
+    rows = read_numbers(path)
+    if rows.shape[1] != 4:
+        raise FormatError(f"{path}: MRtrix's table has four columns, and this has {rows.shape[1]}. Check the path.")
+    return GradientTable(rows[:, :3], rows[:, 3])
+
+
+def render_mrtrix(table: GradientTable) -> str:
+    return render_rows(np.column_stack(table))
+
+
+ENDINGS = {".bvec": (".bvec", ".bvecs"), ".bval": (".bval", ".bvals"), ".b": (".b",)}
+
+
+def tables_beside(image: Image) -> dict[str, Path]:
+    """By their usual ending."""
+    path = Path(image.name)
+    if not os.path.exists(path) or not path.name:  # noqa: PTH110 (Path.exists raises for an overlong name)
+        return {}
+    found = {}
+    for usual, endings in ENDINGS.items():
+        names = (
+            path.with_name(stem_of(path) + spelling) for ending in endings for spelling in (ending, ending.upper())
+        )
+        if (name := next(filter(os.path.isfile, names), None)) is not None:
+            found[usual] = name
+    return found

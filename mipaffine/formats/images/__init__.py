@@ -18,35 +18,37 @@ class ImageFormat(NamedTuple):
     """`(image, staged, path, block)` gives the `Regions` of an empty output, for a format that is written by blocks."""
     members: str | None = None
     """`(path)` gives all the files, for a format that has several."""
+    holds_oblique: bool = True
+    holds_itk_fields: bool = False
 
 
-NIBABEL_READER = "nibabel_reader.read"
+NIBABEL_READER = "nifti.reader.read"
 
 NIFTI = (
-    ImageFormat(
-        "NIfTI-1", (".nii",), NIBABEL_READER, "nibabel_writer.write_nifti", True, "nibabel_writer.create_nifti"
-    ),
-    ImageFormat("NIfTI-1", (".nii.gz",), NIBABEL_READER, "nibabel_writer.write_nifti", True),
+    ImageFormat("NIfTI-1", (".nii",), NIBABEL_READER, "nifti.writer.write_nifti", True, "nifti.writer.create_nifti"),
+    ImageFormat("NIfTI-1", (".nii.gz",), NIBABEL_READER, "nifti.writer.write_nifti", True),
     ImageFormat(
         "NIfTI-1",
         (".hdr", ".img", ".hdr.gz", ".img.gz"),
         NIBABEL_READER,
-        "nibabel_writer.write_pair",
+        "nifti.writer.write_pair",
         True,
-        members="nibabel_writer.pair_of",
+        members="nifti.writer.pair_of",
     ),
 )
-ZARR = ImageFormat("OME-Zarr", (".zarr",), "zarr_store.read", streams=True, create="zarr_store.create")
+ZARR = ImageFormat(
+    "OME-Zarr", (".zarr",), "zarr.store.read", streams=True, create="zarr.store.create", holds_oblique=False
+)
 DICOM = ImageFormat("DICOM", (".dcm",), "dicom.read")
 FORMATS = (
     *NIFTI,
     ImageFormat("MGH", (".mgz", ".mgh"), "mgh.read", "mgh.write", True),
-    ImageFormat("NRRD", (".nrrd",), "nrrd_reader.read", "nrrd_writer.write"),
-    ImageFormat("NRRD", (".nhdr",), "nrrd_reader.read"),
-    ImageFormat("MetaImage", (".mha",), "metaimage.read", "metaimage.write"),
+    ImageFormat("NRRD", (".nrrd",), "nrrd.reader.read", "nrrd.writer.write", holds_itk_fields=True),
+    ImageFormat("NRRD", (".nhdr",), "nrrd.reader.read"),
+    ImageFormat("MetaImage", (".mha",), "metaimage.read", "metaimage.write", holds_itk_fields=True),
     ImageFormat("MetaImage", (".mhd",), "metaimage.read"),
     ImageFormat("MINC", (".mnc", ".mnc.gz"), "minc.read"),
-    ImageFormat("MIPAV XML", (".xml",), "mipav_xml.read", "mipav_xml_writer.write", members="mipav_xml.members"),
+    ImageFormat("MIPAV XML", (".xml",), "mipav.reader.read", "mipav.writer.write", members="mipav.reader.members"),
     ImageFormat("PNG", (".png",), "bitmap.read", "bitmap.write"),
     ImageFormat("TIFF", (".tif", ".tiff"), "bitmap.read", "bitmap.write"),
     DICOM,

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images import itk, nifti_header
+from mipaffine.formats.images import itk
 from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 
@@ -36,7 +37,7 @@ def write(image: Image, path: Path, threads: int) -> None:
     plain = Grid(image.grid.shape, TransMatrix(np.diag([*image.grid.spacing * (-1, -1, 1), 1])), 2)
     if not np.allclose(plain.affine, image.grid.affine, atol=1e-4):
         warn(f"{path.name}: {format} keeps the pixel size, but not the image's position or orientation.")
-    itk.write(replace(image, grid=plain, frames=(), header=nifti_header.scanner_header()), path, {})
+    itk.write(replace(image, grid=plain, extra_shape=(), header=nifti_header.scanner_header()), path, {})
 
 
 def _format_of(path: Path) -> str:

@@ -20,8 +20,8 @@ from mipaffine.formats.dicom.segments import Segmentation
 from mipaffine.formats.dicom.stacks import Stack, report_uneven, stack_of
 from mipaffine.formats.dicom.timing import time_step, volumes_of
 from mipaffine.formats.dicom.values import report_meaning, value_type, volumes_from
-from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import RGB, Image, UnevenSlices, grid_of
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.grid import Grid
 from mipaffine.sampling.uneven import evened

@@ -36,7 +36,7 @@ def prepare_series(
     if modality not in CLASSES or result.dtype.kind not in "iuf":
         kind = "in colour" if modality in CLASSES else modality
         raise FormatError(f"{source.name}: --to dicom writes grey CT, MR and PET, and this is {kind}. Write NIfTI.")
-    if result.frames != source.frames or result.header["pixdim"][4] != source.header["pixdim"][4]:
+    if result.extra_shape != source.extra_shape or result.header["pixdim"][4] != source.header["pixdim"][4]:
         raise OptionError(f"{folder}: DICOM slices keep their times of acquisition. Leave out --tr, or write NIfTI.")
     if result.grid.shape[2] * result.volume_count > MOST_FRAMES:
         raise FormatError(f"{folder}: a series has at most {MOST_FRAMES:,} frames. Choose a coarser grid.")

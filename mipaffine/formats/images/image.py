@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from mipaffine.formats.dicom.identity import SeriesIdentity
 from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
 from mipaffine.geometry.grid import LONGEST_AXIS, Grid
 from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.mipav_frame import MipavFrame
 
 RGB = np.dtype([(name, "u1") for name in "RGB"])
 RGBA = np.dtype([(name, "u1") for name in "RGBA"])
@@ -70,7 +72,7 @@ class Image:
     """For messages."""
     format: str
     grid: Grid
-    frames: tuple[int, ...]
+    extra_shape: tuple[int, ...]
     """The lengths of the axes after the spatial ones."""
     dtype: DType
     """The stored type, in the machine's byte order."""
@@ -92,17 +94,37 @@ class Image:
         return self.uneven.levels if self.uneven else None
 
     @property
+    def path(self) -> Path | None:
+        return Path(self.name)
+
+    @property
+    def stated_spacing(self) -> Floats:
+        """The voxel size in mm that the file states apart from its affine, or else the grid's."""
+        from mipaffine.formats.images.nifti.header import millimetres_per_unit
+
+        if not self.format.startswith("NIfTI"):
+            return self.grid.spacing
+        stated = np.abs(self.header["pixdim"][1:4], dtype=np.float64) * millimetres_per_unit(self.header)
+        return np.where((stated > 0) & np.isfinite(stated), stated, self.grid.spacing)
+
+    def mipav_frame(self, flip: bool) -> MipavFrame:
+        """`flip` is MIPAV's preference FlipNIFTIRead."""
+        from mipaffine.formats.images.mipav.frame import mipav_frame_of
+
+        return mipav_frame_of(self, flip)
+
+    @property
     def is_labels(self) -> bool:
         """Whether it says so itself."""
         return int(self.header["intent_code"]) in _LABEL_INTENTS
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self.grid.shape, *self.frames) if self.frames else self.grid.shape[: self.grid.ndim]
+        return (*self.grid.shape, *self.extra_shape) if self.extra_shape else self.grid.shape[: self.grid.ndim]
 
     @property
     def volume_count(self) -> int:
-        return math.prod(self.frames)
+        return math.prod(self.extra_shape)
 
     @property
     def volume_bytes(self) -> int:

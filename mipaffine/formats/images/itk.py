@@ -11,9 +11,9 @@ import SimpleITK as sitk
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import FormatError
-from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.header_keys import DESCRIPTION, description_of
 from mipaffine.formats.images.image import RGB, RGBA, UNSCALED, Image, damaged, grid_of, volumes_of
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.formats.itk_calls import calling_itk
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 
@@ -103,16 +103,16 @@ def write(image: Image, path: Path, keys: Mapping[str, str]) -> None:
 
 
 def can_hold(image: Image) -> bool:
-    return len(image.frames) <= 1 + (not image.dtype.names)
+    return len(image.extra_shape) <= 1 + (not image.dtype.names)
 
 
 def to_object(image: Image) -> Any:
-    is_vector = len(image.frames) == 2 and not image.dtype.names
+    is_vector = len(image.extra_shape) == 2 and not image.dtype.names
     values = image.stored()
     if image.scaling != UNSCALED:
         values = image.scaling.apply(values).astype(np.result_type(image.dtype, np.float32))
     if not image.dtype.names and is_vector:
-        array = np.moveaxis((values[:, :, :, 0] if image.frames[0] == 1 else values).T, 0, -1)
+        array = np.moveaxis((values[:, :, :, 0] if image.extra_shape[0] == 1 else values).T, 0, -1)
     else:
         array = np.ascontiguousarray(values.T)[..., None].view(np.uint8) if image.dtype.names else values.T
     is_vector = is_vector or bool(image.dtype.names)

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from mipaffine.errors import FormatError, accessing, warn
-from mipaffine.formats.images import itk, nifti_header, units
+from mipaffine.formats.images import itk, units
 from mipaffine.formats.images.components import with_itk_vectors
 from mipaffine.formats.images.header_keys import kept_keys, named
 from mipaffine.formats.images.image import Image, Scaling, damaged, grid_of
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.formats.text import decoder
 
 _LONGEST_HEADER = 2**20

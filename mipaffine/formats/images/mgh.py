@@ -13,8 +13,9 @@ from nibabel.freesurfer.mghformat import DATA_OFFSET, header_dtype
 
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images import nifti_header, raw_stream
+from mipaffine.formats.images import raw_stream
 from mipaffine.formats.images.image import UNSCALED, Image, damaged, grid_of
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.geometry.factors import homogeneous
 
 _TYPES = {0: "uint8", 4: "int16", 10: "uint16", 1: "int32", 3: "float32"}
@@ -127,7 +128,7 @@ def _end_of_colour_table(data: bytes, at: int) -> int:
 def write(image: Image, path: Path, threads: int) -> None:
     scaled = image.scaling != UNSCALED and image.dtype.kind != "c"
     code = 3 if scaled else next((code for code, name in _TYPES.items() if np.can_cast(image.dtype, name)), None)
-    if code is None or len(image.frames) > 1:
+    if code is None or len(image.extra_shape) > 1:
         raise FormatError(
             f"{path.name}: MGZ holds up to four axes of {', '.join(_TYPES.values())}, not {len(image.shape)} of "
             f"{image.dtype}. Write NIfTI, or choose one of those with --dtype."
@@ -141,7 +142,7 @@ def write(image: Image, path: Path, threads: int) -> None:
     fields["Mdc"] = (np.asarray(grid.affine)[:3, :3] / grid.spacing).T
     fields["Pxyz_c"] = grid.affine.apply(np.array(grid.shape) / 2)
     tr = float(image.header["pixdim"][4]) * (nifti_header.seconds_per_unit(image.header) or 0) * 1000
-    if not image.frames and image.format != "MGH":
+    if not image.extra_shape and image.format != "MGH":
         tr = 0
     with raw_stream.writing(path, threads) as file, np.errstate(over="ignore"):
         file.write(fields.tobytes().ljust(DATA_OFFSET, b"\0"))

@@ -11,8 +11,9 @@ import numpy as np
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, MipaffineError, MipaffineWarning
-from mipaffine.formats.images import nifti_header, units
+from mipaffine.formats.images import units
 from mipaffine.formats.images.image import Image, damaged, grid_of, usable_type, volumes_of
+from mipaffine.formats.images.nifti import header as nifti_header
 
 _UNSUPPORTED = {
     "Irregular spacing": "an irregular spacing",

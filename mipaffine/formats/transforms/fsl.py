@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from mipaffine.formats.transforms import bare
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
@@ -33,10 +31,4 @@ def render(affine: WorldAffine, images: ImagePair, name: str) -> str | list[str]
 
 def frame_of(image: Image) -> TransMatrix:
     """FSL scales by the header's pixdim, even where the sform's columns have other lengths."""
-    from mipaffine.formats.images.nifti_header import millimetres_per_unit
-
-    pixdim = image.grid.spacing
-    if image.format.startswith("NIfTI"):
-        stated = np.abs(image.header["pixdim"][1:4], dtype=np.float64) * millimetres_per_unit(image.header)
-        pixdim = np.where((stated > 0) & np.isfinite(stated), stated, pixdim)
-    return fsl_frame(image.grid, pixdim)
+    return fsl_frame(image.grid, image.stated_spacing)

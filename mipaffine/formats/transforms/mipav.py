@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mipaffine.errors import MatrixError, warn
-from mipaffine.formats.images.mipav_frames import matrix_frame, reverses_y, spacing_of
 from mipaffine.formats.transforms import bare, mni, mtx
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
@@ -16,12 +14,10 @@ from mipaffine.formats.transforms.mtx import MtxEntry
 from mipaffine.formats.transforms.rendering import in_plane
 from mipaffine.geometry.coordinate_systems import mipav_anchor
 from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.mipav_frame import MipavFrame
 from mipaffine.geometry.mtx_settings import MtxSettings
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
-
-if TYPE_CHECKING:
-    from mipaffine.formats.images.image import Image
 
 
 def recognises(source: FileContent) -> bool:
@@ -31,19 +27,19 @@ def recognises(source: FileContent) -> bool:
 def read(source: FileContent, images: ImagePair) -> WorldAffine:
     entries = _entries(source)
     moving, reference = _sides(images, f"{source.path}: a MIPAV matrix")
-    into, back = matrix_frame(moving, images.mipav_flip), matrix_frame(reference, images.mipav_flip).inv()
+    into, back = moving.to_scaled_voxels(), reference.to_scaled_voxels().inv()
     matrices = TransformSeries(back @ entry.matrix.to_3d() @ into for entry in entries)
     matrix, settings = entries[0]
-    grid = _stored_grid(reference, settings, matrix.ndim, images.mipav_flip) if settings else None
+    grid = _stored_grid(reference, settings, matrix.ndim) if settings else None
     return WorldAffine(matrices, reference=grid, settings=settings, planar=all(e.matrix.ndim == 2 for e in entries))
 
 
 def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
     moving, reference = _sides(images, f"{name}: a MIPAV matrix")
-    into, back = matrix_frame(reference, images.mipav_flip), matrix_frame(moving, images.mipav_flip).inv()
+    into, back = reference.to_scaled_voxels(), moving.to_scaled_voxels().inv()
     settings = affine.settings
     if images.reference:  # so that MIPAV resamples onto the reference's grid
-        dx, dy, dz = (float(str(np.float32(step))) for step in spacing_of(reference))
+        dx, dy, dz = (float(str(np.float32(step))) for step in reference.spacing)
         settings = settings or MtxSettings(spacing=(dx, dy, dz), shape=reference.grid.shape)
         settings = replace(settings, spacing=(dx, dy, dz), shape=reference.grid.shape)
     matrices = in_plane(list(into @ affine.matrices @ back), affine, images)
@@ -65,17 +61,19 @@ def _entries(source: FileContent) -> list[MtxEntry]:
     return [MtxEntry(matrix) for matrix in bare.parse(source)]
 
 
-def _sides(images: ImagePair, needed_by: str) -> tuple[Image, Image]:
+def _sides(images: ImagePair, needed_by: str) -> tuple[MipavFrame, MipavFrame]:
     default = images.default
-    return replace(images, moving=images.moving or default, reference=images.reference or default).both(needed_by)
+    known = replace(images, moving=images.moving or default, reference=images.reference or default)
+    moving, reference = known.both(needed_by)
+    return moving.mipav_frame(images.mipav_flip), reference.mipav_frame(images.mipav_flip)
 
 
-def _stored_grid(image: Image, settings: MtxSettings, matrix_ndim: int, flip: bool) -> Grid:
-    grid = image.grid
+def _stored_grid(frame: MipavFrame, settings: MtxSettings, matrix_ndim: int) -> Grid:
+    grid = frame.grid
     spacing, shape = (
-        np.array(settings.spacing) * (grid.spacing / spacing_of(image)),
+        np.array(settings.spacing) * (grid.spacing / frame.spacing),
         np.array(settings.shape, dtype=np.float64),
     )
     if 2 in (matrix_ndim, grid.ndim) or not spacing[2] or not shape[2]:
         spacing[2], shape[2] = grid.spacing[2], grid.shape[2]
-    return grid.resized(spacing, shape, mipav_anchor(reverses_y(image, flip)))
+    return grid.resized(spacing, shape, mipav_anchor(frame.reverses_y))

@@ -7,7 +7,6 @@ import numpy as np
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import warn
-from mipaffine.formats.images.mipav_frames import voxel_frame
 from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.matrix import TransMatrix
@@ -20,7 +19,7 @@ DEFAULT_COLOR = (255, 0, 0)
 def voxels_to_world(file: VoiFile) -> TransMatrix:
     """From voxel indices of the image as MIPAV holds it."""
     image = file.require_image("this VOI is in MIPAV's voxel indices")
-    return voxel_frame(image, file.mipav_flip).inv()
+    return image.mipav_frame(file.mipav_flip).to_voxels().inv()
 
 
 def kind_from(line: Line) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import warn
-from mipaffine.formats.images.mipav_frames import scanner_frame
+from mipaffine.formats.images.mipav.frame import scanner_frame
 from mipaffine.formats.text.xml import Element, escaped, parse_xml
 from mipaffine.formats.vois import mipav
 from mipaffine.formats.vois.parsing import color_from, located

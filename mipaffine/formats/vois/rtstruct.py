@@ -10,10 +10,10 @@ import numpy as np
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.dicom.headers import Attributes, parsing, read_header, title
-from mipaffine.formats.dicom.slabs import on_its_series, with_own_slabs
 from mipaffine.formats.text import packed
 from mipaffine.formats.text.decoder import check_size
 from mipaffine.formats.vois.parsing import color_from, located
+from mipaffine.formats.vois.slabs import on_its_series, with_own_slabs
 from mipaffine.formats.vois.voi_file import LARGEST_FILE, VoiFile
 from mipaffine.voi.model import Curve, Voi
 

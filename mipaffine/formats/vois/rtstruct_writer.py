@@ -13,10 +13,10 @@ from mipaffine._support.types import Floats
 from mipaffine.errors import MissingImageError, warn
 from mipaffine.formats.dicom.headers import parsing
 from mipaffine.formats.dicom.identity import SeriesIdentity, SliceReference
-from mipaffine.formats.dicom.slabs import on_its_series, volume_ratio
 from mipaffine.formats.dicom.writing import decimals, item, new_uid, patient_and_study, save
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.vois.rendering import in_slices, report_dropped_columns
+from mipaffine.formats.vois.slabs import on_its_series, volume_ratio
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.voi.keyholes import with_keyholes
 from mipaffine.voi.model import Voi

@@ -10,7 +10,7 @@ from mipaffine.errors import FormatError, MissingImageError, warn
 from mipaffine.formats.transforms.fsl import frame_of
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.parsing import matrix_from
-from mipaffine.formats.warps.vector_image import FOURTH_AXIS, FieldToWrite, intent_of, vectors_of
+from mipaffine.formats.warps.vector_image import FOURTH_AXIS, FieldToWrite, header_of, intent_of, vectors_of
 from mipaffine.geometry.coordinate_systems import fsl_frame
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.warps.fields import control_grid, displacement_field
@@ -56,7 +56,7 @@ def moving_frame(images: ImagePair, name: str) -> TransMatrix:
 
 def _coefficients(image: Image, images: ImagePair) -> WarpStep:
     """The header is no geometry: it holds the knot spacing, the reference's voxels and shape, and a FLIRT matrix."""
-    header, (moving, reference) = image.header, images.both(f"{image.name}: a file of FNIRT coefficients")
+    header, (moving, reference) = header_of(image), images.both(f"{image.name}: a file of FNIRT coefficients")
     knots = header["pixdim"][1:4].astype(np.float64)
     voxels = np.array([header[f"intent_p{n}"] for n in (1, 2, 3)], np.float64)
     if not ((knots > 1) & (knots < 1e6) & (voxels > 1e-6) & (voxels < 1e6)).all():

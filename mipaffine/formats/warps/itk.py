@@ -15,7 +15,14 @@ from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.itk_classes import Block, pull_of, warp_class
 from mipaffine.formats.transforms.parsing import matrix_from
-from mipaffine.formats.warps.vector_image import FIFTH_AXIS, IN_A_PLANE, FieldToWrite, intent_of, vectors_of
+from mipaffine.formats.warps.vector_image import (
+    FIFTH_AXIS,
+    IN_A_PLANE,
+    FieldToWrite,
+    intent_of,
+    require_lps_vectors,
+    vectors_of,
+)
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, lps_pull
 from mipaffine.geometry.factors import homogeneous
 from mipaffine.geometry.grid import Grid
@@ -72,17 +79,10 @@ def step_of(block: Block, place: object) -> Step:
 
 
 def _from_image(image: Image) -> WarpStep:
-    from mipaffine.formats.images.nrrd_origin import NrrdOrigin
-
-    origin = image.origin
-    if isinstance(origin, NrrdOrigin) and not np.allclose(origin.components_to_ras(), np.diag([-1, -1, 1])):
-        raise FormatError(
-            f"{image.name}: by its space or its measurement frame its vectors are not LPS, but ITK would take them "
-            "so. Convert it with `mipaffine resample` and --data vector."
-        )
+    require_lps_vectors(image)
     values, grid = vectors_of(image, "ITK", FIFTH_AXIS, IN_A_PLANE), image.grid
     affine, gain = grid.affine, IDENTITY if intent_of(image)[0] == RAS_VECTORS else RAS_TO_LPS
-    if image.frames == IN_A_PLANE:
+    if image.extra_shape == IN_A_PLANE:
         grid = Grid(grid.shape, affine, 2)
         affine = matrix_from(np.asarray(affine)[np.ix_((0, 1, 3), (0, 1, 3))], f"{image.name}: its plane").to_3d()
     return WarpStep.of(_dense(values, affine, gain), grid)

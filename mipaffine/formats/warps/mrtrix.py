@@ -9,7 +9,7 @@ from mipaffine.warps.steps import Step, WarpStep
 
 
 def read(image: Image, images: ImagePair) -> list[Step]:
-    if image.frames == (3, 4):
+    if image.extra_shape == (3, 4):
         raise FormatError(
             f"{image.name}: MRtrix's warpfull is not supported. Convert it with `warpconvert` and warpfull2deformation."
         )

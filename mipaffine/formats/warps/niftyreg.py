@@ -9,7 +9,7 @@ import numpy as np
 from mipaffine.errors import FormatError
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.warps.itk import VECTORS
-from mipaffine.formats.warps.vector_image import FIFTH_AXIS, IN_A_PLANE, FieldToWrite, intent_of, vectors_of
+from mipaffine.formats.warps.vector_image import FIFTH_AXIS, IN_A_PLANE, FieldToWrite, header_of, intent_of, vectors_of
 from mipaffine.warps.fields import as_displacements, control_grid, displacement_field
 from mipaffine.warps.steps import Step, WarpStep
 
@@ -28,7 +28,7 @@ def read(image: Image, images: ImagePair) -> list[Step]:
             f"{image.name}: its intent_name is not {INTENT_NAME}, so it does not say which of NiftyReg's kinds it is. "
             "Check the prefix, or give the file as NiftyReg wrote it."
         )
-    if (kind := float(image.header["intent_p1"])) not in (_DEFORMATION, _DISPLACEMENT, _CUBIC_GRID):
+    if (kind := float(header_of(image)["intent_p1"])) not in (_DEFORMATION, _DISPLACEMENT, _CUBIC_GRID):
         raise FormatError(
             f"{image.name}: by its intent_p1 of {kind:g}, it holds velocities or a linear grid, which are not "
             "supported. Convert it with `reg_transform -def`."

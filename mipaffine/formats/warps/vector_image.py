@@ -30,10 +30,14 @@ FOURTH_AXIS, FIFTH_AXIS, IN_A_PLANE = (3,), (1, 3), (1, 2)
 def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
     """float32, of shape (x, y, z, components)."""
     from mipaffine.formats.images.image import UNSCALED
-    from mipaffine.formats.images.nifti_header import millimetres_per_unit
+    from mipaffine.formats.images.nifti.header import millimetres_per_unit
 
     is_flat = image.grid.shape[2] == 1
-    if image.frames not in layouts or (image.frames == IN_A_PLANE and not is_flat) or image.dtype.kind not in "iuf":
+    if (
+        image.extra_shape not in layouts
+        or (image.extra_shape == IN_A_PLANE and not is_flat)
+        or image.dtype.kind not in "iuf"
+    ):
         expected = ", ".join(map(str, ("X", "Y", "Z", *layouts[0])))
         raise FormatError(
             f"{image.name}: {package}'s warps have the shape ({expected}), and this image is {image.shape} of "
@@ -56,6 +60,22 @@ def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
             for index in range(image.volume_count):  # one float64 volume is held at a time
                 values[..., index] = image.scaling.apply(next(volumes))
     return values
+
+
+def require_lps_vectors(image: Image) -> None:
+    from mipaffine.formats.images.nrrd.metadata import NrrdOrigin
+
+    origin = image.origin
+    if isinstance(origin, NrrdOrigin) and not np.allclose(origin.components_to_ras(), np.diag([-1, -1, 1])):
+        raise FormatError(
+            f"{image.name}: by its space or its measurement frame its vectors are not LPS, but ITK would take them "
+            "so. Convert it with `mipaffine resample` and --data vector."
+        )
+
+
+def header_of(image: Image) -> Nifti1Header:
+    """For the packages that keep their own numbers in NIfTI's fields. Another format's are blank."""
+    return image.header
 
 
 def intent_of(image: Image) -> tuple[int, str]:
@@ -89,6 +109,12 @@ class FieldToWrite:
         header["intent_code"], header["intent_name"] = intent, intent_name
         dtype = np.dtype(np.float32)
         return Image(self.name, "NIfTI-1", self.grid, layout, dtype, header, lambda: volumes_of(values, dtype))
+
+
+def scalar_image(name: str, values: Array, grid: Grid, images: ImagePair) -> Image:
+    from mipaffine.formats.images.image import Image
+
+    return Image(name, "NIfTI-1", grid, (), values.dtype, space_header(images), lambda: iter([values]))
 
 
 def space_header(images: ImagePair) -> Nifti1Header:

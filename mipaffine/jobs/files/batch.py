@@ -17,7 +17,14 @@ from typing import Any, Literal
 from mipaffine._support.cluster import Scheduler, connected, on_cluster
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
-from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, accessing, collecting_warnings
+from mipaffine.errors import (
+    MipaffineError,
+    OptionError,
+    OutputExistsError,
+    accessing,
+    collecting_warnings,
+    in_callers_words,
+)
 from mipaffine.formats.atomic import check_permission, remove_leftovers
 from mipaffine.jobs.files.companions import moved_voi_path
 from mipaffine.jobs.files.manifest import Row, read_manifest
@@ -129,7 +136,9 @@ def _on_this_machine(
     at_once = min(jobs or thread_count(), len(rows))
     pool = ThreadPoolExecutor(at_once)
     try:
-        futures = {pool.submit(_run, max(thread_count() // at_once, 1), row): n for n, row in enumerate(rows)}
+        futures = {
+            pool.submit(in_callers_words(_run), max(thread_count() // at_once, 1), row): n for n, row in enumerate(rows)
+        }
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from mipaffine.errors import OptionError
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.vois.files import has_voi_ending
+from mipaffine.formats.vois.registry import has_voi_ending
 from mipaffine.jobs.options import CompanionOptions
 from mipaffine.jobs.transforms.chain import Chain
-from mipaffine.jobs.vois.files import load_vois, voi_file_at
+from mipaffine.jobs.vois.io import load_vois, voi_file_at
 from mipaffine.jobs.vois.move import move_for, writer_for
 from mipaffine.voi.model import Voi
 

@@ -11,9 +11,15 @@ import numpy as np
 
 from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, warn
 from mipaffine.formats.atomic import check_writable, write_text
-from mipaffine.formats.gradients import fsl, mrtrix, nrrd_keys
-from mipaffine.formats.gradients.beside import tables_beside
-from mipaffine.formats.gradients.table import GradientTable
+from mipaffine.formats.gradients import nrrd_keys
+from mipaffine.formats.gradients.table import (
+    GradientTable,
+    read_fsl,
+    read_mrtrix,
+    render_fsl,
+    render_mrtrix,
+    tables_beside,
+)
 from mipaffine.formats.images.image import Image
 from mipaffine.geometry.directions import rotation_of
 from mipaffine.jobs.options import GradientOptions
@@ -31,7 +37,7 @@ class _Source:
     def read(self, image: Image) -> GradientTable:
         if not self.paths:
             return nrrd_keys.read(image)
-        table = mrtrix.read(*self.paths) if len(self.paths) == 1 else fsl.read(self.paths[0], self.paths[1], image.grid)
+        table = read_mrtrix(*self.paths) if len(self.paths) == 1 else read_fsl(self.paths[0], self.paths[1], image.grid)
         if len(table.b_values) != image.volume_count:
             raise OptionError(
                 f"{self.paths[0]}: it has {len(table.b_values)} gradients, but {image.name} has {image.volume_count} "
@@ -126,14 +132,14 @@ def _files(
 ) -> dict[Path, str]:
     endings = (".b",) if len(source.paths) == 1 else (".bvec", ".bval")
     paths = [stem.with_name(stem.name + ending) for ending in endings]
-    texts = [mrtrix.render(table)] if len(paths) == 1 else fsl.render(table, result.grid, paths[0])
+    texts = [render_mrtrix(table)] if len(paths) == 1 else render_fsl(table, result.grid, paths[0])
     is_shared = any(_is_same(path, own) for path in paths for own in source.paths) and not _is_same(
         output, Path(image.name)
     )
     if is_shared:  # as from dwi.nii to dwi.nii.gz
         before = source.read(image)
         if list(texts) == (
-            [mrtrix.render(before)] if len(paths) == 1 else list(fsl.render(before, image.grid, paths[0]))
+            [render_mrtrix(before)] if len(paths) == 1 else list(render_fsl(before, image.grid, paths[0]))
         ):
             return {}
         raise OutputExistsError(f"{paths[0]}: it is the input's own table, so it stays. Give the output another stem.")

@@ -6,26 +6,26 @@ from typing import TYPE_CHECKING, Any
 from mipaffine._support.choices import PointSpace
 from mipaffine.errors import OptionError
 from mipaffine.formats import tracts
-from mipaffine.formats.gradients.beside import ENDINGS
-from mipaffine.formats.images.files import is_dicom, is_folder, is_image, open_image
-from mipaffine.formats.surfaces.files import is_surface
+from mipaffine.formats.gradients.table import ENDINGS
+from mipaffine.formats.images.registry import is_dicom, is_folder, is_image, open_image
+from mipaffine.formats.surfaces.registry import is_surface
 from mipaffine.formats.transforms import bare, dicom, mtx
 from mipaffine.formats.transforms.content import FileContent
-from mipaffine.formats.transforms.files import recognised_format
-from mipaffine.formats.vois.files import is_voi
+from mipaffine.formats.transforms.registry import recognised_format
+from mipaffine.formats.vois.registry import is_voi
 from mipaffine.formats.warps import x5
-from mipaffine.formats.warps.files import stated_format
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
-from mipaffine.jobs.files.info_directions import describe_directions, describe_surface, describe_table, describe_tracts
+from mipaffine.jobs.files.info_directions import describe_surface, describe_table, describe_tracts
+from mipaffine.jobs.files.info_images import describe_image
 from mipaffine.jobs.files.info_matrices import rows_of, time_terms
 from mipaffine.jobs.options import TransformOptions
-from mipaffine.jobs.transforms.files import read_chain
-from mipaffine.jobs.vois.files import load_vois
+from mipaffine.jobs.transforms.io import read_chain
+from mipaffine.jobs.vois.io import load_vois
 from mipaffine.voi.model import Voi
 from mipaffine.warps.steps import Step, WarpStep
 
 if TYPE_CHECKING:
-    from mipaffine.formats.images.image import Image
+    pass
 
 
 def describe(
@@ -43,7 +43,7 @@ def describe(
     if is_dicom(path):
         return _describe_dicom(path, series)
     return (
-        _describe_image(open_image(path, series=series))
+        describe_image(open_image(path, series=series))
         if is_image(path)
         else _describe_transform(FileContent.read(path))
     )
@@ -62,7 +62,7 @@ def _describe_dicom(path: Path, wanted: str | None) -> dict[str, Any]:
         len(candidates) == 1 and candidates[0].has_pixels and sum(row["uid"] == candidates[0].uid for row in rows) == 1
     )
     if wanted is not None or is_one or not candidates:
-        return _describe_image(read_from(export, False, wanted)) | facts
+        return describe_image(read_from(export, False, wanted)) | facts
     export.account_for_damage(None)
     if is_folder(path) or candidates[0].has_pixels:
         return {"format": "DICOM: choose a series with --series"} | facts
@@ -94,37 +94,6 @@ def _describe_vois(vois: list[Voi]) -> dict[str, Any]:
     }
 
 
-def _describe_image(image: "Image") -> dict[str, Any]:
-    """Reads every voxel, so a damaged file is reported."""
-    from mipaffine.formats.images.nifti_header import seconds_per_unit
-    from mipaffine.jobs.resampling.output_type import value_ranges
-
-    grid, header = image.grid, image.header
-    ranges = value_ranges(image)
-    facts = {
-        "format": image.format,
-        "shape": list(image.shape),
-        "dtype": "".join(image.dtype.names or image.dtype.name),
-        "scaling": list(image.scaling),
-        "range": [min(least for least, _ in ranges), max(most for _, most in ranges)],
-        "spacing_mm": grid.spacing[: grid.ndim].tolist(),
-        "orientation": grid.axis_codes,
-        "oblique_degrees": grid.obliquity,
-        "center_ras_mm": grid.center.tolist(),
-        "affine_ras_mm": rows_of(grid.affine),
-    }
-    if image.frames and (seconds := seconds_per_unit(header)):
-        facts["tr_seconds"] = float(header["pixdim"][4]) * seconds
-    if image.format.startswith("NIfTI"):
-        facts |= {form: header.get_value_label(f"{form}_code") for form in ("sform", "qform")}
-        facts["intent"] = header.get_intent()[0]
-    if description := header["descrip"].item().decode(errors="replace"):
-        facts["description"] = description
-    if package := stated_format(image):
-        facts["as_a_warp"] = package
-    return facts | describe_directions(image)
-
-
 def _describe_transform(source: FileContent) -> dict[str, Any]:
     """As much as the file says without its images."""
     name = recognised_format(source)
@@ -139,7 +108,7 @@ def _describe_transform(source: FileContent) -> dict[str, Any]:
             "first": rows_of(matrices[0]),
         }
     if name is None and "\0" in source.text[:512]:
-        return _describe_image(open_image(source.path))  # one of nibabel's, or a refusal as an image
+        return describe_image(open_image(source.path))  # one of nibabel's, or a refusal as an image
     if name == "tkreg":
         return {"format": "tkreg: it needs both images; use `matrix show`"}
     if name == "mipav":

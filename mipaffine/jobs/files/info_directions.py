@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from mipaffine._support.types import Floats
-from mipaffine.formats.gradients import mrtrix, nrrd_keys
-from mipaffine.formats.gradients.beside import ENDINGS, tables_beside
-from mipaffine.formats.gradients.table import read_rows
+from mipaffine.formats.gradients import nrrd_keys
+from mipaffine.formats.gradients.table import ENDINGS, read_mrtrix, read_numbers, tables_beside
 from mipaffine.formats.images.components import declared_components, declared_kind
-from mipaffine.formats.images.files import open_header
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.surfaces.files import read_surface
+from mipaffine.formats.images.registry import open_header
+from mipaffine.formats.surfaces.registry import read_surface
 from mipaffine.formats.tracts.tracts import module_for
 
 _SHELL_WIDTH = 80  # s/mm²
@@ -29,8 +28,8 @@ def describe_directions(image: Image) -> dict[str, Any]:
 
 def describe_table(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".b":
-        return {"format": "MRtrix gradients, in world RAS", **_shells(mrtrix.read(path).b_values)}
-    rows = read_rows(path)
+        return {"format": "MRtrix gradients, in world RAS", **_shells(read_mrtrix(path).b_values)}
+    rows = read_numbers(path)
     if path.suffix.lower() in ENDINGS[".bval"]:
         return {"format": "FSL b-values", **_shells(rows.ravel())}
     vectors = rows.T if len(rows) == 3 else rows

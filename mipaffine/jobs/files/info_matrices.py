@@ -7,7 +7,7 @@ import numpy as np
 from mipaffine.errors import SingularMatrixError
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.spacetime import TimeMap
-from mipaffine.jobs.transforms.files import Registration
+from mipaffine.jobs.transforms.io import Registration
 
 
 def time_terms(time: TimeMap) -> dict[str, Any]:

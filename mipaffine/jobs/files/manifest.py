@@ -12,7 +12,7 @@ from typing import Any
 from mipaffine.errors import FormatError, OptionError
 from mipaffine.formats.text import decoder, tables
 from mipaffine.jobs.options import FLAGS, Flag, Syntax
-from mipaffine.jobs.transforms.steps import PREFIXES
+from mipaffine.jobs.transforms.reading import PREFIXES
 
 LARGEST_FILE = 64 * 2**20
 MOST_ROWS = 200_000

@@ -11,11 +11,11 @@ from pathlib import Path
 from mipaffine._support.choices import OutputKind, choice
 from mipaffine._support.memory import bytes_in, memory_limit
 from mipaffine.errors import OptionError, TooLargeError, warn
-from mipaffine.formats.images import NIFTI
-from mipaffine.formats.images.files import check_output, is_zarr, output_files, output_format, save_image, stem_of
+from mipaffine.formats.images import DICOM, NIFTI, ImageFormat
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nifti_header import header_for
-from mipaffine.formats.images.nrrd_origin import NrrdOrigin
+from mipaffine.formats.images.nifti.header import header_for
+from mipaffine.formats.images.nrrd.metadata import NrrdOrigin
+from mipaffine.formats.images.registry import check_output, is_zarr, output_files, output_format, save_image, stem_of
 from mipaffine.jobs.options import OutputOptions, RunOptions
 from mipaffine.jobs.resampling.plan import ResamplingPlan
 from mipaffine.sampling.engine import thread_count
@@ -41,8 +41,8 @@ class FileOutput:
         return stem_of(self.path)
 
     @property
-    def format(self) -> str:
-        return output_format(self.path).name
+    def format(self) -> ImageFormat:
+        return output_format(self.path)
 
     def paths(self) -> list[Path]:
         return output_files(self.path)
@@ -75,7 +75,7 @@ class SeriesOutput:
     path: Path
     options: OutputOptions
 
-    format = "DICOM"
+    format = DICOM
 
     @property
     def stem(self) -> str:

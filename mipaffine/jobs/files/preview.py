@@ -7,8 +7,8 @@ from pathlib import Path
 
 from mipaffine._support.types import PathLike
 from mipaffine.errors import MipaffineError, collecting_warnings, warn
-from mipaffine.formats.images.files import open_image
 from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.registry import open_image
 from mipaffine.jobs.pictures.view import save_picture
 from mipaffine.jobs.resampling.plan import ResamplingPlan
 from mipaffine.jobs.vois.move import move

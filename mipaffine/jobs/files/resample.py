@@ -21,7 +21,7 @@ from mipaffine._support.choices import (
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.formats.atomic import together
-from mipaffine.formats.images.files import ImageLike
+from mipaffine.formats.images.registry import ImageLike
 from mipaffine.jobs.files.companions import Companions
 from mipaffine.jobs.files.gradients import report, with_gradients
 from mipaffine.jobs.files.outputs import output_at
@@ -42,7 +42,7 @@ from mipaffine.jobs.options import (
 from mipaffine.jobs.pictures.view import check_picture
 from mipaffine.jobs.resampling.plan import plan_resampling
 from mipaffine.jobs.transforms.placement import open_inputs
-from mipaffine.jobs.transforms.steps import TransformLike
+from mipaffine.jobs.transforms.reading import TransformLike
 from mipaffine.jobs.vois.move import centred_on
 from mipaffine.sampling.kernels import KernelName
 

@@ -17,7 +17,7 @@ from scipy import ndimage
 from mipaffine._support.types import Array
 from mipaffine.errors import warn
 from mipaffine.geometry.motion import Motion
-from mipaffine.jobs.pictures.sections import PIXELS, Row, Section
+from mipaffine.jobs.pictures.sections import PIXELS, PictureRow, Section
 from mipaffine.voi import fill
 from mipaffine.voi.model import Voi
 
@@ -36,7 +36,7 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def draw_rows(rows: Sequence[Row], overlay: str) -> Figure:
+def draw_rows(rows: Sequence[PictureRow], overlay: str) -> Figure:
     columns = max(len(row.sections) for row in rows)
     # Single slices stand side by side.
     layout = (len(rows), 1) if columns > 1 else (-(-len(rows) // 3), min(len(rows), 3))

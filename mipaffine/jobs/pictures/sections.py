@@ -43,7 +43,7 @@ class Section:
 
 
 @dataclass(frozen=True)
-class Row:
+class PictureRow:
     title: str
     sections: list[Section]
     vois: Sequence[Voi]
@@ -51,12 +51,12 @@ class Row:
 
 def rows_for(
     image: Image, title: str, vois: Sequence[Voi] = (), reference: Image | None = None, at: ArrayLike | None = None
-) -> list[Row]:
+) -> list[PictureRow]:
     """The image, and if there is a reference, the image over it."""
     planes = _planes(image.grid, _crossing(image.grid, vois, at))
     grids = [grid for grid, _ in planes]
     sections = [Section(*plane, values) for plane, values in zip(planes, _cut(image, grids), strict=True)]
-    row = Row(title, sections, [drawn_on(voi, image.grid) for voi in vois])
+    row = PictureRow(title, sections, [drawn_on(voi, image.grid) for voi in vois])
     if reference is None:
         return [row]
     if image.grid.ndim == reference.grid.ndim == 2:  # as in resampling, two parallel slices have no depth between them
@@ -65,7 +65,7 @@ def rows_for(
             reference, grid=replace(reference.grid, affine=reference.grid.affine.translate(0, 0, depth))
         )
     laid_over = [replace(section, under=under) for section, under in zip(sections, _cut(reference, grids), strict=True)]
-    return [row, Row(f"{title} over {Path(reference.name).name}", laid_over, row.vois)]
+    return [row, PictureRow(f"{title} over {Path(reference.name).name}", laid_over, row.vois)]
 
 
 def _crossing(grid: Grid, vois: Sequence[Voi], at: ArrayLike | None) -> Floats:

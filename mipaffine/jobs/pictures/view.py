@@ -15,8 +15,8 @@ from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import FormatError, OptionError
 from mipaffine.formats.atomic import atomic_output, check_writable
-from mipaffine.formats.images.files import ImageLike, open_image
-from mipaffine.jobs.vois.files import load_vois
+from mipaffine.formats.images.registry import ImageLike, open_image
+from mipaffine.jobs.vois.io import load_vois
 from mipaffine.voi.model import Voi
 
 if TYPE_CHECKING:

@@ -16,12 +16,12 @@ import numpy as np
 from mipaffine._support.cluster import Scheduler, connected, on_cluster, on_threads
 from mipaffine._support.types import Array, Box, DType, Floats, Shape3
 from mipaffine.errors import TooLargeError, collecting_warnings, warn
-from mipaffine.formats.images.files import staged_regions
 from mipaffine.formats.images.image import UNSCALED, Image, Regions, Scaling, read_region
+from mipaffine.formats.images.registry import staged_regions
 from mipaffine.geometry.boxes import boxes, covering_block, shape_of, slab_shape
 from mipaffine.jobs.options import Progress
 from mipaffine.jobs.resampling.by_volume import VolumeJob
-from mipaffine.jobs.resampling.label_hint import report_labels
+from mipaffine.jobs.resampling.label_hint import report_blended_labels
 from mipaffine.sampling.engine import choose_engine
 from mipaffine.sampling.sampler import Sampler, VolumeSettings, channels, slice_ranges
 from mipaffine.sampling.windows import Footprints, margins_for, shrunk
@@ -86,7 +86,7 @@ def save_by_blocks(job: VolumeJob, result: Image, output: Path, resources: Resou
             slice(max(n // 2 - reach, 0), min(n // 2 + reach, n))
             for n, reach in zip(image.grid.shape, (256, 64, 4), strict=True)
         )
-        report_labels(image, read_region(image.regions, 0, middle, image.dtype), sampler.kernel, job.voxel_maps)
+        report_blended_labels(image, read_region(image.regions, 0, middle, image.dtype), sampler.kernel, job.voxel_maps)
 
     with ExitStack() as stack:
         client = stack.enter_context(connected(resources.scheduler)) if resources.scheduler else None

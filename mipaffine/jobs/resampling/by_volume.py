@@ -12,7 +12,7 @@ from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Shape3
 from mipaffine.errors import TooLargeError, warn
 from mipaffine.formats.images.image import Image
-from mipaffine.jobs.resampling.label_hint import report_labels
+from mipaffine.jobs.resampling.label_hint import report_blended_labels
 from mipaffine.jobs.resampling.output_type import OutputType
 from mipaffine.jobs.resampling.streams import read_ahead
 from mipaffine.sampling import uneven
@@ -45,7 +45,7 @@ class VolumeJob:
         try:
             for index, volume in enumerate(read_ahead(volumes) if self.image.volume_count > 1 else volumes):
                 if index == 0 and self.watches_for_labels:
-                    report_labels(self.image, volume, self.sampler.kernel, self.voxel_maps)
+                    report_blended_labels(self.image, volume, self.sampler.kernel, self.voxel_maps)
                 if self.output_type.scaling != self.image.scaling:
                     volume = self.image.scaling.apply(volume)
                 voxel_map, dtype = voxel_maps[index % len(voxel_maps)], self.output_type.dtype

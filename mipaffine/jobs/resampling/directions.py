@@ -9,6 +9,7 @@ from mipaffine._support.choices import Convention, DataKind, choice
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import OptionError, warn
+from mipaffine.formats.images import ImageFormat
 from mipaffine.formats.images.components import (
     CONFIDENCE,
     XYZ,
@@ -16,11 +17,11 @@ from mipaffine.formats.images.components import (
     as_stored_in,
     declared_components,
     declared_kind,
+    loses_own_space,
 )
 from mipaffine.formats.images.image import UNSCALED, Image
-from mipaffine.formats.images.nrrd_origin import LPS, NrrdOrigin
 from mipaffine.geometry import directions
-from mipaffine.geometry.directions import UPPER, frame_of, rotation_of
+from mipaffine.geometry.directions import UPPER, convention_frame, rotation_of
 from mipaffine.geometry.grid import Grid
 from mipaffine.jobs.options import DirectionOptions
 from mipaffine.jobs.resampling.by_volume import VolumeJob
@@ -60,8 +61,8 @@ def components_of(image: Image, options: DirectionOptions) -> Components | None:
         )
     components = Components.named(kind, convention)  # type: ignore[arg-type]
     count = len(components.order)
-    fits = len(image.frames) in (1, 2) and (
-        image.frames[-1] == count or (count == 3 and image.frames == (image.volume_count,))
+    fits = len(image.extra_shape) in (1, 2) and (
+        image.extra_shape[-1] == count or (count == 3 and image.extra_shape == (image.volume_count,))
     )
     if image.dtype.kind not in "iuf" or not fits or image.volume_count % count:
         raise OptionError(
@@ -71,9 +72,9 @@ def components_of(image: Image, options: DirectionOptions) -> Components | None:
     return components
 
 
-def report_unturned(image: Image, result: Image, chain: Chain, output_format: str) -> None:
+def report_not_reoriented(image: Image, result: Image, chain: Chain, output_format: ImageFormat) -> None:
     """For a file that declares a kind but no frame, unless it makes no difference."""
-    loses_space = isinstance(image.origin, NrrdOrigin) and image.origin.space != LPS and output_format != "NRRD"
+    loses_space = loses_own_space(image, output_format)
     if (kind := declared_kind(image)) and (loses_space or not leaves_directions(image, result, chain)):
         warn(
             f"{image.name}: it holds a {kind} in each voxel, but does not say in which frame, so the components are "
@@ -85,20 +86,20 @@ def leaves_directions(image: Image, result: Image, chain: Chain) -> bool:
     """Whether components stay as they are, in the world's frame and in the voxels'."""
     if chain.has_warp:
         return False
-    before, after = (frame_of("ants", each.grid) for each in (image, result))
+    before, after = (convention_frame("ants", each.grid) for each in (image, result))
     pairs = [(before, after), *((np.asarray(matrix)[:3, :3], np.eye(3)) for matrix in chain.matrices)]
     return all(np.abs(first - second).max() < _SAME_WITHIN for first, second in pairs)
 
 
 @dataclass(frozen=True)
-class Turning:
+class Reorientation:
     """What is done to the sampled voxels of such an image."""
 
     job: VolumeJob
     components: Components
     chain: Chain
     strain: str
-    output_format: str
+    output_format: ImageFormat
     dtype: DType | None
     threads: int
 
@@ -118,14 +119,14 @@ class Turning:
             size = 4 * source.total_bytes + 4 * result.volume_count * result.volume_bytes
             require_memory(size, f"{source.name}: all its components", "Choose a coarser grid.")
             stored = [source.scaling.apply(volume).ravel(order="F") for volume in source.volumes()]
-            length, is_4d = len(self.components.order), len(source.frames) == 1
+            length, is_4d = len(self.components.order), len(source.extra_shape) == 1
             groups = [
                 stored[n * length : (n + 1) * length] if is_4d else stored[n :: self._count] for n in range(self._count)
             ]
             moved = [
                 self._moved(dict(zip(self.components.order, group, strict=True)), written, result) for group in groups
             ]
-            for rows in moved if len(result.frames) == 1 else zip(*moved, strict=True):
+            for rows in moved if len(result.extra_shape) == 1 else zip(*moved, strict=True):
                 yield from (converted(row, dtype).reshape(result.grid.shape, order="F") for row in rows)
 
         return result.with_voxels(volumes, dtype=dtype, scaling=UNSCALED)
@@ -175,7 +176,7 @@ class Turning:
         job, shape = self.job, self.job.image.grid.shape
         image = job.image.with_voxels(
             lambda: (row.reshape(shape, order="F") for row in rows),
-            frames=(len(rows),),
+            extra_shape=(len(rows),),
             dtype=rows.dtype,
             scaling=UNSCALED,
         )
@@ -205,7 +206,7 @@ class Turning:
         kind = self.components.kind
         if kind == "tensor":
             values, vectors = tensors.tensors_from(channels) if blended else directions.eigen(channels, UPPER)
-            return directions.composed(values, directions.turned_eigenvectors(vectors, linear), UPPER)
+            return directions.composed(values, directions.reoriented_eigenvectors(vectors, linear), UPPER)
         if kind == "axis":
-            return directions.turned_axes(tensors.axes_from(channels) if blended else channels, linear)
+            return directions.reoriented_axes(tensors.axes_from(channels) if blended else channels, linear)
         return directions.times(linear, channels)

@@ -15,7 +15,7 @@ _LEAST_FLAT = 0.6  # the share of voxels that equal the next along a row; a scan
 _FEW = 32
 
 
-def report_labels(image: Image, volume: Array, kernel: Kernel, voxel_maps: list[VoxelMap]) -> None:
+def report_blended_labels(image: Image, volume: Array, kernel: Kernel, voxel_maps: list[VoxelMap]) -> None:
     could_be = volume.dtype.kind in "iu" and image.scaling == UNSCALED and image.dicom is None and not kernel.copies
     if (
         could_be

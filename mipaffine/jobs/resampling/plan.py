@@ -9,7 +9,7 @@ import numpy as np
 from mipaffine._support.choices import Border, Strain, choice
 from mipaffine._support.types import Array
 from mipaffine.errors import OptionError, warn
-from mipaffine.formats.images import nifti_header
+from mipaffine.formats.images import NIFTI, ImageFormat, results
 from mipaffine.formats.images.image import Image
 from mipaffine.geometry.factors import as_floats
 from mipaffine.geometry.matrix import TransMatrix
@@ -24,13 +24,13 @@ from mipaffine.jobs.options import (
     VoxelOptions,
 )
 from mipaffine.jobs.resampling.by_volume import VolumeJob
-from mipaffine.jobs.resampling.directions import Turning, components_of, data_of, report_unturned
+from mipaffine.jobs.resampling.directions import Reorientation, components_of, data_of, report_not_reoriented
 from mipaffine.jobs.resampling.output_type import OutputType, choose_output_type
 from mipaffine.jobs.resampling.streams import reporting
 from mipaffine.jobs.resampling.time_axis import NewStep, retimed, with_new_step
 from mipaffine.jobs.transforms.chain import Chain, compose
 from mipaffine.jobs.transforms.placement import PlacedChain, chain_ends, place, reordering_of
-from mipaffine.jobs.transforms.steps import TransformLike, listed_steps, read_steps
+from mipaffine.jobs.transforms.reading import TransformLike, listed_steps, read_steps
 from mipaffine.sampling.engine import choose_engine, thread_count
 from mipaffine.sampling.kernels import NEAREST, kernel_named
 from mipaffine.sampling.lattice import VoxelMap
@@ -63,7 +63,7 @@ def plan_resampling(
     directions: DirectionOptions,
     time: TimeOptions,
     run: RunOptions,
-    output_format: str = "NIfTI-1",
+    output_format: ImageFormat = NIFTI[0],
 ) -> ResamplingPlan:
     """Check everything that can be checked from headers."""
     _refuse_ambiguous_list(image, transform)
@@ -79,20 +79,22 @@ def plan_resampling(
     if voxels.header_only:
         plan = _with_moved_header(image, chain, grid.orientation)
     else:
-        placed = place(chain, image.grid, grid, upright="Zarr" in output_format)
+        placed = place(chain, image.grid, grid, upright=not output_format.holds_oblique)
         plan, step = _sampled(image, placed, voxels, data, time, run)
         if grid.orientation and placed.only_reorders and not image.uneven:
-            nifti_header.follow_axes(plan.result.header, image.header, placed.reordering, image.grid.shape)
+            plan = replace(plan, result=results.with_acquisition_axes(plan.result, image, placed.reordering))
 
-    turning = None
+    reorientation = None
     if components and plan.job:
-        if step or (image.frames and chain.linear.time.scale < 0):
+        if step or (image.extra_shape and chain.linear.time.scale < 0):
             raise OptionError(f"{image.name}: its components are not a series in time. Leave out --tr and time terms.")
         strain, dtype = choice("strain", directions.strain, Strain), None if voxels.dtype is None else plan.result.dtype
-        turning = Turning(plan.job, components, plan.chain, strain, output_format, dtype, thread_count(run.threads))
+        reorientation = Reorientation(
+            plan.job, components, plan.chain, strain, output_format, dtype, thread_count(run.threads)
+        )
     elif data is None:
-        report_unturned(image, plan.result, plan.chain, output_format)
-    return _after_sampling(plan, turning, step, run.progress)
+        report_not_reoriented(image, plan.result, plan.chain, output_format)
+    return _after_sampling(plan, reorientation, step, run.progress)
 
 
 def _zoom_in_plane(parameters: TransformOptions, image: Image) -> TransformOptions:
@@ -116,19 +118,17 @@ def _sampled(
     if step:
         output_type = OutputType(step.working_type, output_type.scaling, output_type.fill.astype(step.working_type))
     plan = _with_new_voxels(image, placed, sampler, output_type, chose_kernel=(voxels.interp, data) != (None, None))
-    if image.is_labels and not sampler.kernel.copies:
-        plan.result.header.set_intent("none")  # blends are no labels
     return plan, step
 
 
 def _after_sampling(
-    plan: ResamplingPlan, turning: Turning | None, step: NewStep | None, progress: Progress | None
+    plan: ResamplingPlan, reorientation: Reorientation | None, step: NewStep | None, progress: Progress | None
 ) -> ResamplingPlan:
     """All that is done to the sampled voxels, in order."""
-    if turning:
-        plan = replace(plan.then(turning, changes_voxels=True), holds_directions=True)
+    if reorientation:
+        plan = replace(plan.then(reorientation, changes_voxels=True), holds_directions=True)
     time = plan.chain.linear.time
-    plan = plan.then(partial(retimed, time=time), changes_voxels=bool(plan.result.frames) and time.scale < 0)
+    plan = plan.then(partial(retimed, time=time), changes_voxels=bool(plan.result.extra_shape) and time.scale < 0)
     if step:
         plan = replace(plan.then(partial(with_new_step, step=step), changes_voxels=True), mixes_volumes=True)
     if progress is not None:
@@ -185,9 +185,14 @@ def _with_new_voxels(
         watches_for_labels=not chose_kernel,
     )
     reference = placed.chain.images.reference
-    header = nifti_header.resampled_header(image.header, reference.header if reference else None)
-    result = image.with_voxels(
-        job.volumes, grid=placed.target, dtype=output_type.dtype, scaling=output_type.scaling, header=header
+    result = results.resampled(
+        image,
+        reference,
+        job.volumes,
+        placed.target,
+        output_type.dtype,
+        output_type.scaling,
+        blends=not sampler.kernel.copies,
     )
     return ResamplingPlan(result, placed.chain, job)
 
@@ -197,14 +202,9 @@ def _with_moved_header(image: Image, chain: Chain, orientation: str | None) -> R
     chain.require_inverse()
     if len(chain.matrices) > 1:
         raise OptionError(f"a header holds one affine, not a series of {len(chain.matrices)}. Leave out --header-only.")
-    header = nifti_header.copy_of(image.header)
-    if reference := chain.images.reference:
-        header["sform_code"] = reference.header["sform_code"] or reference.header["qform_code"]
-
     moved = image.grid.moved(chain.matrices[0])
     reordering = reordering_of(moved, orientation)
     grid = moved.reordered(reordering) if orientation else moved
-    nifti_header.follow_axes(header, image.header, reordering, image.grid.shape)
     even = replace(image, uneven=None)
     output_type = OutputType(image.dtype, image.scaling, np.zeros((), image.dtype))
     job = VolumeJob(even, grid.shape, [VoxelMap(reordering)], Sampler(choose_engine(), NEAREST), output_type)
@@ -212,9 +212,8 @@ def _with_moved_header(image: Image, chain: Chain, orientation: str | None) -> R
     def copies() -> Iterator[Array]:
         return (volume.copy(order="K") for volume in image.volumes())
 
-    return ResamplingPlan(
-        image.with_voxels(job.volumes if orientation else copies, grid=grid, header=header), chain, job
-    )
+    result = results.with_moved_header(image, chain.images.reference, job.volumes if orientation else copies, grid)
+    return ResamplingPlan(results.with_acquisition_axes(result, image, reordering), chain, job)
 
 
 def _refuse_ambiguous_list(image: Image, transform: TransformLike) -> None:

@@ -12,10 +12,10 @@ from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array
 from mipaffine.errors import warn
 from mipaffine.formats.gradients import nrrd_keys
-from mipaffine.formats.gradients.beside import tables_beside
-from mipaffine.formats.images.files import ImageLike
-from mipaffine.formats.images.nibabel_reader import from_array
-from mipaffine.formats.images.nibabel_writer import to_object
+from mipaffine.formats.gradients.table import tables_beside
+from mipaffine.formats.images.nifti.reader import from_array
+from mipaffine.formats.images.nifti.writer import to_object
+from mipaffine.formats.images.registry import ImageLike
 from mipaffine.jobs.options import (
     DirectionOptions,
     GridOptions,
@@ -29,7 +29,7 @@ from mipaffine.jobs.options import (
 from mipaffine.jobs.resampling.directions import leaves_directions
 from mipaffine.jobs.resampling.plan import plan_resampling
 from mipaffine.jobs.transforms.placement import open_inputs
-from mipaffine.jobs.transforms.steps import TransformLike
+from mipaffine.jobs.transforms.reading import TransformLike
 from mipaffine.sampling.kernels import KernelName
 
 
@@ -225,7 +225,7 @@ def resample(
         TimeOptions(keywords),
         RunOptions(keywords),
     )
-    has_table = data is None and (nrrd_keys.has_table(source) or (source.frames and tables_beside(source)))
+    has_table = data is None and (nrrd_keys.has_table(source) or (source.extra_shape and tables_beside(source)))
     if has_table and not leaves_directions(source, plan.result, plan.chain):
         warn(
             f"{source.name}: its diffusion gradients do not fit the result. resample_file rotates and writes them; "

@@ -8,16 +8,17 @@ from itertools import islice
 import numpy as np
 
 from mipaffine._support.types import Array
-from mipaffine.errors import accessing
+from mipaffine.errors import accessing, in_callers_words
 from mipaffine.jobs.options import Progress
 
 
 def read_ahead(volumes: Iterator[Array]) -> Iterator[Array]:
     """Fetch the next volume on another thread while the caller works on this one."""
+    fetch = in_callers_words(next)
     with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, volumes, None)
+        coming = pool.submit(fetch, volumes, None)
         while (volume := coming.result()) is not None:
-            coming = pool.submit(next, volumes, None)
+            coming = pool.submit(fetch, volumes, None)
             yield volume
 
 

@@ -12,8 +12,8 @@ from mipaffine._support.choices import TimeKernel, choice
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import OptionError, TooLargeError, warn
-from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.geometry.factors import positive_numbers
 from mipaffine.geometry.spacetime import TimeMap
 from mipaffine.jobs.options import TimeOptions
@@ -50,11 +50,11 @@ def retimed(image: Image, time: TimeMap) -> Image:
     """The same frames at new times. A negative scale reverses them, so that time still runs forwards."""
     if time.is_identity:
         return image
-    if not image.frames:
+    if not image.extra_shape:
         warn(f"{image.name}: the image has no time axis, so the transform's time terms do nothing.")
         return image
     time.inv()
-    count, (tr, start) = image.frames[0], _timing(image, needs_tr=time.scale != 1)
+    count, (tr, start) = image.extra_shape[0], _timing(image, needs_tr=time.scale != 1)
     first = start + (count - 1) * tr * (time.scale < 0)
     result = _with_timing(image, abs(time.scale) * tr, time.offset + time.scale * first)
     if time.scale < 0:
@@ -72,9 +72,9 @@ def retimed(image: Image, time: TimeMap) -> Image:
 
 def with_new_step(image: Image, step: NewStep) -> Image:
     """New frames `step.tr` apart, from the first frame's time up to the last's."""
-    if not image.frames:
+    if not image.extra_shape:
         raise OptionError(f"{image.name}: --tr resamples along time, but the image has no time axis. Leave it out.")
-    count, (tr, start) = image.frames[0], _timing(image, needs_tr=True)
+    count, (tr, start) = image.extra_shape[0], _timing(image, needs_tr=True)
     if (count - 1) * tr / step.tr >= MOST_FRAMES:
         raise TooLargeError(
             f"{image.name}: a TR of {step.tr:g} s would make over {MOST_FRAMES:,} frames. It is in seconds."
@@ -85,12 +85,12 @@ def with_new_step(image: Image, step: NewStep) -> Image:
 
     def volumes() -> Iterator[Array]:
         stream = image.volumes()
-        for _ in range(math.prod(image.frames[1:])):
+        for _ in range(math.prod(image.extra_shape[1:])):
             yield from temporal.interpolated(stream, count, positions, step.kernel, step.clip, step.dtype)
         next(stream, None)
 
     result = _with_timing(image, step.tr, start)
-    return result.with_voxels(volumes, frames=(len(positions), *image.frames[1:]), dtype=step.dtype)
+    return result.with_voxels(volumes, extra_shape=(len(positions), *image.extra_shape[1:]), dtype=step.dtype)
 
 
 def _timing(image: Image, needs_tr: bool) -> tuple[float, float]:

@@ -10,7 +10,6 @@ import numpy as np
 
 from mipaffine._support.choices import Center, ParameterSpace, choice
 from mipaffine.errors import FormatError, MissingImageError, OptionError, blaming
-from mipaffine.formats.images.mipav_frames import matrix_frame, millimetres_per_unit
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.factors import parameter_ndim
 from mipaffine.geometry.matrix import TransMatrix
@@ -147,13 +146,9 @@ def _from_parameters(
             center = WorldPoint((start if space == "mipav" else images.moving).grid.center)
         if space == "mipav":
             into, back = (
-                _mipav_frame_in_mm(start, images.mipav_flip),
-                _mipav_frame_in_mm(images.reference or start, images.mipav_flip).inv(),
+                start.mipav_frame(images.mipav_flip).to_millimetres(),
+                (images.reference or start).mipav_frame(images.mipav_flip).to_millimetres().inv(),
             )
     if isinstance(center, WorldPoint):
         matrix = matrix.about(into.apply(center.position))
     return back @ matrix @ into
-
-
-def _mipav_frame_in_mm(image: Image, flip: bool) -> TransMatrix:
-    return TransMatrix.from_params(zoom=[millimetres_per_unit(image)] * 3) @ matrix_frame(image, flip)

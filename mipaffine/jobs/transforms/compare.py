@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mipaffine._support.keywords import suggesting
 from mipaffine.errors import OptionError
-from mipaffine.formats.images.files import ImageLike, open_image
+from mipaffine.formats.images.registry import ImageLike, open_image
 from mipaffine.geometry.matrix import TransMatrix
 
 

@@ -7,14 +7,13 @@ import numpy as np
 
 from mipaffine._support.memory import require_memory
 from mipaffine.errors import MissingImageError, OptionError, warn
-from mipaffine.formats.images.files import ImageLike, check_output, save_image
-from mipaffine.formats.images.image import Image
-from mipaffine.formats.warps.files import check_warp_output, write_warp
-from mipaffine.formats.warps.vector_image import FieldToWrite, space_header
+from mipaffine.formats.images.registry import ImageLike, check_output, save_image
+from mipaffine.formats.warps.registry import check_warp_output, write_warp
+from mipaffine.formats.warps.vector_image import FieldToWrite, scalar_image
 from mipaffine.geometry.boxes import shape_of
 from mipaffine.jobs.options import TransformOptions
-from mipaffine.jobs.transforms.files import read_chain
-from mipaffine.jobs.transforms.steps import TransformLike
+from mipaffine.jobs.transforms.io import read_chain
+from mipaffine.jobs.transforms.reading import TransformLike
 from mipaffine.sampling.engine import choose_engine, thread_count
 from mipaffine.sampling.positions import slabs
 from mipaffine.sampling.routes import collapsed
@@ -67,7 +66,7 @@ def save_jacobian(
         )
     if log:
         values = np.log(np.where(unfolded > 0, unfolded, np.nan))
-    image = Image(str(output), "NIfTI-1", grid, (), values.dtype, space_header(field.images), lambda: iter([values]))
+    image = scalar_image(str(output), values, grid, field.images)
     save_image(image, output, force=force, threads=thread_count())
 
 

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import MatrixError, OptionError
-from mipaffine.formats.images.files import ImageLike, is_folder, open_header, open_image
-from mipaffine.formats.images.mipav_frames import reverses_y
+from mipaffine.formats.images.registry import ImageLike, is_folder, open_header, open_image
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.coordinate_systems import mipav_anchor, mipav_reverses_y, snapped_axes
 from mipaffine.geometry.factors import homogeneous, positive_numbers
@@ -148,7 +147,9 @@ def _reverses_y(image: Image | None, grid: Grid, chain: Chain) -> bool:
     """As MIPAV holds `image`, or a grid that a transform file records in its place."""
     flip = chain.images.mipav_flip
     return (
-        reverses_y(image, flip) if image and image.grid.axis_codes == grid.axis_codes else mipav_reverses_y(grid, flip)
+        image.mipav_frame(flip).reverses_y
+        if image and image.grid.axis_codes == grid.axis_codes
+        else mipav_reverses_y(grid, flip)
     )
 
 

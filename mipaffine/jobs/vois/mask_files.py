@@ -8,10 +8,10 @@ from pathlib import Path
 from mipaffine._support.choices import FillRule, PointSpace
 from mipaffine.errors import MipaffineError, OptionError, collecting_warnings
 from mipaffine.formats.atomic import atomic_folder
-from mipaffine.formats.images.files import looks_like_image, open_image, save_image
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nibabel_writer import write_nifti
-from mipaffine.jobs.vois.files import drawn_image, load_vois
+from mipaffine.formats.images.nifti.writer import write_nifti
+from mipaffine.formats.images.registry import looks_like_image, open_image, save_image
+from mipaffine.jobs.vois.io import drawn_image, load_vois
 from mipaffine.jobs.vois.masks import Filler, chosen_vois, filler, label_values, mask_image
 from mipaffine.sampling.engine import thread_count
 from mipaffine.voi.model import Voi

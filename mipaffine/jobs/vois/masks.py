@@ -17,14 +17,13 @@ from mipaffine._support.keywords import suggesting
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box
 from mipaffine.errors import OptionError, warn
-from mipaffine.formats.images import nifti_header
-from mipaffine.formats.images.files import ImageLike, open_image
 from mipaffine.formats.images.image import UNSCALED, Image
-from mipaffine.formats.images.mipav_frames import voxel_frame
-from mipaffine.formats.images.nibabel_writer import to_object
+from mipaffine.formats.images.nifti import header as nifti_header
+from mipaffine.formats.images.nifti.writer import to_object
+from mipaffine.formats.images.registry import ImageLike, open_image
 from mipaffine.geometry.boxes import boxes, slab_shape
 from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.jobs.vois.files import as_list, drawn_image, placed_on
+from mipaffine.jobs.vois.io import as_list, drawn_image, placed_on
 from mipaffine.voi import fill, trace
 from mipaffine.voi.model import Voi
 from mipaffine.voi.slices import report_outside
@@ -162,7 +161,7 @@ def trace_mask(mask: ImageLike, label: int | None = None) -> list[Voi]:
 def filler(image: Image, fill_gaps: bool, rule: FillRule | None, mipav_flip: bool) -> Filler:
     if choice("fill rule", rule, FillRule) == "even-odd":
         return partial(fill.filled, grid=image.grid, fill_gaps=fill_gaps)
-    shift = voxel_frame(image, mipav_flip).inv().apply_vectors([_MIPAV_TESTS_AT, _MIPAV_TESTS_AT, 0])
+    shift = image.mipav_frame(mipav_flip).to_voxels().inv().apply_vectors([_MIPAV_TESTS_AT, _MIPAV_TESTS_AT, 0])
     grid = image.grid.moved(TransMatrix.from_params(translate=shift))
     return partial(fill.filled, grid=grid, fill_gaps=fill_gaps, holes=False)
 
@@ -188,7 +187,7 @@ def mask_image(vois: Sequence[Voi], image: Image, values: Sequence[int], fill_vo
         yield labels
 
     header = nifti_header.label_header(image.header)
-    return image.with_voxels(volumes, frames=(), dtype=dtype, scaling=UNSCALED, header=header)
+    return image.with_voxels(volumes, extra_shape=(), dtype=dtype, scaling=UNSCALED, header=header)
 
 
 def _painted(labels: Array, inside: Array, value: int) -> bool:

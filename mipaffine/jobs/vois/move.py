@@ -1,7 +1,6 @@
 """Move VOIs to where resampling puts their image."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
 from numpy.typing import ArrayLike
@@ -10,15 +9,15 @@ from mipaffine._support.choices import ParameterSpace, PointSpace
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import MissingImageError, OptionError, warn
-from mipaffine.formats.images.files import ImageLike, is_folder, open_header
-from mipaffine.formats.vois.files import prepare_vois
+from mipaffine.formats.images.registry import ImageLike, is_folder, open_header
+from mipaffine.formats.vois.registry import prepare_vois
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.spacetime import with_time
 from mipaffine.jobs.options import GridOptions, TransformOptions, WorldPoint
 from mipaffine.jobs.transforms.chain import Chain, compose
 from mipaffine.jobs.transforms.placement import chain_ends, place
-from mipaffine.jobs.transforms.steps import TransformLike, read_steps
-from mipaffine.jobs.vois.files import drawn_image, load_vois, placed_on, voi_file_at
+from mipaffine.jobs.transforms.reading import TransformLike, read_steps
+from mipaffine.jobs.vois.io import drawn_image, load_vois, placed_on, voi_file_at
 from mipaffine.voi.model import Voi
 from mipaffine.voi.slices import report_outside
 
@@ -215,14 +214,7 @@ def _destination(chain: Chain, grid: GridOptions) -> tuple[Chain, "Image | None"
         return chain, reference
     placed, target = place(chain, image.grid, grid), reference or image
     if target.grid != placed.target:
-        from mipaffine.formats.images.nifti_header import header_for
+        from mipaffine.formats.images.results import as_if_saved_on
 
-        target = replace(
-            target,
-            grid=placed.target,
-            format="MIPAV XML" if target.format == "MIPAV XML" else "NIfTI-1",
-            dicom=None,
-            uneven=None,
-        )
-        target = replace(target, header=header_for(target))
+        target = as_if_saved_on(target, placed.target)
     return placed.chain, target

@@ -14,7 +14,7 @@ from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.jobs.transforms.placement import voxel_route
-from mipaffine.jobs.vois.files import placed_on
+from mipaffine.jobs.vois.io import placed_on
 from mipaffine.sampling.engine import choose_engine
 from mipaffine.sampling.kernels import NEAREST
 from mipaffine.sampling.lattice import VoxelMap

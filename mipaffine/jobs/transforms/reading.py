@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike
 from mipaffine._support.types import PathLike
 from mipaffine.errors import OptionError, accessing, blaming
 from mipaffine.formats import transforms, warps
-from mipaffine.formats.transforms.files import TransformFile, open_transform
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.parsing import NonlinearError
-from mipaffine.formats.warps.files import WarpFile, open_warp
+from mipaffine.formats.transforms.registry import TransformFile, open_transform
+from mipaffine.formats.warps.registry import WarpFile, open_warp
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import SpaceTimeAffine

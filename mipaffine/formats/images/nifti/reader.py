@@ -22,8 +22,9 @@ from nibabel.spatialimages import SpatialImage
 
 from mipaffine._support.types import Array, DType, Shape3
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images import NIFTI, nifti_header, raw_stream
+from mipaffine.formats.images import NIFTI, raw_stream
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, grid_of, usable_type, volumes_of
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.formats.images.raw_regions import RawRegions
 from mipaffine.formats.images.raw_stream import GZIP_SUFFIXES
 
@@ -53,7 +54,7 @@ def read(path: Path, header_only: bool) -> Image:
             "MIPAV XML, Zarr, PNG, TIFF or DICOM."
         )
     image = from_object(loaded, header_only, str(path))
-    if not header_only and not (image.frames == () and "Analyze" in image.format):  # there nibabel applies it
+    if not header_only and not (image.extra_shape == () and "Analyze" in image.format):  # there nibabel applies it
         _report_spm_file(path)
     return image
 

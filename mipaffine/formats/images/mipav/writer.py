@@ -8,9 +8,10 @@ import numpy as np
 
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images import nifti_header, raw_stream
+from mipaffine.formats.images import raw_stream
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.mipav_xml import COLOURS, DIRECTIONS, TRUE_DIRECTIONS, TYPES, MipavOrigin, members
+from mipaffine.formats.images.mipav.reader import COLOURS, DIRECTIONS, TRUE_DIRECTIONS, TYPES, MipavOrigin, members
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.formats.text.xml import escaped
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 
@@ -31,7 +32,7 @@ def write(image: Image, path: Path, threads: int) -> None:
     is_wide_colour = isinstance(image.origin, MipavOrigin) and image.header.get_intent()[0] == "vector"
     kinds = COLOURS if is_wide_colour or image.dtype.names else TYPES
     kind = next((name for name, each in kinds.items() if each == ("u1" if image.dtype.names else code)), None)
-    frames = image.frames[:1] * (image.frames[0] > 1) if is_wide_colour else image.frames
+    frames = image.extra_shape[:1] * (image.extra_shape[0] > 1) if is_wide_colour else image.extra_shape
     if kind is None or len(frames) > 2:
         raise FormatError(f"{path.name}: MIPAV cannot hold {image.shape} voxels of {image.dtype}. Write NIfTI.")
     if len(image.dtype.names or ()) == 4:

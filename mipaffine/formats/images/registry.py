@@ -60,7 +60,7 @@ def open_image(
     elif reader:
         image = _function(reader)(path, header_only)
     elif hasattr(source, "dataobj") and hasattr(source, "affine"):
-        image = _function("nibabel_reader.from_object")(source, header_only)
+        image = _function("nifti.reader.from_object")(source, header_only)
     elif "SimpleITK" in sys.modules and isinstance(source, sys.modules["SimpleITK"].Image):
         image = _function("itk.from_object")(source)
     else:
@@ -119,7 +119,7 @@ def check_output(path: PathLike, *, force: bool, image: Image | None = None) -> 
     if is_zarr(path):
         check_folder(path, force=force, is_replaceable=_holds_one_zarr_image)
         if image:
-            _function("zarr_store.check")(image, path)
+            _function("zarr.store.check")(image, path)
         return
     shrinks = MOST_GZIP_SHRINKS if path.suffix.lower() in (".gz", ".mgz", ".nrrd") else 1
     for file in (*companions, path):
@@ -173,7 +173,7 @@ def _named_format(path: Path) -> ImageFormat | None:
 
 def _function(name: str | None) -> Any:
     assert name
-    module, function = name.split(".")
+    module, function = name.rsplit(".", 1)
     return getattr(importlib.import_module(f"{__package__}.{module}"), function)
 
 

@@ -8,11 +8,11 @@ from mipaffine._support.choices import PointSpace, choice
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Floats, PathLike
 from mipaffine.errors import FormatError, OptionError, warn
-from mipaffine.formats.dicom.slabs import on_its_series
-from mipaffine.formats.images.files import ImageLike, is_folder, open_header
+from mipaffine.formats.images.registry import ImageLike, is_folder, open_header
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.formats.vois.files import prepare_vois, read_vois, series_named_by
+from mipaffine.formats.vois.registry import prepare_vois, read_vois, series_named_by
 from mipaffine.formats.vois.rendering import joined
+from mipaffine.formats.vois.slabs import on_its_series
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.voi.model import Voi
 

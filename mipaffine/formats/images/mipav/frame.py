@@ -13,6 +13,7 @@ from mipaffine.errors import warn
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, mipav_reverses_y, mipav_scanner_frame
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.mipav_frame import MipavFrame
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -34,8 +35,8 @@ def reverses_y(image: Image, flip: bool) -> bool:
 
 def millimetres_per_unit(image: Image) -> float:
     """MIPAV works in the file's own unit."""
-    from mipaffine.formats.images import nifti_header
-    from mipaffine.formats.images.mipav_xml_writer import unit_of
+    from mipaffine.formats.images.mipav.writer import unit_of
+    from mipaffine.formats.images.nifti import header as nifti_header
 
     if image.format == "MIPAV XML":
         return unit_of(image)[1]
@@ -52,22 +53,15 @@ def spacing_of(image: Image) -> Floats:
     return np.where(differs & (np.arange(3) < image.grid.ndim), stated, spacing)
 
 
-def voxel_frame(image: Image, flip: bool) -> TransMatrix:
-    """World RAS to MIPAV's voxel indices."""
-    to_voxels = image.grid.affine.inv()
-    if not reverses_y(image, flip):
-        return to_voxels
-    if not _is_nifti(image) and not image.name.lower().endswith(_PAIRS):
-        warn(
+def mipav_frame_of(image: Image, flip: bool) -> MipavFrame:
+    is_reversed = reverses_y(image, flip)
+    doubt = None
+    if is_reversed and not _is_nifti(image) and not image.name.lower().endswith(_PAIRS):
+        doubt = (
             f"{image.name}: reversing the second axis as MIPAV does for NIfTI files, but this is {image.format}. "
             "If MIPAV showed the image in its stored order, add --no-mipav-flip."
         )
-    return TransMatrix.from_params((0, image.grid.shape[1] - 1, 0), zoom=(1, -1, 1)) @ to_voxels
-
-
-def matrix_frame(image: Image, flip: bool) -> TransMatrix:
-    """World RAS to the frame in which MIPAV's matrices act: index times spacing."""
-    return TransMatrix.from_params(zoom=spacing_of(image)) @ voxel_frame(image, flip)
+    return MipavFrame(image.grid, is_reversed, spacing_of(image), millimetres_per_unit(image), doubt)
 
 
 def scanner_frame(image: Image) -> TransMatrix:
@@ -78,7 +72,7 @@ def scanner_frame(image: Image) -> TransMatrix:
     if image.format != "MIPAV XML":
         grid = _header_grid(image)
         return mipav_scanner_frame(grid) @ grid.affine @ image.grid.affine.inv()
-    from mipaffine.formats.images.mipav_xml import MipavOrigin
+    from mipaffine.formats.images.mipav.reader import MipavOrigin
 
     origin = image.origin
     if not isinstance(origin, MipavOrigin) or origin.grid != image.grid or origin.path != image.name:

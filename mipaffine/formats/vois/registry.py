@@ -11,7 +11,7 @@ from types import ModuleType
 from mipaffine.errors import TooLargeError, accessing
 from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
 from mipaffine.formats.dicom.marks import is_dicom_file, starts_as_dicom
-from mipaffine.formats.images.files import looks_like_image
+from mipaffine.formats.images.registry import looks_like_image
 from mipaffine.formats.text import decoder
 from mipaffine.formats.vois import FORMATS
 from mipaffine.formats.vois.rendering import without_splines

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mipaffine._support.types import Array
-from mipaffine.sampling.scipy_call import FARTHEST, Call, checked_call
+from mipaffine.ndimage.call import FARTHEST, Call, checked_call
 
 
 def zoom(input: Any, factors: Any, grid_mode: Any, *options: Any) -> Array | None:

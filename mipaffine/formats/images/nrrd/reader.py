@@ -7,11 +7,13 @@ import numpy as np
 
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images import nifti_header, slicer_segments, units
+from mipaffine.formats.images import units
 from mipaffine.formats.images.header_keys import DESCRIPTION, kept_keys
 from mipaffine.formats.images.image import RGB, RGBA, Image, damaged, grid_of, volumes_of
-from mipaffine.formats.images.nrrd_file import NrrdFile, open_nrrd
-from mipaffine.formats.images.nrrd_origin import LPS, SIGNS, NrrdOrigin
+from mipaffine.formats.images.nifti import header as nifti_header
+from mipaffine.formats.images.nrrd import slicer_segments
+from mipaffine.formats.images.nrrd.file import NrrdFile, open_nrrd
+from mipaffine.formats.images.nrrd.metadata import LPS, SIGNS, NrrdOrigin
 
 _ABBREVIATIONS = {"".join(word[0] for word in space.split("-")): space for space in SIGNS}
 _UNORIENTED = ("scanner-xyz", "3d-right-handed", "3d-left-handed")

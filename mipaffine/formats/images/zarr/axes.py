@@ -13,8 +13,8 @@ import numpy as np
 from nibabel.nifti1 import Nifti1Header
 
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images import nifti_header
 from mipaffine.formats.images.image import Image, grid_of
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.formats.images.units import MILLIMETRES, SECONDS, factor_of
 from mipaffine.geometry.grid import Grid
 
@@ -105,7 +105,7 @@ class Axes:
 
 def axes_of(image: Image, name: str, before: Axes | None) -> Axes:
     """The axes that hold `image`, in the order and the units of those that it came in."""
-    grid, header, frames = image.grid, image.header, image.frames
+    grid, header, frames = image.grid, image.header, image.extra_shape
     affine, codes = np.asarray(grid.affine), grid.axis_codes
     directions = np.array([_DIRECTIONS[_ORIENTATIONS[code]] for code in codes])
     slant = (

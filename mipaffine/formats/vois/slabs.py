@@ -12,7 +12,7 @@ from mipaffine.formats.dicom.identity import SeriesIdentity
 from mipaffine.geometry.grid import Grid
 from mipaffine.voi.model import Voi
 from mipaffine.voi.slices import ROUGHLY, slice_numbers, slice_reaches
-from mipaffine.voi.stack import NEIGHBOURS_WITHIN, Stack, stacks_of
+from mipaffine.voi.stack import NEIGHBOURS_WITHIN, ContourStack, stacks_of
 
 
 def with_own_slabs(
@@ -70,7 +70,7 @@ def _volume(voi: Voi) -> float | None:
     return None
 
 
-def _only_stack(voi: Voi) -> Stack | None:
+def _only_stack(voi: Voi) -> ContourStack | None:
     with suppress(MipaffineError):
         if len(stacks := stacks_of(voi.contours())) == 1:
             return stacks[0]
@@ -83,7 +83,7 @@ def _in_runs(gaps: Floats) -> Array:
     return np.asarray(np.append(same, False) | np.insert(same, 0, False))
 
 
-def _by_own_planes(voi: Voi, stack: Stack) -> Voi:
+def _by_own_planes(voi: Voi, stack: ContourStack) -> Voi:
     """Wider gaps that repeat are the thick slices of an uneven series; a single one parts two islands."""
     assert stack.step is not None
     gaps, step = np.diff(stack.levels), float(stack.step @ stack.normal)
@@ -98,7 +98,7 @@ def _by_own_planes(voi: Voi, stack: Stack) -> Voi:
     return _with_reaches(voi, stack, step, np.where(own > 0, own, step), joined)
 
 
-def _as_stated(voi: Voi, stack: Stack, stated: Floats) -> Voi:
+def _as_stated(voi: Voi, stack: ContourStack, stated: Floats) -> Voi:
     if np.ptp(stated) < 1e-6 * stated.min():
         return replace(voi, slice_step=tuple((stack.normal * stated[0]).tolist()))
     own = np.zeros(len(stack.levels))
@@ -107,12 +107,12 @@ def _as_stated(voi: Voi, stack: Stack, stated: Floats) -> Voi:
     return _with_reaches(voi, stack, float(stated.min()), own, joined)
 
 
-def _planes_of(voi: Voi, stack: Stack) -> Array:
+def _planes_of(voi: Voi, stack: ContourStack) -> Array:
     heights = [contour[0] @ stack.normal for contour in voi.contours()]
     return np.asarray(np.searchsorted((stack.levels[1:] + stack.levels[:-1]) / 2, heights))
 
 
-def _with_reaches(voi: Voi, stack: Stack, step: float, thicknesses: Floats, joined: Array) -> Voi:
+def _with_reaches(voi: Voi, stack: ContourStack, step: float, thicknesses: Floats, joined: Array) -> Voi:
     """Planes that are `joined` meet halfway."""
     reaches, halves = np.column_stack([thicknesses, thicknesses]) / 2, np.diff(stack.levels) / 2
     reaches[:-1, 1] = np.where(joined, halves, np.minimum(reaches[:-1, 1], halves))

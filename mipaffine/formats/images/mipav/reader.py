@@ -12,8 +12,9 @@ import numpy as np
 
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import FormatError, MissingFileError, warn
-from mipaffine.formats.images import nifti_header, raw_stream, units
+from mipaffine.formats.images import raw_stream, units
 from mipaffine.formats.images.image import RGB, Image, damaged, grid_of
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.formats.text import decoder
 from mipaffine.formats.text.xml import Element, parse_xml
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS

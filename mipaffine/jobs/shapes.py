@@ -13,15 +13,15 @@ from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import OptionError, warn
 from mipaffine.formats.atomic import atomic_output, check_writable
-from mipaffine.formats.images.files import ImageLike, open_header
-from mipaffine.formats.surfaces.files import read_surface, write_surface
+from mipaffine.formats.images.registry import ImageLike, open_header
+from mipaffine.formats.surfaces.registry import read_surface, write_surface
 from mipaffine.formats.tracts.tracts import Batch, Tracts, module_for
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import Grid
 from mipaffine.jobs.options import TransformOptions, WorldPoint
 from mipaffine.jobs.transforms.chain import Chain, compose
 from mipaffine.jobs.transforms.placement import chain_ends
-from mipaffine.jobs.transforms.steps import TransformLike, read_steps
+from mipaffine.jobs.transforms.reading import TransformLike, read_steps
 from mipaffine.warps.warp import Warp
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from mipaffine._support.extras import import_extra
 from mipaffine._support.types import DType
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images.zarr_axes import Axes
+from mipaffine.formats.images.zarr.axes import Axes
 
 _CREATOR = {"name": "mipaffine"}
 _LEVEL = "scale0/image"

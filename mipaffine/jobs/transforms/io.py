@@ -13,16 +13,16 @@ import numpy as np
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Floats, PathLike
 from mipaffine.errors import FormatError, OptionError, OutputExistsError, warn
-from mipaffine.formats.images.files import ImageLike, open_header
-from mipaffine.formats.transforms.files import write_transform
+from mipaffine.formats.images.registry import ImageLike, open_header
 from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.transforms.registry import write_transform
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import with_time
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.options import TransformOptions
 from mipaffine.jobs.transforms.chain import Chain, compose
-from mipaffine.jobs.transforms.steps import TransformLike, file_step, read_steps
+from mipaffine.jobs.transforms.reading import TransformLike, file_step, read_steps
 from mipaffine.warps.steps import WarpStep, multiplied
 from mipaffine.warps.warp import Warp
 

@@ -14,7 +14,7 @@ from mipaffine.errors import FormatError, OptionError, accessing, blaming, colle
 from mipaffine.formats.atomic import atomic_output, check_writable
 from mipaffine.formats.dicom.marks import is_dicom_file
 from mipaffine.formats.images import NIFTI
-from mipaffine.formats.images.files import check_output, looks_like_image, open_image, output_format, save_image
+from mipaffine.formats.images.registry import check_output, looks_like_image, open_image, output_format, save_image
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.warps import FORMATS, WRITTEN, fsl, itk, niftyreg, spm, x5
@@ -89,7 +89,7 @@ def stated_format(image: Image) -> str | None:
         return "spm" if name == spm.INTENT_NAME else "niftyreg"
     if code in (fsl.FIELD, fsl.CUBIC, *fsl.UNSUPPORTED):
         return "fsl-abs" if name == fsl.ABSOLUTE else "fsl"
-    return "itk" if code in (itk.RAS_VECTORS, itk.VECTORS) and image.frames in (FIFTH_AXIS, IN_A_PLANE) else None
+    return "itk" if code in (itk.RAS_VECTORS, itk.VECTORS) and image.extra_shape in (FIFTH_AXIS, IN_A_PLANE) else None
 
 
 def check_warp_output(path: Path, format: str, *, force: bool) -> None:
@@ -100,7 +100,7 @@ def check_warp_output(path: Path, format: str, *, force: bool) -> None:
             raise FormatError(f"{path}: X5 is not an image format. End the name in .x5.")
         return check_writable(path, force=force)
     row = output_format(path) if looks_like_image(path) else None
-    if row not in NIFTI and not (format == "itk" and row and row.name in ("NRRD", "MetaImage")):
+    if row not in NIFTI and not (format == "itk" and row and row.holds_itk_fields):
         raise FormatError(f"{path}: a field for {format} is a NIfTI image. End the name in .nii or .nii.gz.")
     check_output(path, force=force)
 
@@ -115,13 +115,13 @@ def write_warp(field: FieldToWrite, path: Path, format: str, *, force: bool) -> 
 
 def _format_of(image: Image, named: str | None) -> str:
     stated = stated_format(image)
-    if stated is None and image.frames not in (FOURTH_AXIS, FIFTH_AXIS, IN_A_PLANE, (3, 4)):
+    if stated is None and image.extra_shape not in (FOURTH_AXIS, FIFTH_AXIS, IN_A_PLANE, (3, 4)):
         raise FormatError(
             f"{image.name}: this is an image of the shape {image.shape}, not a matrix or a nonlinear warp. Check the "
             "path; a reference image goes after --like."
         )
     if named is None and stated is None:
-        candidates = "itk:, afni: or spm:" if image.frames[0] == 1 else "fsl: (relative), fsl-abs: or mrtrix:"
+        candidates = "itk:, afni: or spm:" if image.extra_shape[0] == 1 else "fsl: (relative), fsl-abs: or mrtrix:"
         raise FormatError(
             f"{image.name}: this warp does not say its package, and a guess could mirror the image. Name it with a "
             f"prefix: {candidates}."

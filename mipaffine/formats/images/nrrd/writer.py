@@ -9,12 +9,14 @@ import numpy as np
 
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError
-from mipaffine.formats.images import nifti_header, raw_stream, slicer_segments
+from mipaffine.formats.images import raw_stream
 from mipaffine.formats.images.components import with_itk_vectors
 from mipaffine.formats.images.header_keys import DESCRIPTION, description_of
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nrrd_file import TYPES
-from mipaffine.formats.images.nrrd_origin import LPS, SIGNS, NrrdOrigin
+from mipaffine.formats.images.nifti import header as nifti_header
+from mipaffine.formats.images.nrrd import slicer_segments
+from mipaffine.formats.images.nrrd.file import TYPES
+from mipaffine.formats.images.nrrd.metadata import LPS, SIGNS, NrrdOrigin
 
 _COLOURS = {3: "RGB-color", 4: "RGBA-color"}
 
@@ -22,16 +24,16 @@ _COLOURS = {3: "RGB-color", 4: "RGBA-color"}
 def write(image: Image, path: Path, threads: int) -> None:
     origin = image.origin if isinstance(image.origin, NrrdOrigin) else NrrdOrigin()
     image = with_itk_vectors(image.unscaled())
-    is_vector = len(image.frames) == 2 and image.dtype.kind in "iuf"
-    if len(image.frames) > 1 + is_vector:
+    is_vector = len(image.extra_shape) == 2 and image.dtype.kind in "iuf"
+    if len(image.extra_shape) > 1 + is_vector:
         raise FormatError(f"{path.name}: this format cannot hold {image.shape} voxels of {image.dtype}. Write NIfTI.")
-    count = image.frames[0] if image.frames and not (is_vector and image.frames[0] == 1) else None
+    count = image.extra_shape[0] if image.extra_shape and not (is_vector and image.extra_shape[0] == 1) else None
     pairs, arrays = dict(origin.pairs), image.volumes()
     list_first = (
         bool(count) and image.dtype.kind in "iuf" and not is_vector and (origin.list_comes_first or image.is_labels)
     )
     if is_vector or list_first or slicer_segments.segment_numbers(pairs):
-        whole = image.stored().reshape((*image.grid.shape, *image.frames), order="F")
+        whole = image.stored().reshape((*image.grid.shape, *image.extra_shape), order="F")
         pairs = slicer_segments.brought_up_to_date(pairs, whole)
         arrays = iter([np.moveaxis(whole, -1, 0) if is_vector or list_first else whole])
 
@@ -41,7 +43,7 @@ def write(image: Image, path: Path, threads: int) -> None:
     ndim = 2 if is_flat else 3  # ITK opens a plane only if it lies in z = 0
     axes: list[tuple[int, str, Array | None]] = [(image.grid.shape[n], "domain", affine[:ndim, n]) for n in range(ndim)]
     if is_vector:
-        axes.insert(0, (image.frames[1], _vector_kind(origin), None))
+        axes.insert(0, (image.extra_shape[1], _vector_kind(origin), None))
     elif image.dtype.kind == "c" or image.dtype.names:
         size = len(image.dtype.names or "ri")
         axes.insert(0, (size, _COLOURS.get(size, "complex"), None))
@@ -85,7 +87,7 @@ def _timing(image: Image, axis: int, axis_count: int) -> tuple[str | None, dict[
     )
     if not step > 0:
         return None, {}
-    moments = " ".join(f"{start + step * index:.10g}" for index in range(image.frames[0]))
+    moments = " ".join(f"{start + step * index:.10g}" for index in range(image.extra_shape[0]))
     names = " ".join('"s"' if index == axis else '""' for index in range(axis_count))
     return names, {f"axis {axis} index type": "numeric", f"axis {axis} index values": moments}
 

@@ -10,8 +10,8 @@ from nibabel.spatialimages import HeaderDataError
 
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import warn
-from mipaffine.formats.images import afni_extension
 from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.nifti import afni_extension
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 

@@ -17,7 +17,7 @@ from scipy import ndimage
 from mipaffine._support.types import Array, Box, DType, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.boxes import boxes, overlap, shape_of, start_of, within
-from mipaffine.sampling import scipy_call
+from mipaffine.ndimage import call as scipy_call
 from mipaffine.sampling.engine import announce_slower_engine
 from mipaffine.sampling.kernels import SPLINES
 from mipaffine.sampling.native_engine import NativeEngine, instruction_sets

@@ -9,8 +9,9 @@ from nibabel.nifti1 import Nifti1Image, Nifti1PairHeader
 from nibabel.nifti2 import Nifti2Header, Nifti2Image, Nifti2PairHeader
 
 from mipaffine._support.memory import require_memory
-from mipaffine.formats.images import nifti_header, raw_stream
+from mipaffine.formats.images import raw_stream
 from mipaffine.formats.images.image import UNSCALED, Image
+from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.formats.images.raw_regions import RawRegions
 
 

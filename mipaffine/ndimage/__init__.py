@@ -7,7 +7,8 @@ wrap and grid-wrap; all other calls go to SciPy.
 import sys
 from typing import Any
 
-from mipaffine.sampling import scipy_call, scipy_geometry
+from mipaffine.ndimage import call as scipy_call
+from mipaffine.ndimage import geometry as scipy_geometry
 
 __all__ = ["affine_transform", "map_coordinates", "rotate", "shift", "zoom"]
 
@@ -60,7 +61,7 @@ def affine_transform(
     """
     arguments = input, matrix, offset, output_shape, output, order, mode, cval, prefilter
     if "dask.array" in sys.modules and isinstance(input, sys.modules["dask.array"].Array):
-        from mipaffine.sampling import lazy
+        from mipaffine.ndimage import lazy
 
         return lazy.affine_transform(*arguments)
     call = scipy_call.native_call(*arguments)

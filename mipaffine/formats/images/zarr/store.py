@@ -12,9 +12,9 @@ from mipaffine._support.extras import import_extra
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box, DType, Shape3
 from mipaffine.errors import FormatError, MipaffineError, MipaffineWarning, warn
-from mipaffine.formats.images import ome_zarr
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, read_region, usable_type
-from mipaffine.formats.images.zarr_axes import ORDER, Axes, axes_of
+from mipaffine.formats.images.zarr import ome as ome_zarr
+from mipaffine.formats.images.zarr.axes import ORDER, Axes, axes_of
 from mipaffine.geometry.boxes import tiles_under, whole, within
 from mipaffine.geometry.grid import LONGEST_AXIS
 
@@ -118,7 +118,7 @@ def create(image: Image, staged: Path, path: Path, block: tuple[int, ...]) -> Za
     chunk = list(block)
     while np.prod(np.minimum(chunk, image.grid.shape)) > _CHUNK_VOXELS and max(chunk) % 2 == 0:
         chunk[int(np.argmax(chunk))] //= 2
-    sizes = dict(zip("xyztc", (*image.grid.shape, *image.frames, 1, 1), strict=False))
+    sizes = dict(zip("xyztc", (*image.grid.shape, *image.extra_shape, 1, 1), strict=False))
     steps = dict(zip("xyz", chunk, strict=True))
     shape, chunks = [sizes[dim] for dim in axes.dims], [min(steps.get(dim, 1), sizes[dim]) for dim in axes.dims]
     dtype: DType = image.dtype if image.scaling == UNSCALED else np.result_type(image.dtype, np.float32)

@@ -1,0 +1,1 @@
+"""MIPAV's XML images, and the frame in which MIPAV holds any image."""

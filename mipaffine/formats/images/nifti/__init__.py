@@ -1,0 +1,1 @@
+"""NIfTI, and the other files and objects that nibabel knows."""

@@ -1,0 +1,1 @@
+"""NRRD, with the segments that 3D Slicer keeps in it."""

@@ -1,1 +1,0 @@
-"""Surfaces and tracts, moved by the transform that moves their image."""
