@@ -1,6 +1,8 @@
 """The public interface as plain data, for comparing one release's with another's."""
 
+import functools
 import inspect
+import json
 
 import click
 
@@ -27,7 +29,7 @@ def parameters(function):
 
 def python_names():
     """The parameters of each public name and member; None for what is not called."""
-    names = {"ndimage.affine_transform": parameters(ma.ndimage.affine_transform)}
+    names = {f"ndimage.{name}": parameters(getattr(ma.ndimage, name)) for name in ma.ndimage.__all__}
     for name in ma.__all__:
         value = getattr(ma, name)
         if inspect.isclass(value) and issubclass(value, Exception):
@@ -49,9 +51,36 @@ def commands(command=cli, path="mipaffine"):
         takes = [*getattr(parameter.type, "choices", ()), *getattr(parameter.type, "words", ())]
         takes += [f"{count} numbers" for count in getattr(parameter.type, "counts", ())]
         takes += ["no value" if getattr(parameter, "is_flag", False) else f"{parameter.nargs} values"]
-        takes += ["repeats"] * parameter.multiple + ["optional"] * (not parameter.required)
+        if parameter.multiple:
+            takes.append("repeats")
+        if not parameter.required:
+            takes.append("optional")
         names = [f"argument {arguments.index(parameter)}"] if parameter in arguments else parameter.opts
         found[path] |= dict.fromkeys([*names, *parameter.secondary_opts], takes)
     for name, child in getattr(command, "commands", {}).items():
         found |= commands(child, f"{path} {name}")
     return found
+
+
+def as_json(columns):
+    """The whole interface, with a line for each name."""
+    parts = {"python": python_names(), "commands": commands(), "columns": dict.fromkeys(columns)}
+    texts = []
+    for title, part in parts.items():
+        lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(value)}" for name, value in part.items())
+        texts.append(f'"{title}": {{\n{lines}\n}}')
+    return "{" + ",\n".join(texts) + "}\n"
+
+
+def callables():
+    """Every public function and class, and calls as people store them. Pickled, they record a release's addresses."""
+    names = {name: getattr(ma, name) for name in ma.__all__}
+    names |= {f"ndimage.{name}": getattr(ma.ndimage, name) for name in ma.ndimage.__all__}
+    calls = {
+        "partial": functools.partial(ma.resample, translate=(1, 0, 0), interp="nearest"),
+        "ndimage": functools.partial(ma.ndimage.affine_transform, matrix=[1, 1, 1], offset=(-1, 0, 0), order=0),
+        "bound method": ma.TransMatrix.from_params((1, 2, 3)).apply,
+        "class method": ma.TransMatrix.from_params,
+        "plain method": ma.TransMatrix.inv,
+    }
+    return {"names": names, "calls": calls}

@@ -1,7 +1,6 @@
-"""Wrote this folder, run in it with commit b406b3f installed and tests/ on the path. Never run it with a later one."""
+"""Wrote this folder, run in it with mipaffine 0.1 installed and tests/ on the path. Never run it with a later one."""
 
 import gzip
-import json
 import pickle
 import shutil
 from pathlib import Path
@@ -18,11 +17,8 @@ import mipaffine as ma
 def main():
     from mipaffine.formats.manifest import _COLUMNS
 
-    surface = {"python": interface.python_names(), "commands": interface.commands(), "columns": dict.fromkeys(_COLUMNS)}
-    parts = (",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in part.items()) for part in surface.values())
-    Path("interface.json").write_text(
-        "{" + ",\n".join(f'"{name}": {{\n{part}\n}}' for name, part in zip(surface, parts, strict=True)) + "}\n"
-    )
+    Path("interface.json").write_text(interface.as_json(_COLUMNS))
+    Path("callables.pickle.gz").write_bytes(gzip.compress(pickle.dumps(interface.callables()), mtime=0))
 
     labels = np.zeros((8, 7, 6), np.uint8)
     labels[1:6, 1:6, 1:3], labels[3, 3, 1:3], labels[2:4, 4:6, 4] = 3, 0, 7
