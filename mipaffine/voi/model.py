@@ -6,7 +6,7 @@ import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -26,6 +26,50 @@ FARTHEST = 1e12
 
 _SPLINE_STEPS = 16  # between two points
 _VERTEX_COUNTS = {"line": 2, "protractor": 3}
+
+Reaches: TypeAlias = tuple[tuple[float, ...], ...]
+
+
+# What a file held besides, to be written again in its format. Users' pickles hold these as plain dictionaries, so a
+# key keeps its name and meaning, and any may be absent.
+
+
+class KeptDicom(TypedDict, total=False):
+    number: int
+    roi: dict[str, Any]
+    """This, `drawing` and `observations` are the ROI's items in DICOM's JSON model."""
+    drawing: dict[str, Any]
+    observations: list[dict[str, Any]]
+    role: str
+    """The interpreted type, where 0.1 kept no observations."""
+    series: list[str]
+    """The UIDs of those that it was drawn on."""
+    set: dict[str, str]
+    step: tuple[float, ...] | None
+    """This and `volume` are as read, to tell a later change."""
+    volume: float | None
+
+
+class KeptSlicer(TypedDict, total=False):
+    space: str
+    oriented: str | None
+    """The format whose file gave the points other axes than the world's."""
+    properties: dict[str, Any]
+
+
+class KeptMipav(TypedDict, total=False):
+    id: int
+    alpha: int
+    thickness: int
+    comments: list[str]
+    file_name: str | None
+
+
+class Kept(TypedDict, total=False):
+    dicom: KeptDicom
+    slicer: KeptSlicer
+    mipav: KeptMipav
+    table: dict[str, object]
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -51,10 +95,9 @@ class Curve:
     points: Floats
     kind: str
     columns: Mapping[str, Sequence[str]]
-    # Defaults on the class, which an older pickle has too; `_with` sets them.
-    _is_spline: ClassVar[bool] = False
+    _is_spline: bool = field(default=False, init=False)
     """Whether a contour is the periodic cubic spline through its points, as Slicer's closed curves are."""
-    _axes: ClassVar[Floats | None] = None
+    _axes: Floats | None = field(default=None, init=False)
     """For each point, a 3x3 whose columns are its own axes in RAS."""
 
     def __init__(self, points: ArrayLike, kind: str = "contour", columns: Mapping[str, Sequence[str]] | None = None):
@@ -73,7 +116,11 @@ class Curve:
         if any(len(column) != len(array) for column in (columns or {}).values()):
             raise OptionError(f"each column needs one entry for each of the {len(array)} points.")
         array.flags.writeable = False
-        for name, value in (("points", array), ("kind", kind), ("columns", dict(columns or {}))):
+        self.__setstate__({"points": array, "kind": kind, "columns": dict(columns or {})})
+
+    def __setstate__(self, state: Mapping[str, object]) -> None:
+        """Older pickles lack the private fields."""
+        for name, value in {"_is_spline": False, "_axes": None, **state}.items():
             object.__setattr__(self, name, value)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
@@ -83,38 +130,26 @@ class Curve:
         return len(self.points)
 
     def __repr__(self) -> str:
-        return f"<Curve: {self.kind}, {len(self)} point{'s' * (len(self) > 1)}>"
-
-    def _with(self, **private: Any) -> Curve:
-        curve = copy.copy(self)
-        vars(curve).update(private)
-        return curve
-
-    def _outline(self) -> Floats:
-        if not self._is_spline or len(self) < 3:
-            return self.points
-        from scipy.interpolate import CubicSpline
-
-        spline = CubicSpline(np.arange(len(self) + 1), np.vstack([self.points, self.points[:1]]), bc_type="periodic")
-        return np.asarray(spline(np.arange(len(self) * _SPLINE_STEPS) / _SPLINE_STEPS))
+        return f"<Curve: {self.kind}, {_counted(len(self), 'point')}>"
 
     def _warped(self, points: Floats, warp: Warp, time: TimeMap) -> Curve:
-        curve = Curve(points, self.kind, _retimed(self.columns, time))._with(_is_spline=self._is_spline)
+        curve = Curve(points, self.kind, _retimed(self.columns, time))
         if self._axes is None:
-            return curve
+            return with_details(curve, is_spline=self._is_spline)
         local = warp._jacobians(self.points)
         rotations = np.moveaxis(rotation_of(np.where(np.isfinite(local), local, np.eye(3)[:, :, None])), 2, 0)
         axes = rotations @ self._axes
         axes[..., 0] *= np.sign(np.linalg.det(rotations))[:, None]
-        return curve._with(_axes=axes)
+        return with_details(curve, is_spline=self._is_spline, axes=axes)
 
     def _moved(self, push: TransMatrix, time: TimeMap) -> Curve:
         curve = Curve(push.apply(self.points), self.kind, _retimed(self.columns, time))
         if self._axes is None:
-            return curve._with(_is_spline=True) if self._is_spline else curve
+            return with_details(curve, is_spline=True) if self._is_spline else curve
         rotation = rotation_of(np.asarray(push)[:3, :3])
         # Under a mirror the first axis is reversed too, so that the axes stay right-handed.
-        return curve._with(_is_spline=self._is_spline, _axes=rotation @ self._axes * (np.sign(push.det()) or 1, 1, 1))
+        axes = rotation @ self._axes * (np.sign(push.det()) or 1, 1, 1)
+        return with_details(curve, is_spline=self._is_spline, axes=axes)
 
     @property
     def length(self) -> float:
@@ -135,7 +170,7 @@ class Curve:
         >>> ma.Curve([[0, 0, 0], [3, 0, 0], [3, 4, 0]]).path().shape
         (4, 3)
         """
-        return np.vstack([self._outline(), self.points[:1]]) if self.kind == "contour" else self.points
+        return np.vstack([outline_of(self), self.points[:1]]) if self.kind == "contour" else self.points
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,9 +205,9 @@ class Voi:
     """Red, green and blue, from 0 to 255."""
     slice_step: tuple[float, ...] | None = field(default=None, kw_only=True)
     """From one slice to the next, in RAS mm. If unknown, the smallest gap between contours stands in."""
-    _kept: Mapping[str, Any] = field(default_factory=dict, kw_only=True, repr=False)
+    _kept: Kept = field(default_factory=Kept, kw_only=True, repr=False)
     """What a file held besides, by format, to be written again in that format."""
-    _reaches: tuple[tuple[float, ...], ...] | None = field(default=None, kw_only=True, repr=False)
+    _reaches: Reaches | None = field(default=None, kw_only=True, repr=False)
     """For slices of unequal thickness: how many `slice_step`s each contour reaches back and forward."""
 
     def __post_init__(self) -> None:
@@ -182,8 +217,9 @@ class Voi:
 
     def __repr__(self) -> str:
         kinds = Counter(curve.kind for curve in self.curves)
-        curves = ", ".join(f"{count} {kind}{'s' * (count > 1)}" for kind, count in kinds.items() if kind != "point")
-        return f"<Voi {self.name!r:.80}: {curves + ', ' * bool(curves)}{sum(map(len, self.curves))} points>"
+        counts = [_counted(count, kind) for kind, count in kinds.items() if kind != "point"]
+        counts.append(f"{sum(map(len, self.curves))} points")
+        return f"<Voi {self.name!r:.80}: {', '.join(counts)}>"
 
     def transform(self, matrix: ArrayLike | Warp) -> Voi:
         """Move the VOI by the same transform that `resample` takes for its image.
@@ -250,7 +286,8 @@ class Voi:
         """Of what the contours enclose; without any, of the lines; without those, of the points."""
         if not self.curves:
             raise OptionError(f"VOI {self.name!r} is empty, so it has no centroid.")
-        centres, weights = [], []
+        centres = []
+        weights = []
         for part in self._stacks():
             areas, plane_centres = part.measures()
             centres.append(plane_centres)
@@ -277,7 +314,7 @@ class Voi:
         >>> [len(outline) for outline in ma.Voi([ma.Curve([[0, 0, 0], [3, 0, 0], [3, 4, 0]])]).contours()]
         [3]
         """
-        return [curve._outline() for curve in self.curves if curve.kind == "contour"]
+        return [outline_of(curve) for curve in self.curves if curve.kind == "contour"]
 
     def _stacks(self) -> list[stack.ContourStack]:
         """None for contours that are not flat, which still move and have a middle."""
@@ -285,6 +322,62 @@ class Voi:
             return stack.stacks_of(self.contours(), self.slice_step, self._reaches)
         except OptionError:
             return []
+
+
+# The package's own interface to both classes. Functions, so that users see no more than the documented members.
+
+
+def kept_by(voi: Voi) -> Kept:
+    return voi._kept
+
+
+def keeping(voi: Voi, kept: Kept) -> Voi:
+    """With these formats' records in place of those that it had."""
+    return replace(voi, _kept=voi._kept | kept)
+
+
+def series_drawn_on(voi: Voi) -> Sequence[str]:
+    """The UIDs that its structure set names, if it came from one."""
+    return voi._kept.get("dicom", {}).get("series", ())
+
+
+def reaches_of(voi: Voi) -> Reaches | None:
+    """How many `slice_step`s each contour reaches back and forward; None if all are one step thick."""
+    return voi._reaches
+
+
+def with_reaches(voi: Voi, reaches: Floats | None) -> Voi:
+    return replace(voi, _reaches=None if reaches is None else tuple(map(tuple, reaches.tolist())))
+
+
+def is_spline(curve: Curve) -> bool:
+    return curve._is_spline
+
+
+def axes_of(curve: Curve) -> Floats | None:
+    return curve._axes
+
+
+def with_details(curve: Curve, *, is_spline: bool = False, axes: Floats | None = None) -> Curve:
+    """With what only Slicer's files say of a curve."""
+    detailed = copy.copy(curve)
+    object.__setattr__(detailed, "_is_spline", is_spline)
+    object.__setattr__(detailed, "_axes", axes)
+    return detailed
+
+
+def outline_of(curve: Curve) -> Floats:
+    """Its points, or a fine polygon along its spline."""
+    if not curve._is_spline or len(curve) < 3:
+        return curve.points
+    from scipy.interpolate import CubicSpline
+
+    spline = CubicSpline(np.arange(len(curve) + 1), np.vstack([curve.points, curve.points[:1]]), bc_type="periodic")
+    return np.asarray(spline(np.arange(len(curve) * _SPLINE_STEPS) / _SPLINE_STEPS))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
 def _retimed(columns: Mapping[str, Sequence[str]], time: TimeMap) -> Mapping[str, Sequence[str]]:

@@ -8,11 +8,12 @@ import numpy as np
 from mipaffine._support.types import Floats
 from mipaffine.errors import warn
 from mipaffine.geometry.grid import Grid
-from mipaffine.voi.model import Voi
+from mipaffine.voi.model import Voi, reaches_of
+from mipaffine.voi.stack import NEIGHBOURS_WITHIN
 
 # In voxels.
-EXACTLY = 2e-4
-ROUGHLY = 0.02
+EXACTLY = 2e-4  # the round-off of a float32 header
+ROUGHLY = 0.02  # DICOM files round coordinates to as few as two decimals
 
 
 def slice_numbers(
@@ -21,7 +22,8 @@ def slice_numbers(
     """The slice in which each curve lies, or None if any lies in none. Uneven slices lie at `levels` of the grid."""
     if not curves:
         return []
-    row, lengths = np.asarray(grid.affine.inv())[axis], list(map(len, curves))
+    row = np.asarray(grid.affine.inv())[axis]
+    lengths = list(map(len, curves))
     heights = np.concatenate(curves) @ row[:3] + row[3]
     firsts = heights[np.cumsum(lengths) - lengths]
     numbers = np.round(firsts) if levels is None else np.searchsorted((levels[1:] + levels[:-1]) / 2, firsts)
@@ -47,14 +49,16 @@ def skips_slices(voi: Voi, grid: Grid, levels: Floats | None = None) -> bool:
     """Whether contours that lie in the grid's slices each stand for several of them."""
     if voi.slice_step is None or not voi.contours():
         return False
-    thickness = abs(grid.affine.inv().apply_vectors(voi.slice_step)[2]) * np.sum(voi._reaches or [(0.5, 0.5)], axis=1)
+    steps = np.sum(reaches_of(voi) or [(0.5, 0.5)], axis=1)
+    thickness = abs(grid.affine.inv().apply_vectors(voi.slice_step)[2]) * steps
     if levels is not None and (numbers := slice_numbers(voi.contours(), grid, np.inf, levels=levels)):
         thickness = thickness / np.gradient(levels)[numbers]
-    return bool(thickness.max() > 1.5)
+    return bool(thickness.max() > NEIGHBOURS_WITHIN)
 
 
 def report_outside(vois: Sequence[Voi], grid: Grid, fate: str) -> None:
-    to_voxels, middle = np.asarray(grid.affine.inv()), (np.array(grid.shape)[:, None] - 1) / 2
+    to_voxels = np.asarray(grid.affine.inv())
+    middle = (np.array(grid.shape)[:, None] - 1) / 2
     for voi in vois:
         if not voi.curves:
             continue

@@ -16,7 +16,9 @@ from mipaffine.errors import OptionError
 _SAME_PLANE_MM = 0.05
 _SAME_PLANE_SHARE = 5e-3
 _MOST_WARP = 0.05  # of a contour's width
-NEIGHBOURS_WITHIN = 1.5  # slices
+_ON_A_LINE = 1e-12  # the ratio of a ring's two variances, below which its width is round-off
+_IN_THE_PLANE = 1e-6  # the sine below which a step does not leave the plane
+NEIGHBOURS_WITHIN = 1.5  # slices: halfway between neighbours, and planes that skip one
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,8 @@ class ContourStack:
     def measures(self) -> tuple[Floats, Floats]:
         """Each plane's even-odd area and centroid."""
         axes = np.linalg.svd(self.normal[None])[2][1:]
-        areas, centres = np.zeros(len(self.planes)), np.outer(self.levels, self.normal)
+        areas = np.zeros(len(self.planes))
+        centres = np.outer(self.levels, self.normal)
         for index, rings in enumerate(self.planes):
             region = even_odd([enclosed(ring @ axes.T) for ring in rings])
             if region.area:
@@ -104,13 +107,14 @@ def stacks_of(
         return []
     rings = [contours[index] for index in kept]
     lengths = np.array(list(map(len, rings)))
-    starts, points = np.cumsum(lengths) - lengths, np.ascontiguousarray(np.concatenate(rings).T)
+    starts = np.cumsum(lengths) - lengths
+    points = np.ascontiguousarray(np.concatenate(rings).T)
     tolerance = min(_SAME_PLANE_MM, _SAME_PLANE_SHARE * np.ptp(points, axis=1).max())
     middles = np.add.reduceat(points, starts, axis=1) / lengths
     centred = points - np.repeat(middles, lengths, axis=1)
     scatters = np.add.reduceat(centred[:, None] * centred, starts, axis=2).transpose(2, 0, 1)
     spreads, directions = np.linalg.eigh(scatters)
-    left = spreads[:, 1] > 1e-12 * spreads[:, 2]
+    left = spreads[:, 1] > _ON_A_LINE * spreads[:, 2]
 
     stacks = []
     while left.any():
@@ -139,13 +143,14 @@ def _stack(
     tolerance: float,
 ) -> ContourStack:
     step = None if known_step is None else np.array(known_step, dtype=np.float64)
-    if step is not None and abs(step @ normal) <= 1e-6 * np.linalg.norm(step):
+    if step is not None and abs(step @ normal) <= _IN_THE_PLANE * np.linalg.norm(step):
         step = None
     normal = normal * np.sign(normal[np.abs(normal).argmax()] if step is None else step @ normal)
     if step is not None:
         tolerance = min(tolerance, float(step @ normal) / 4)
 
-    order = np.argsort(heights := middles @ normal, kind="stable")
+    heights = middles @ normal
+    order = np.argsort(heights, kind="stable")
     starts = np.insert(np.flatnonzero(np.diff(heights[order]) > tolerance) + 1, 0, 0)
     levels = np.add.reduceat(heights[order], starts) / np.diff(starts, append=len(order))
     reaches = None if step is None or reaches is None else np.maximum.reduceat(reaches[order], starts)

@@ -1,16 +1,15 @@
 """What a derived series takes over from its source. Only listed attributes go along, so none can be stale."""
 
 import copy
-from typing import Any
 
-import pydicom
+from pydicom import Dataset
 from pydicom.datadict import keyword_for_tag
 
 from mipaffine.errors import warn
 from mipaffine.formats.dicom.folders import listed
 from mipaffine.formats.dicom.frames import Frame
 from mipaffine.formats.dicom.headers import Attributes, title
-from mipaffine.formats.dicom.writing import item, patient_and_study
+from mipaffine.formats.dicom.writing import item, patient_and_study, take
 
 # For each table: the keywords that are kept; those that must be there even if empty; defaults for those that need
 # a value; and those that are taken for each slice from the source's nearest.
@@ -40,7 +39,7 @@ _PRESENT = {
     "PT": """CorrectedImage CollimatorType RadiopharmaceuticalInformationSequence PatientOrientationCodeSequence
         PatientGantryRelationshipCodeSequence""",
 }
-_DEFAULTS: dict[str, dict[str, Any]] = {
+_DEFAULTS: dict[str, dict[str, object]] = {
     "CT": {},
     "MR": {"ScanningSequence": "RM", "SequenceVariant": "NONE"},
     "PT": {"Units": "NONE", "CountsSource": "EMISSION", "DecayCorrection": "NONE", "SeriesType": ["STATIC", "IMAGE"]},
@@ -67,10 +66,12 @@ _NUMBER_OFFSET = 1000
 
 
 class Carried:
-    """Make it, and call it, within `parsing`."""
+    """The attributes that all new slices share, and each one's own. `name` is the output's, for warnings."""
 
     def __init__(self, frames: list[Frame], name: str, same_frame_of_reference: bool) -> None:
-        self.first, self.name, self.same_frame = frames[0], name, same_frame_of_reference
+        self.first = frames[0]
+        self.name = name
+        self.same_frame = same_frame_of_reference
         self.modality = self.first.attributes.text("Modality")
         is_inverted = self.first.attributes.text("PhotometricInterpretation") == "MONOCHROME1" and self.modality != "PT"
         self.photometric = "MONOCHROME1" if is_inverted else "MONOCHROME2"
@@ -78,18 +79,19 @@ class Carried:
         self._sources = list({id(frame.attributes): frame.attributes for frame in frames}.values())
         self._dataset = self._gathered()
 
-    def shared(self) -> Any:
+    def shared(self) -> Dataset:
         return copy.deepcopy(self._dataset)
 
-    def of_slice(self, donor: Frame, volume: int | None) -> Any:
+    def of_slice(self, donor: Frame, volume: int | None) -> Dataset:
         """`volume` counts from 1, in a series of several."""
         dataset = item(**dict.fromkeys(_PRESENT_BY_SLICE[self.modality].split()))
         for keyword in self._by_slice:
-            _take(keyword, donor.attributes, dataset)
-        if len(moment := donor.attributes.text("FrameAcquisitionDateTime").partition("+")[0].partition("-")[0]) >= 14:
-            dataset.AcquisitionDate, dataset.AcquisitionTime = moment[:8], moment[8:]
+            take(keyword, donor.attributes, dataset)
+        moment = donor.attributes.text("FrameAcquisitionDateTime").partition("+")[0].partition("-")[0]
+        if len(moment) >= len("YYYYMMDDHHMMSS"):
+            dataset.update(item(AcquisitionDate=moment[:8], AcquisitionTime=moment[8:]))
         if self.modality == "MR" and (echo := donor.attributes.hint("EffectiveEchoTime")):
-            dataset.EchoTime = f"{echo:.9g}"
+            dataset.update(item(EchoTime=f"{echo:.9g}"))
         if self.modality == "PT":
             dataset.setdefault("FrameReferenceTime", 0)
             if self._dataset.DecayCorrection == "NONE":
@@ -99,16 +101,17 @@ class Carried:
         if volume and self.modality != "PT":
             dataset.TemporalPositionIdentifier = volume
         elif volume and not donor.attributes.values("FrameReferenceTime"):
-            dataset.AcquisitionNumber = volume
+            dataset.update(item(AcquisitionNumber=volume))
         return dataset
 
-    def _gathered(self) -> Any:
-        source, modality = self.first.attributes, self.modality
-        dataset = patient_and_study(self.first.file.dataset)
+    def _gathered(self) -> Dataset:
+        source = self.first.attributes
+        modality = self.modality
+        dataset = patient_and_study(Attributes(self.first.file.path, self.first.file.dataset))
         present = f"Manufacturer {_PRESENT[modality]}".split()
         for keyword in (*f"{_ANY_KEPT} {_KEPT[modality]}".split(), *present, *_DEFAULTS[modality]):
             if source.values(keyword) and (keyword.endswith("Sequence") or self._is_constant(keyword)):
-                _take(keyword, source, dataset)
+                take(keyword, source, dataset)
         for keyword in present:
             dataset.setdefault(keyword, None)
         if not all(keyword in dataset for keyword in ("WindowCenter", "WindowWidth")):
@@ -117,47 +120,51 @@ class Carried:
         if any(keyword in dataset for keyword in _CONTRAST.split()):
             dataset.setdefault("ContrastBolusAgent", None)
         if source.text("Laterality") or not any(k in dataset for k in ("BodyPartExamined", "AnatomicRegionSequence")):
-            dataset.Laterality = source.text("Laterality")
+            dataset.update(item(Laterality=source.text("Laterality")))
 
         defaults = dict(_DEFAULTS[modality])
         if modality == "PT":  # the series' time is that of its decay correction, so it stays
-            defaults |= {"SeriesDate": dataset.StudyDate or "19000101", "SeriesTime": dataset.StudyTime or "000000"}
+            defaults["SeriesDate"] = source.text("StudyDate") or "19000101"
+            defaults["SeriesTime"] = source.text("StudyTime") or "000000"
             if len({frame.text("ImagePositionPatient") for frame in self._sources}) < len(self._sources):
                 defaults["SeriesType"] = ["DYNAMIC", "IMAGE"]
         if invented := {keyword: value for keyword, value in defaults.items() if keyword not in dataset}:
-            dataset.update(invented)
+            dataset.update(item(**invented))
             values = [f"{title(keyword)} {value}" for keyword, value in invented.items()]
             warn(f"{self.name}: the source lacks attributes that a classic series needs; wrote {listed(values)}.")
-        if modality == "MR" and "IR" in dataset.ScanningSequence:
+        if modality == "MR" and "IR" in Attributes(self.name, dataset).texts("ScanningSequence"):
             dataset.setdefault("InversionTime", None)
         elif "InversionTime" in dataset:
             del dataset.InversionTime
 
-        number, kind = int(source.hint("SeriesNumber") or 0), (*self.first.image_type, "", "", "")[2]
-        dataset.Modality, dataset.SeriesNumber = modality, (number + _NUMBER_OFFSET) % 2**31
-        dataset.SeriesDescription = f"{source.text('SeriesDescription')[:54]} resampled".strip()
-        # PET's second value is always PRIMARY.
-        dataset.ImageType = {"CT": ["DERIVED", "SECONDARY", "AXIAL"], "PT": ["DERIVED", "PRIMARY"]}.get(
-            modality, ["DERIVED", "SECONDARY", kind if kind in ("M", "P", "R", "I") else "OTHER"]
+        renewed = item(
+            Modality=modality,
+            SeriesNumber=(int(source.hint("SeriesNumber") or 0) + _NUMBER_OFFSET) % 2**31,
+            SeriesDescription=f"{source.text('SeriesDescription')[:54]} resampled".strip(),
+            ImageType=self._image_type(),
+            PositionReferenceIndicator=source.text("PositionReferenceIndicator") if self.same_frame else "",
         )
-        dataset.PositionReferenceIndicator = source.text("PositionReferenceIndicator") if self.same_frame else ""
+        dataset.update(renewed)
         self._report_dropped(dataset)
         return dataset
+
+    def _image_type(self) -> list[str]:
+        if self.modality == "CT":
+            return ["DERIVED", "SECONDARY", "AXIAL"]
+        if self.modality == "PT":  # its second value is always PRIMARY
+            return ["DERIVED", "PRIMARY"]
+        component = "".join(self.first.image_type[2:3])
+        return ["DERIVED", "SECONDARY", component if component in ("M", "P", "R", "I") else "OTHER"]
 
     def _is_constant(self, keyword: str) -> bool:
         return len({source.text(keyword) for source in self._sources}) == 1
 
-    def _report_dropped(self, kept: Any) -> None:
+    def _report_dropped(self, kept: Dataset) -> None:
         tags = {tag for source in self._sources for tag in source.datasets[-1].keys() | source.datasets[0].keys()}
         names = [keyword_for_tag(tag) for tag in sorted(tags) if tag.group > 2 and tag.element and tag not in kept]
         dropped = [name for name in names if name and name not in (*_RENEWED, *self._by_slice)]
-        dropped = ["the private attributes"] * any(tag.is_private for tag in tags) + list(dict.fromkeys(dropped))
+        dropped = list(dict.fromkeys(dropped))
+        if any(tag.is_private for tag in tags):
+            dropped.insert(0, "the private attributes")
         if dropped:
             warn(f"{self.name}: dropped what may not hold for the new slices: {listed(dropped)}.")
-
-
-def _take(keyword: str, source: Attributes, dataset: Any) -> None:
-    for each in source.datasets:
-        if keyword in each and not each[keyword].is_empty:
-            dataset[pydicom.tag.Tag(keyword)] = copy.deepcopy(each[keyword])
-            return

@@ -3,24 +3,23 @@
 import datetime
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pydicom
 from pydicom import uid
 
-from mipaffine._support.types import Array, Floats
-from mipaffine.errors import FormatError
+from mipaffine._support.types import Array, DType, Floats
+from mipaffine.errors import FormatError, option
 from mipaffine.formats.dicom.carried import Carried
 from mipaffine.formats.dicom.frames import Frame
-from mipaffine.formats.dicom.headers import parsing
+from mipaffine.formats.dicom.headers import Attributes
 from mipaffine.formats.dicom.identity import SeriesIdentity, SliceReference
-from mipaffine.formats.dicom.writing import IMPLEMENTATION, decimals, item, new_uid, save
+from mipaffine.formats.dicom.writing import IMPLEMENTATION, decimals, encoded, item, new_uid
 
 CLASSES = {"CT": uid.CTImageStorage, "MR": uid.MRImageStorage, "PT": uid.PositronEmissionTomographyImageStorage}
 
 _LONGEST_AXIS = 2**16 - 1
-_AT_RIGHT_ANGLES = 1e-4
+_AT_RIGHT_ANGLES = 1e-4  # as a cosine; well above the round-off of a float32 header
 
 
 class DerivedSeries:
@@ -36,21 +35,25 @@ class DerivedSeries:
         frame_of_reference: str,
     ) -> None:
         """`donors` holds, for each volume and new slice, the nearest of the frames that it is made from."""
-        self.folder, self.donors, self.carried, self.lps = folder, donors, carried, lps
+        self.folder = folder
+        self.donors = donors
+        self.carried = carried
+        self.lps = lps
         spacing = np.linalg.norm(lps[:3, :2], axis=0)
         cosines = (lps[:3, :2] / spacing).T
         if abs(cosines[0] @ cosines[1]) > _AT_RIGHT_ANGLES:
             raise FormatError(
                 f"{folder}: a DICOM slice's rows and columns are at right angles, and this grid's are skewed. "
-                "Leave out --header-only, or choose a grid with --like."
+                f"Leave out {option('header_only', True)}, or choose a grid with {option('like')}."
             )
-        indexed = shape[2] * len(donors) * (carried.modality == "PT")
+        indexed = shape[2] * len(donors) if carried.modality == "PT" else 0  # by Image Index, in 16 bits
         if max(*shape[:2], indexed) > _LONGEST_AXIS or shape[0] * shape[1] >= 2**31 - 1:
             raise FormatError(
                 f"{folder}: DICOM cannot hold {' x '.join(map(str, shape))} voxels. Choose a coarser grid."
             )
         self.normal = np.cross(*cosines)
-        step, now = abs(self.normal @ lps[:3, 2]), datetime.datetime.now()
+        step = abs(self.normal @ lps[:3, 2])
+        now = datetime.datetime.now()
         self.uids = [[new_uid() for _ in volume] for volume in donors]
         self.shared = carried.shared()
         self.shared.update(
@@ -77,7 +80,7 @@ class DerivedSeries:
             self.shared.SpacingBetweenSlices = decimals(step)
         if carried.modality == "PT":
             self.shared.NumberOfSlices = shape[2]
-            if self.shared.SeriesType[0] == "DYNAMIC":
+            if Attributes(folder, self.shared).texts("SeriesType")[:1] == ["DYNAMIC"]:
                 self.shared.NumberOfTimeSlices = len(donors)
         elif len(donors) > 1:
             self.shared.NumberOfTemporalPositions = len(donors)
@@ -89,20 +92,21 @@ class DerivedSeries:
         return SeriesIdentity(shared, shared.SeriesInstanceUID, shared.FrameOfReferenceUID, slices)
 
     def write(self, volumes: Iterator[Array], staged: Path) -> None:
-        number, is_pet = 0, self.carried.modality == "PT"
+        number = 0
+        is_pet = self.carried.modality == "PT"
         for time, volume in enumerate(volumes):
             stored_type = np.dtype("<u2" if volume.dtype.kind == "u" else "<i2")
             rescale = None if is_pet else self._rescale(volume, stored_type, centred=True)
             for k, (donor, instance) in enumerate(zip(self.donors[time], self.uids[time], strict=True)):
                 number += 1
-                plane, position = volume[:, :, k].T, (self.lps @ (0, 0, k, 1))[:3]
+                plane = volume[:, :, k].T
+                position = (self.lps @ (0, 0, k, 1))[:3]
                 slope, intercept = rescale or self._rescale(plane, stored_type, centred=False)  # PET has no intercept
                 if (slope, intercept) != (1, 0):
                     plane = np.rint((plane - np.float64(intercept)) / slope)
-                with parsing(donor.file.path):
-                    dataset: Any = pydicom.Dataset()
-                    dataset.update(self.shared)
-                    dataset.update(self.carried.of_slice(donor, time + 1 if len(self.donors) > 1 else None))
+                dataset = pydicom.Dataset()
+                dataset.update(self.shared)
+                dataset.update(self.carried.of_slice(donor, time + 1 if len(self.donors) > 1 else None))
                 dataset.update(
                     item(
                         SOPInstanceUID=instance,
@@ -117,13 +121,17 @@ class DerivedSeries:
                 if is_pet:
                     dataset.ImageIndex = number
                 dataset.add_new("PixelData", "OW", plane.astype(stored_type).tobytes())
-                save(dataset, staged / f"{self.carried.modality}{number:06}.dcm", uid.ExplicitVRLittleEndian)
+                content = encoded(dataset, uid.ExplicitVRLittleEndian, source=donor.file.path)
+                (staged / f"{self.carried.modality}{number:06}.dcm").write_bytes(content)
 
-    def _rescale(self, values: Array, stored_type: np.dtype[Any], centred: bool) -> tuple[float, float]:
+    def _rescale(self, values: Array, stored_type: DType, centred: bool) -> tuple[float, float]:
         """Whole numbers stay exact where 16 bits can hold them. Both numbers survive nine digits."""
-        least, most, limits = float(values.min()), float(values.max()), np.iinfo(stored_type)
+        least, most = float(values.min()), float(values.max())
+        limits = np.iinfo(stored_type)
         if not np.isfinite(most - least):
-            raise FormatError(f"{self.folder}: DICOM pixels cannot hold NaN or infinity. Choose another --fill.")
+            raise FormatError(
+                f"{self.folder}: DICOM pixels cannot hold NaN or infinity. Choose another {option('fill')}."
+            )
         is_whole = values.dtype.kind != "f" or np.array_equal(values, np.rint(values))
         if is_whole and limits.min <= least and most <= limits.max:
             return 1, 0

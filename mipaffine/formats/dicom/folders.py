@@ -9,8 +9,8 @@ from pathlib import Path
 
 from pydicom import uid
 
-from mipaffine.errors import FormatError, MipaffineError, OptionError, accessing, warn
-from mipaffine.formats.dicom.headers import DicomFile, damaged, parsing, read_header
+from mipaffine.errors import FormatError, MipaffineError, OptionError, accessing, option, warn
+from mipaffine.formats.dicom.headers import DicomFile, damaged, read_header
 from mipaffine.formats.dicom.marks import is_dicom_file
 
 MOST_FILES = 200_000
@@ -24,8 +24,7 @@ class Series:
     files: list[DicomFile]
 
     def text(self, keyword: str) -> str:
-        with parsing(self.files[0].path):
-            return self.files[0].attributes.text(keyword)
+        return self.files[0].attributes.text(keyword)
 
     @property
     def uid(self) -> str:
@@ -43,8 +42,7 @@ class Series:
     @cached_property
     def rank(self) -> int:
         """The lowest is what people mean by the folder."""
-        with parsing(self.files[0].path):
-            return min(map(_rank, self.files))
+        return min(map(_rank, self.files))
 
     def __str__(self) -> str:
         return f"{self.number or self.uid[:64]} ({self.text('Modality')[:16]} {self.text('SeriesDescription')[:64]!r})"
@@ -80,19 +78,22 @@ class Export:
         if wanted is None:
             raise FormatError(
                 f"{self.path}: this folder holds {len(found)} DICOM series: {listed(found)}. "
-                "Choose one with --series, or give a folder that holds only that one."
+                f"Choose one with {option('series')}, or give a folder that holds only that one."
             )
         raise OptionError(
             f"{self.path}: {len(found) or 'no'} series match {wanted!r}, among {listed(found or self.series)}. "
-            "Give --series a number, UID or description that `mipaffine info` lists once."
+            f"Give {option('series')} a number, UID or description that `mipaffine info` lists once."
         )
 
     def candidates(self, preferred: Collection[str] = ()) -> list[Series]:
+        if named := [each for each in self.series if each.uid in preferred and each.has_pixels]:
+            return named
         best = min((each.rank for each in self.series), default=_IMAGE)
         found = [each for each in self.series if each.rank == best]
+        if best == _NO_PIXELS:
+            return found[:1]
         at_the_top = [each for each in found if any(file.path.parent == self.path for file in each.files)]
-        named = [each for each in self.series if each.uid in preferred and each.has_pixels]
-        return named or (found[:1] if best == _NO_PIXELS else at_the_top if len(at_the_top) == 1 else found)
+        return at_the_top if len(at_the_top) == 1 else found
 
     def account_for_damage(self, series: Series | None) -> None:
         """Refuse a damaged file that may be one of this series' slices, and name every other."""
@@ -109,27 +110,28 @@ class Export:
 
 def listed(things: Collection[object]) -> str:
     more = len(things) - _MOST_NAMED
-    return ", ".join(map(str, list(things)[:_MOST_NAMED])) + f" and {more:,} more" * (more > 0)
+    named = ", ".join(map(str, list(things)[:_MOST_NAMED]))
+    return f"{named} and {more:,} more" if more > 0 else named
 
 
 def scan(path: Path) -> Export:
     """A DICOMDIR stands for its folder."""
     if not path.is_dir():
         file = read_header(path)
-        with parsing(path):
-            if file.sop_class != uid.MediaStorageDirectoryStorage:
-                return Export(path, [Series([file])], [])
+        if file.sop_class != uid.MediaStorageDirectoryStorage:
+            return Export(path, [Series([file])], [])
         path = path.parent
-    by_series, indexes, unreadable = defaultdict(list), [], []
+    by_series = defaultdict(list)
+    indexes = []
+    unreadable = []
     for member in list(_members(path)):
         try:
             if is_dicom_file(member):
                 file = read_header(member)
-                with parsing(member):
-                    if file.sop_class == uid.MediaStorageDirectoryStorage:
-                        indexes.append(file)
-                    elif key := _series_key(file):
-                        by_series[key].append(file)
+                if file.sop_class == uid.MediaStorageDirectoryStorage:
+                    indexes.append(file)
+                else:
+                    by_series[_series_key(file)].append(file)
             elif member.suffix.lower() in (".dcm", ".ima") and not member.name.startswith("."):
                 raise damaged(member, "it does not start as DICOM does")
         except MipaffineError as error:
@@ -150,16 +152,21 @@ def _series_key(file: DicomFile) -> tuple[str, bool]:
 
 
 def _members(folder: Path) -> Iterator[Path]:
-    waiting, seen, count = [folder], set(), 0
+    waiting = [folder]
+    seen = set()
+    count = 0
     while waiting:
-        with accessing(current := waiting.pop()):
-            if (real := os.path.realpath(current)) in seen:
+        current = waiting.pop()
+        with accessing(current):
+            real = os.path.realpath(current)
+            if real in seen:
                 continue
             seen.add(real)
             files = []
             with os.scandir(current) as entries:
                 for entry in entries:
-                    if (count := count + 1) > MOST_FILES:
+                    count += 1
+                    if count > MOST_FILES:
                         raise FormatError(
                             f"{folder}: more than the limit of {MOST_FILES:,} files for a DICOM folder. "
                             "Give the subfolder that holds the series."
@@ -178,13 +185,12 @@ def _check_index(index: DicomFile, series: list[Series]) -> None:
     """Only a DICOMDIR can show that the first or the last slice is lost."""
     try:
         index.require_whole()
-        with parsing(index.path):
-            present = {file.attributes.text("SOPInstanceUID") for each in series for file in each.files}
-            lost = [
-                "/".join(record.values("ReferencedFileID"))
-                for record in index.attributes.items("DirectoryRecordSequence")
-                if record.text("ReferencedSOPInstanceUIDInFile") not in present and record.values("ReferencedFileID")
-            ]
+        present = {file.attributes.text("SOPInstanceUID") for each in series for file in each.files}
+        lost = [
+            "/".join(record.texts("ReferencedFileID"))
+            for record in index.attributes.items("DirectoryRecordSequence")
+            if record.text("ReferencedSOPInstanceUIDInFile") not in present and record.values("ReferencedFileID")
+        ]
     except FormatError as error:
         return warn(f"left out {error}")
     if lost:

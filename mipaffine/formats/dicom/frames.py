@@ -1,15 +1,14 @@
 """Every kind of DICOM image as frames, each with its own position, orientation and rescale."""
 
 import math
+import struct
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from pydicom import uid
+from pydicom import Dataset, uid
 
 from mipaffine._support.types import Floats
 from mipaffine.formats.dicom.headers import UNDEFINED_LENGTH, Attributes, DicomFile, damaged, title
-from mipaffine.formats.dicom.siemens import mosaic_layout
 
 MOST_FRAMES = 200_000
 
@@ -21,7 +20,11 @@ _FUNCTIONAL_GROUPS = (
     "MRTimingAndRelatedParametersSequence CTXRayDetailsSequence"
 ).split()
 _OTHER_SPACINGS = ("ImagerPixelSpacing", "ImagePlanePixelSpacing", "NominalScannedPixelSpacing")
-_COSINES_WITHIN = 0.02
+_COSINES_WITHIN = 0.02  # some scanners round direction cosines to two decimals
+_AXIAL_WITHIN = 1e-6  # of the normal's z; any real tilt makes z coordinates ambiguous as offsets
+_SAME_SCALING_WITHIN = 1e-4  # the same factor, written to fewer digits
+_LEAST_SPACING_MM = 1e-9  # anything less stands for zero
+_CENTIMETRES = 3  # the code of an ultrasound region's unit
 _ON_OFFSET_MM = 0.011  # two decimals
 
 
@@ -56,7 +59,7 @@ class Frame:
 
     @property
     def image_type(self) -> tuple[str, ...]:
-        return tuple(self.attributes.values("FrameType") or self.attributes.values("ImageType"))
+        return tuple(self.attributes.texts("FrameType") or self.attributes.texts("ImageType"))
 
 
 def frame_count(file: DicomFile) -> int:
@@ -73,12 +76,13 @@ def frame_count(file: DicomFile) -> int:
 
 
 def frames_of(file: DicomFile) -> list[Frame]:
-    attributes, count = file.attributes, frame_count(file)
+    attributes = file.attributes
+    count = frame_count(file)
     if attributes.values("PerFrameFunctionalGroupsSequence"):
         return _enhanced(file, count)
-    if shared := attributes.values("SharedFunctionalGroupsSequence"):
+    if shared := attributes.items("SharedFunctionalGroupsSequence"):
         attributes = Attributes(file.path, *_groups_in(shared[0]), *attributes.datasets)
-    if "RECON" in attributes.text("ImageType") and (detectors := attributes.values("DetectorInformationSequence")):
+    if "RECON" in attributes.text("ImageType") and (detectors := attributes.sequence("DetectorInformationSequence")):
         attributes = Attributes(file.path, *attributes.datasets, detectors[0])  # nuclear medicine, C.8.4.11
     first = _frame(file, 0, attributes)
     if "MOSAIC" in first.image_type:
@@ -92,38 +96,40 @@ def frames_of(file: DicomFile) -> list[Frame]:
 
 def _enhanced(file: DicomFile, count: int) -> list[Frame]:
     """C.7.6.16: a frame's own groups come before the shared ones."""
-    own = file.attributes.values("PerFrameFunctionalGroupsSequence")
+    own = file.attributes.items("PerFrameFunctionalGroupsSequence")
     if len(own) != count:
         raise file.attributes.error(
             f"{title('PerFrameFunctionalGroupsSequence')} describes {len(own)} frames of {count}. Export it again."
         )
-    shared = [group for item in file.attributes.values("SharedFunctionalGroupsSequence") for group in _groups_in(item)]
+    shared = [group for item in file.attributes.items("SharedFunctionalGroupsSequence") for group in _groups_in(item)]
     return [
         _frame(file, number, Attributes(f"{file.path}, frame {number + 1}", *_groups_in(item), *shared, file.dataset))
         for number, item in enumerate(own)
     ]
 
 
-def _groups_in(item: Any) -> list[Any]:
-    groups = Attributes("", item)
-    return [*(found[0] for keyword in _FUNCTIONAL_GROUPS if (found := groups.values(keyword))), item]
+def _groups_in(item: Attributes) -> list[Dataset]:
+    return [*(found[0] for keyword in _FUNCTIONAL_GROUPS if (found := item.sequence(keyword))), *item.datasets]
 
 
 def _frame(file: DicomFile, number: int, attributes: Attributes) -> Frame:
-    position, cosines = attributes.numbers("ImagePositionPatient", 3), attributes.numbers("ImageOrientationPatient", 6)
+    position = attributes.numbers("ImagePositionPatient", 3)
+    cosines = attributes.numbers("ImageOrientationPatient", 6)
     (between_rows, between_columns), assumed = _pixel_spacing(attributes)
     if position is None:
         assumed += (f"no {title('ImagePositionPatient')}, so the origin",)
     if cosines is None:
         assumed += (f"no {title('ImageOrientationPatient')}, so an axial plane, though left and right are unknown",)
-    along, down = (cosines or (1, 0, 0, 0, 1, 0))[:3], (cosines or (1, 0, 0, 0, 1, 0))[3:]
-    lengths, overlap = (math.hypot(*along), math.hypot(*down)), sum(a * b for a, b in zip(along, down, strict=True))
+    along, down = (cosines[:3], cosines[3:]) if cosines else ((1, 0, 0), (0, 1, 0))
+    lengths = math.hypot(*along), math.hypot(*down)
+    overlap = sum(a * b for a, b in zip(along, down, strict=True))
     if max(abs(lengths[0] - 1), abs(lengths[1] - 1), abs(overlap)) > _COSINES_WITHIN:
         raise attributes.error(
             f"{title('ImageOrientationPatient')} is not two unit vectors at right angles. Export it again."
         )
     steps = np.array([along, down]) * [[between_columns / lengths[0]], [between_rows / lengths[1]]]
-    slope, intercept = attributes.number("RescaleSlope"), attributes.number("RescaleIntercept")
+    slope = attributes.number("RescaleSlope")
+    intercept = attributes.number("RescaleIntercept")
     if slope == 0:
         raise attributes.error(f"{title('RescaleSlope')} is 0, which makes all values one. Export it again.")
     return Frame(
@@ -144,25 +150,27 @@ def _pixel_spacing(attributes: Attributes) -> tuple[tuple[float, ...], tuple[str
     """The distance between rows comes first."""
     for keyword in ("PixelSpacing", *_OTHER_SPACINGS):
         if spacing := attributes.numbers(keyword, 2):
-            if min(spacing) < 1e-9:
+            if min(spacing) < _LEAST_SPACING_MM:
                 raise attributes.error(f"{title(keyword)} is not positive. Export it again.")
             return spacing, (f"no {title('PixelSpacing')}, so {title(keyword)}",) if keyword in _OTHER_SPACINGS else ()
     for region in attributes.items("SequenceOfUltrasoundRegions")[:1]:
-        in_cm = region.hint("PhysicalUnitsXDirection") == region.hint("PhysicalUnitsYDirection") == 3
+        in_cm = region.hint("PhysicalUnitsXDirection") == region.hint("PhysicalUnitsYDirection") == _CENTIMETRES
         spacing = tuple(10 * abs(region.hint(f"PhysicalDelta{axis}") or 0) for axis in "YX")
-        if in_cm and min(spacing) > 1e-9:
+        if in_cm and min(spacing) > _LEAST_SPACING_MM:
             return spacing, (f"no {title('PixelSpacing')}, so that of the first ultrasound region",)
     return (1.0, 1.0), (f"no {title('PixelSpacing')}, so 1 mm",)
 
 
 def _tiles(picture: Frame) -> list[Frame]:
     """A mosaic's position is that of a picture of its whole size, centred on the first slice."""
-    count, normal = mosaic_layout(picture.attributes, picture.file.dataset)
-    across, (step, assumed) = math.isqrt(count - 1) + 1, _slice_step(picture.attributes)
+    count, normal = _mosaic_layout(Attributes(picture.attributes.place, picture.file.dataset))
+    across = math.isqrt(count - 1) + 1
+    step, assumed = _slice_step(picture.attributes)
     if picture.size[0] % across or picture.size[1] % across or count > MOST_FRAMES:
         raise picture.attributes.error(f"this mosaic does not divide into its {count} tiles. Export it again.")
     if normal is None:
-        normal, assumed = picture.normal, (*assumed, "no SliceNormalVector, so a slice order that may be reversed")
+        normal = picture.normal
+        assumed += ("no SliceNormalVector, so a slice order that may be reversed",)
     elif not abs(abs(normal @ picture.normal) - 1) < _COSINES_WITHIN:
         raise picture.attributes.error("this mosaic's SliceNormalVector is not normal to its slices. Export it again.")
     columns, rows = picture.size[0] // across, picture.size[1] // across
@@ -179,19 +187,77 @@ def _tiles(picture: Frame) -> list[Frame]:
     ]
 
 
+def _mosaic_layout(attributes: Attributes) -> tuple[int, Floats | None]:
+    """The number of a Siemens mosaic's tiles, and the direction from each to the next if the file gives it."""
+    header = attributes.private(0x0029, 0x10, "SIEMENS CSA HEADER")
+    try:
+        fields = csa_fields(header) if isinstance(header, bytes) else {}
+        counts = [int(text) for text in fields.get("NumberOfImagesInMosaic", ())]
+        normal = [float(text) for text in fields.get("SliceNormalVector", ())]
+    except (struct.error, ValueError) as error:
+        raise damaged(attributes.place, "its Siemens CSA header is malformed") from error
+    if len(normal) not in (0, 3) or not all(abs(cosine) <= 1 + _COSINES_WITHIN for cosine in normal):
+        raise damaged(attributes.place, "its SliceNormalVector is not a direction")
+    count = counts[0] if any(counts[:1]) else attributes.private(0x0019, 0x0A, "SIEMENS MR HEADER")
+    if isinstance(count, bytes):
+        count = int.from_bytes(count[:2], "little")
+    if not isinstance(count, int) or count < 1:
+        raise attributes.error(
+            "this is a Siemens mosaic without NumberOfImagesInMosaic, which anonymisers remove. "
+            "Export it again with its private elements."
+        )
+    return count, np.array(normal) if normal else None
+
+
+def csa_fields(header: bytes) -> dict[str, list[str]]:
+    """The texts of a Siemens CSA header, by name. nibabel has a reader, but warns whoever imports it.
+
+    A count of fields comes first. Each has a name and a count of items, and each item four integers and a text that
+    is padded to four bytes. The second integer is the text's length; before "SV10", the first is, less the first
+    field's count.
+    """
+    is_sv10 = header.startswith(b"SV10")
+    position = 8 if is_sv10 else 0
+    (field_count,) = struct.unpack_from("<I", header, position)
+    position += 8
+    fields: dict[str, list[str]] = {}
+    first_count = None
+    for _ in range(field_count):
+        name, item_count = struct.unpack_from("<64s12xi4x", header, position)
+        position += 84
+        first_count = item_count if first_count is None else first_count
+        texts = []
+        for _ in range(item_count):
+            old_length, length = struct.unpack_from("<2i8x", header, position)
+            position += 16
+            length = length if is_sv10 else old_length - first_count
+            if not 0 <= length <= len(header) - position:
+                if is_sv10:
+                    raise ValueError("an item is longer than the header")
+                break
+            texts.append(_up_to_nul(header[position : position + length]))
+            position += length + -length % 4
+        fields[_up_to_nul(name)] = list(filter(None, texts))
+    return fields
+
+
+def _up_to_nul(text: bytes) -> str:
+    return text.partition(b"\0")[0].decode("latin-1")
+
+
 def _dose_planes(first: Frame, count: int) -> list[Frame]:
     """C.8.8.3.2: offsets that start at 0 run along the normal; those that start at the position's z are z."""
     attributes = first.attributes
     if not (scaling := attributes.number("DoseGridScaling")):
         raise attributes.error(f"there is no {title('DoseGridScaling')}, so the dose is unknown. Export it again.")
-    if first.intercept or (first.slope != 1 and not math.isclose(first.slope, scaling, rel_tol=1e-4)):
+    if first.intercept or (first.slope != 1 and not math.isclose(first.slope, scaling, rel_tol=_SAME_SCALING_WITHIN)):
         raise attributes.error(f"{title('RescaleSlope')} or its intercept contradicts the dose's scaling. Remove them.")
     offsets = attributes.numbers("GridFrameOffsetVector", count) if count > 1 else (0.0,)
     if offsets is None:
         raise attributes.error(f"there is no {title('GridFrameOffsetVector')} to place the planes. Export it again.")
     direction = first.normal
     if abs(offsets[0]) > _ON_OFFSET_MM:
-        if abs(offsets[0] - first.position[2]) > _ON_OFFSET_MM or abs(direction[2]) < 1 - 1e-6:
+        if abs(offsets[0] - first.position[2]) > _ON_OFFSET_MM or abs(direction[2]) < 1 - _AXIAL_WITHIN:
             raise attributes.error(
                 f"{title('GridFrameOffsetVector')} starts neither at 0 nor at an axial plane's z. Export it again."
             )
@@ -206,7 +272,7 @@ def _evenly_stacked(first: Frame, count: int) -> list[Frame]:
     """Older multi-frame kinds: a film, or slices one step apart. Nuclear medicine numbers them in vectors."""
     attributes = first.attributes
     for keyword in ("EnergyWindowVector", "DetectorVector", "RotationVector", "AngularViewVector", "RRIntervalVector"):
-        if len(set(attributes.values(keyword))) > 1:
+        if len(set(attributes.texts(keyword))) > 1:
             raise attributes.error(
                 f"its frames differ in {title(keyword)}, so they are not the slices of a volume. "
                 "Give the reconstructed series."

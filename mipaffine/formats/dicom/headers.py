@@ -1,29 +1,36 @@
-"""A file's header through pydicom, with every fault as one of our errors."""
+"""A file's header through pydicom. Whatever is wrong with the file becomes one of our errors, and nothing else does."""
 
+import copy
 import math
 import os
 import struct
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import pydicom
-from pydicom import uid
+from pydicom import DataElement, Dataset, uid
+from pydicom.charset import decode_bytes, default_encoding
+from pydicom.config import IGNORE
 from pydicom.datadict import dictionary_description, dictionary_VR
+from pydicom.dataelem import RawDataElement
 from pydicom.multival import MultiValue
 from pydicom.tag import BaseTag, Tag
+from pydicom.valuerep import ALLOW_BACKSLASH, CUSTOMIZABLE_CHARSET_VR, TEXT_VR_DELIMS, PersonName
 
-from mipaffine.errors import FormatError, MipaffineError, MipaffineWarning, accessing
+from mipaffine.errors import FormatError, MipaffineError, accessing
 
 UNDEFINED_LENGTH = 0xFFFFFFFF
 PIXEL_KEYWORDS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 
 _READ_LATER = 2**12  # bytes; an archive's headers would otherwise fill the memory
 _PLAIN_TEXT = ("CS", "DA", "DS", "DT", "IS", "TM", "UI")
+_VALIDATED_TEXT = ("IS", "UI", *CUSTOMIZABLE_CHARSET_VR)
+_ESCAPE = b"\x1b"  # switches to another character set within a value
+_LARGEST_NUMBER = 1e38  # within float32, and a product of several is still finite
 
 
 def damaged(place: object, cause: object) -> FormatError:
@@ -32,21 +39,27 @@ def damaged(place: object, cause: object) -> FormatError:
 
 
 @contextmanager
-def parsing(place: object) -> Iterator[None]:
-    """pydicom parses an element when it is first used, and fails in many ways."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pydicom")
-        try:
-            yield
-        except (MipaffineError, MipaffineWarning):
+def calling_pydicom(place: object) -> Iterator[None]:
+    """pydicom fails on a damaged file in many ways. Enclose its calls only, or our own bugs are blamed on the file."""
+    try:
+        yield
+    except (MipaffineError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:  # from the system; pydicom's own have no number
             raise
-        except Exception as error:
-            raise damaged(place, str(error) or type(error).__name__) from None
+        raise damaged(place, str(error) or type(error).__name__) from error
+
+
+@contextmanager
+def parsing(place: object) -> Iterator[None]:
+    """Does nothing: `Attributes` and the decoders guard their own calls."""
+    yield
 
 
 @cache
-def _entry(keyword: str) -> tuple[BaseTag, bool]:
-    return Tag(keyword), dictionary_VR(keyword) in _PLAIN_TEXT
+def _entry(keyword: str) -> tuple[BaseTag, str]:
+    return Tag(keyword), dictionary_VR(keyword)
 
 
 def title(keyword: str) -> str:
@@ -54,42 +67,55 @@ def title(keyword: str) -> str:
     return f"{dictionary_description(keyword)} {Tag(keyword)}"
 
 
+def uid_name(text: str) -> str:
+    """As the standard names it, or else the UID itself."""
+    return uid.UID(text, IGNORE).name
+
+
 class Attributes:
-    """Values by keyword, from the first of several datasets that has one. Use it within `parsing`."""
+    """Values by keyword, from the first of several datasets that has one. `place` names them in messages."""
 
     __slots__ = ("datasets", "place")
 
-    def __init__(self, place: object, *datasets: Any) -> None:
-        self.place, self.datasets = place, datasets
+    def __init__(self, place: object, *datasets: Dataset) -> None:
+        self.place = place
+        self.datasets = datasets
 
-    def values(self, keyword: str) -> Sequence[Any]:
-        tag, is_plain = _entry(keyword)
+    def values(self, keyword: str) -> Sequence[object]:
+        tag, representation = _entry(keyword)
         for dataset in self.datasets:
-            if (element := dataset.get_item(tag)) is None:
+            stored = dataset.get_item(tag, keep_deferred=True)
+            if stored is None:
                 continue
-            if is_plain and element.is_raw:  # pydicom's conversion would take most of a series' time
-                if text := (element.value or b"").decode("latin-1").strip(" \0"):
+            if representation in _PLAIN_TEXT and isinstance(stored, RawDataElement) and stored.value is not None:
+                # pydicom's conversion would take most of a series' time.
+                if text := stored.value.decode("latin-1").strip(" \0"):
                     return [part.strip() for part in text.split("\\")]
-            elif not (element := dataset[tag]).is_empty:
-                return (
-                    element.value
-                    if isinstance(element.value, MultiValue | pydicom.Sequence | list)
-                    else [element.value]
-                )
+                continue
+            element = self._element(dataset, tag)
+            if element.is_empty:
+                continue
+            if (element.VR == "SQ") != (representation == "SQ"):
+                raise damaged(self.place, f"{title(keyword)} is stored as {element.VR}, not as {representation}")
+            is_list = isinstance(element.value, MultiValue | pydicom.Sequence | list)
+            return element.value if is_list else [element.value]
         return ()
 
+    def texts(self, keyword: str) -> list[str]:
+        return list(map(str, self.values(keyword)))
+
     def text(self, keyword: str) -> str:
-        return "\\".join(map(str, self.values(keyword))).strip()
+        return "\\".join(self.texts(keyword)).strip()
 
     def numbers(self, keyword: str, count: int | None = None) -> tuple[float, ...] | None:
         """None if it is absent or empty."""
         if not (values := self.values(keyword)):
             return None
         try:
-            numbers = tuple(map(float, values))
+            numbers = tuple(map(float, values))  # type: ignore[arg-type]
         except (TypeError, ValueError):
             numbers = (math.nan,)
-        if not all(abs(number) < 1e38 for number in numbers) or count not in (None, len(numbers)):
+        if not all(abs(number) < _LARGEST_NUMBER for number in numbers) or count not in (None, len(numbers)):
             expected = "a finite number" if count == 1 else f"{count or 'all'} finite numbers"
             raise self.error(f"{title(keyword)} is {self.text(keyword)[:80]!r}, not {expected}. Export it again.")
         return numbers
@@ -113,11 +139,79 @@ class Attributes:
             raise self.error(f"{title(keyword)} is {self.text(keyword) or 'missing'}, not a count. Export it again.")
         return int(number)
 
+    def sequence(self, keyword: str) -> list[Dataset]:
+        return [item for item in self.values(keyword) if isinstance(item, Dataset)]
+
     def items(self, keyword: str) -> list["Attributes"]:
-        return [Attributes(self.place, item) for item in self.values(keyword)]
+        return [Attributes(self.place, item) for item in self.sequence(keyword)]
+
+    def private(self, group: int, offset: int, creator: str) -> object:
+        """A maker's own value, or None."""
+        for dataset in self.datasets:
+            with calling_pydicom(self.place):
+                try:
+                    return dataset.get_private_item(group, offset, creator).value
+                except KeyError:
+                    continue
+        return None
+
+    def copied(self, key: str | BaseTag) -> DataElement | None:
+        """An element for another dataset, decoded throughout; an empty one only if there is no other."""
+        tag = Tag(key)
+        found = [self._element(dataset, tag) for dataset in self.datasets if tag in dataset]
+        if not found:
+            return None
+        element = next((each for each in found if not each.is_empty), found[0])
+        waiting = [element]
+        while waiting:
+            parent = waiting.pop()
+            for item in parent.value if parent.VR == "SQ" else ():
+                waiting += [self._element(item, inner) for inner in list(item.keys())]
+        with calling_pydicom(self.place):
+            return copy.deepcopy(element)
 
     def error(self, problem: str) -> FormatError:
         return FormatError(f"{self.place}: {problem}")
+
+    def _element(self, dataset: Dataset, tag: BaseTag) -> DataElement:
+        stored = dataset.get_item(tag, keep_deferred=True)
+        if isinstance(stored, DataElement):
+            return stored
+        with calling_pydicom(self.place):
+            if stored and stored.value and (element := _unvalidated(stored, dataset.original_character_set)):
+                dataset[tag] = element
+            return dataset[tag]
+
+
+def _unvalidated(raw: RawDataElement, character_set: str | Sequence[str]) -> DataElement | None:
+    """The element as pydicom converts it, or None for a kind about which it does not complain.
+
+    It warns of every overlong name and malformed UID, which real files are full of and which do no harm here. Its own
+    conversion can be quietened only for the whole process.
+    """
+    assert raw.value is not None
+    representation = raw.VR
+    if representation in (None, "UN") and not raw.tag.is_private and raw.tag.element:
+        try:
+            representation = dictionary_VR(raw.tag)
+        except KeyError:
+            return DataElement(raw.tag, "UN", raw.value, validation_mode=IGNORE)
+    if representation is None or representation not in _VALIDATED_TEXT:
+        return None
+
+    encodings = [default_encoding]
+    if representation in CUSTOMIZABLE_CHARSET_VR and character_set:
+        encodings = [character_set] if isinstance(character_set, str) else list(character_set)
+    if _ESCAPE in raw.value:
+        text = decode_bytes(raw.value, encodings, TEXT_VR_DELIMS)
+    else:
+        text = raw.value.decode(encodings[0], errors="replace")
+    parts = [part.rstrip("\0 ") for part in ([text] if representation in ALLOW_BACKSLASH else text.split("\\"))]
+    values = [PersonName(part, encodings, validation_mode=IGNORE) if representation == "PN" else part for part in parts]
+    try:
+        return DataElement(raw.tag, representation, values, validation_mode=IGNORE)
+    except ValueError:  # an Integer String that is no number stays text
+        return DataElement(raw.tag, representation, "\\".join(parts), already_converted=True, validation_mode=IGNORE)
 
 
 @dataclass(frozen=True)
@@ -131,7 +225,7 @@ class PixelElement:
 @dataclass(frozen=True, eq=False)
 class DicomFile:
     path: Path
-    dataset: Any
+    dataset: pydicom.FileDataset
     """All but the pixels."""
     pixels: PixelElement | None
     fault: str | None
@@ -148,7 +242,7 @@ class DicomFile:
     @property
     def kind(self) -> str:
         """Such as "RT Plan"."""
-        return uid.UID(self.sop_class, pydicom.config.IGNORE).name.removesuffix(" Storage")[:80] or "object"
+        return uid_name(self.sop_class).removesuffix(" Storage")[:80] or "object"
 
     @property
     def syntax(self) -> str:
@@ -160,22 +254,29 @@ class DicomFile:
 
 
 def read_header(path: Path) -> DicomFile:
-    with accessing(path), path.open("rb") as file, parsing(path):
+    with accessing(path), path.open("rb") as file:
+        with calling_pydicom(path):
+            dataset = pydicom.dcmread(file, defer_size=_READ_LATER, stop_before_pixels=True, force=True)
+        if Attributes(path, dataset.file_meta).text("TransferSyntaxUID") == uid.DeflatedExplicitVRLittleEndian:
+            return _inflated(path)
+        pixels = _pixel_element(file, bool(dataset.original_encoding[1]))
         size = os.fstat(file.fileno()).st_size
-        dataset: Any = pydicom.dcmread(file, defer_size=_READ_LATER, stop_before_pixels=True, force=True)
-        if dataset.file_meta.get("TransferSyntaxUID") == uid.DeflatedExplicitVRLittleEndian:
-            dataset = pydicom.dcmread(path, force=True)
-            pixels = next(
-                (PixelElement(k, None, len(dataset.pop(k).value)) for k in PIXEL_KEYWORDS if k in dataset), None
-            )
-            return DicomFile(path, dataset, pixels, None)
-        pixels = _pixel_element(file, dataset.original_encoding[1])
-        return DicomFile(path, dataset, pixels, _fault(dataset, pixels, file, size))
+        fault = _fault_in_pixels(pixels, file, size) if pixels else _fault_in_header(path, dataset, size)
+        return DicomFile(path, dataset, pixels, fault)
+
+
+def _inflated(path: Path) -> DicomFile:
+    with calling_pydicom(path):
+        dataset = pydicom.dcmread(path, force=True)
+        lengths = {keyword: len(dataset.pop(keyword).value or b"") for keyword in PIXEL_KEYWORDS if keyword in dataset}
+    pixels = next((PixelElement(keyword, None, length) for keyword, length in lengths.items()), None)
+    return DicomFile(path, dataset, pixels, None)
 
 
 def _pixel_element(file: IO[bytes], little_endian: bool) -> PixelElement | None:
     """`file` stands where pydicom stopped. Some files are implicit though they say otherwise."""
-    start, order = file.tell(), "<" if little_endian else ">"
+    start = file.tell()
+    order = "<" if little_endian else ">"
     head = file.read(12).ljust(12, b"\xff")
     tag = Tag(struct.unpack_from(order + "HH", head))
     keyword = next((keyword for keyword in PIXEL_KEYWORDS if _entry(keyword)[0] == tag), None)
@@ -185,26 +286,26 @@ def _pixel_element(file: IO[bytes], little_endian: bool) -> PixelElement | None:
     return PixelElement(keyword, start + size, struct.unpack_from(order + "I", head, size - 4)[0])
 
 
-def _fault(dataset: Any, pixels: PixelElement | None, file: IO[bytes], size: int) -> str | None:
+def _fault_in_pixels(pixels: PixelElement, file: IO[bytes], size: int) -> str | None:
+    assert pixels.offset is not None
+    is_compressed = pixels.length == UNDEFINED_LENGTH
+    end = _end_of_fragments(file, pixels.offset) if is_compressed else pixels.offset + pixels.length
+    return "the pixels end early" if end > size else None
+
+
+def _fault_in_header(path: Path, dataset: pydicom.FileDataset, size: int) -> str | None:
     """pydicom returns what it found before the end of a file, without a word."""
-    if pixels is not None:
-        assert pixels.offset is not None
-        end = (
-            _end_of_fragments(file, pixels.offset)
-            if pixels.length == UNDEFINED_LENGTH
-            else pixels.offset + pixels.length
-        )
-        return "the pixels end early" if end > size else None
     if not dataset:
         return "there is nothing after its first bytes"
     last = dataset.get_item(max(dataset.keys()), keep_deferred=True)
-    if last.is_raw and last.length != UNDEFINED_LENGTH:
+    if isinstance(last, RawDataElement) and last.length != UNDEFINED_LENGTH:
         end = last.value_tell + last.length
         if end > size or 0 < size - end < 8:
             return f"it ends within or just after the element {last.tag}"
-    kind = uid.UID(str(dataset.file_meta.get("MediaStorageSOPClassUID") or dataset.get("SOPClassUID") or ""))
+    attributes = Attributes(path, dataset.file_meta, dataset)
+    kind = attributes.text("MediaStorageSOPClassUID") or attributes.text("SOPClassUID")
     has_rows = "BitsAllocated" in dataset and "PixelDataProviderURL" not in dataset
-    if has_rows or "Image Storage" in kind.name or kind == uid.SegmentationStorage:
+    if has_rows or "Image Storage" in uid_name(kind) or kind == uid.SegmentationStorage:
         return "it ends before its pixels"
     return None
 

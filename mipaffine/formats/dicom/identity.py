@@ -1,7 +1,10 @@
 """Who and what a series is: all that another object needs in order to refer to it."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 
 class SliceReference(NamedTuple):
@@ -13,8 +16,8 @@ class SliceReference(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SeriesIdentity:
-    header: Any
-    """A pydicom dataset with its patient and study."""
+    header: "Dataset"
+    """With its patient and study."""
     uid: str
     frame_of_reference: str
     slices: list[SliceReference | None]

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from pydicom import uid
 
-from mipaffine.errors import FormatError
+from mipaffine.errors import FormatError, option
 from mipaffine.formats.dicom.folders import Series
 from mipaffine.formats.dicom.frames import MOST_FRAMES, Frame, frame_count, frames_of
-from mipaffine.formats.dicom.headers import DicomFile, parsing, title
+from mipaffine.formats.dicom.headers import DicomFile, title
 from mipaffine.formats.dicom.pixels import Pixels
 
 MISPLACED_BY = 0.05  # of a voxel; scanners round positions to as few as two decimals
@@ -35,17 +35,16 @@ def parts_of(series: Series, name: str) -> list[Part]:
         raise FormatError(
             f"{name}: this is a DICOM {series.files[0].kind}, which holds no image. {_use_of(series.files[0])}"
         )
-    with parsing(name):
-        if sum(map(frame_count, files)) > MOST_FRAMES:
-            raise FormatError(f"{name}: more than the limit of {MOST_FRAMES:,} frames for a series. Split it.")
-        frames = [frame for file in _without_copies(files) for frame in frames_of(file)]
-        frames = [frame for frame in frames if "LOCALIZER" not in frame.image_type] or frames
-        parts = [Part(frames)]
-        for key in (_whole_object, _frame_of_reference, _size):
-            parts = [piece for part in parts for piece in _split(part, key)]
-        parts = [piece for part in parts for piece in _split(part, _planes(name))]
-        parts = [piece for part in parts for piece in (_split(part, _type) if _repeats(part) else [part])]
-        return [piece for part in parts for piece in _by_echo(part)]
+    if sum(map(frame_count, files)) > MOST_FRAMES:
+        raise FormatError(f"{name}: more than the limit of {MOST_FRAMES:,} frames for a series. Split it.")
+    frames = [frame for file in _without_copies(files) for frame in frames_of(file)]
+    frames = [frame for frame in frames if "LOCALIZER" not in frame.image_type] or frames
+    parts = [Part(frames)]
+    for key in (_whole_object, _frame_of_reference, _size):
+        parts = [piece for part in parts for piece in _split(part, key)]
+    parts = [piece for part in parts for piece in _split(part, _planes(name))]
+    parts = [piece for part in parts for piece in (_split(part, _type) if _repeats(part) else [part])]
+    return [piece for part in parts for piece in _by_echo(part)]
 
 
 def echo_of(frame: Frame) -> float | None:
@@ -55,8 +54,10 @@ def echo_of(frame: Frame) -> float | None:
 
 def _use_of(file: DicomFile) -> str:
     if file.sop_class == uid.RTStructureSetStorage:
-        return "Fill it with `mipaffine voi mask`, or move it with --voi."
-    return "Give it with -t." if file.sop_class == uid.SpatialRegistrationStorage else "Give an image series."
+        return f"Fill it with `mipaffine voi mask`, or move it with {option('voi')}."
+    if file.sop_class == uid.SpatialRegistrationStorage:
+        return f"Give it with {option('transform')}."
+    return "Give an image series."
 
 
 def _without_copies(files: list[DicomFile]) -> list[DicomFile]:
@@ -94,7 +95,8 @@ def _frame_of_reference(frame: Frame) -> str:
 
 
 def _size(frame: Frame) -> str:
-    return f"{frame.size[0]} x {frame.size[1]} pixels" + " without a position" * (not frame.is_placed)
+    size = f"{frame.size[0]} x {frame.size[1]} pixels"
+    return size if frame.is_placed else f"{size} without a position"
 
 
 def _planes(name: str) -> Callable[[Frame], str]:
@@ -103,13 +105,15 @@ def _planes(name: str) -> Callable[[Frame], str]:
     firsts: list[Frame] = []
 
     def label(frame: Frame) -> str:
-        if (key := frame.steps.tobytes()) not in known:
+        key = frame.steps.tobytes()
+        if key not in known:
             spacing = np.linalg.norm(frame.steps, axis=1)
             gaps = (np.linalg.norm(frame.size @ np.abs(frame.steps - other.steps)) for other in firsts)
             same = next((f for f, gap in zip(firsts, gaps, strict=True) if gap < MISPLACED_BY * spacing.min()), None)
             if same is None and len(firsts) == _MOST_PLANES:
                 raise FormatError(f"{name}: its frames have over {_MOST_PLANES} orientations. Give a stack of slices.")
-            firsts.extend([frame] * (same is None))
+            if same is None:
+                firsts.append(frame)
             cosines = " ".join(f"{cosine + 0.0:g}" for cosine in (frame.steps / spacing[:, None]).round(5).flat)
             own = f"orientation {cosines} with pixel spacing {spacing[0]:g} x {spacing[1]:g} mm"
             known[key] = own if same is None else known[same.steps.tobytes()]

@@ -1,13 +1,14 @@
 """A file's stored numbers. Plain ones are read as they lie; SimpleITK decodes compressed ones."""
 
+import math
 import tempfile
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pydicom
-from pydicom import uid
+from pydicom import Dataset, uid
+from pydicom.encaps import generate_fragments
 from pydicom.pixels.processing import apply_color_lut
 from pydicom.pixels.utils import pixel_array
 
@@ -15,7 +16,8 @@ from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import FormatError, accessing, warn
 from mipaffine.formats.dicom.frames import frame_count
-from mipaffine.formats.dicom.headers import UNDEFINED_LENGTH, DicomFile, damaged, parsing, title
+from mipaffine.formats.dicom.headers import UNDEFINED_LENGTH, DicomFile, calling_pydicom, damaged, title, uid_name
+from mipaffine.formats.dicom.writing import encoded, item
 from mipaffine.formats.itk_calls import calling_itk
 
 _FLOATS = {"FloatPixelData": "f4", "DoubleFloatPixelData": "f8"}
@@ -28,23 +30,23 @@ _DECODED_BY_ITK = (
     uid.JPEG2000,
     uid.RLELossless,
 )
-_DECODER_FAULTS = r"(?i)[^\n]*(corrupt jpeg|premature end)[^\n]*"
+_END_OF_JPEG = b"\xff\xd9"
 
 
 class Pixels:
-    """How a file stores its pixels. Make it within `parsing`."""
+    """How a file stores its pixels."""
 
     def __init__(self, file: DicomFile) -> None:
         assert file.pixels
-        attributes, self.file, self.element = file.attributes, file, file.pixels
+        attributes = file.attributes
+        self.file = file
+        self.element = file.pixels
         self.shape = frame_count(file), attributes.count("Rows"), attributes.count("Columns")
         self.allocated = attributes.count("BitsAllocated")
         self.stored = attributes.count("BitsStored", self.allocated)
         self.low_bit = int(attributes.number("HighBit") or self.stored - 1) + 1 - self.stored
-        self.samples, self.photometric = (
-            attributes.count("SamplesPerPixel", 1),
-            attributes.text("PhotometricInterpretation"),
-        )
+        self.samples = attributes.count("SamplesPerPixel", 1)
+        self.photometric = attributes.text("PhotometricInterpretation")
         self.is_compressed = self.element.length == UNDEFINED_LENGTH
         if self.allocated not in (1, 8, 16, 32, 64) or not 0 <= self.low_bit <= self.allocated - self.stored:
             raise attributes.error(
@@ -74,17 +76,22 @@ class Pixels:
         half = 2 ** (self.stored - 1)
         return (-half, half - 1) if self.dtype.kind == "i" else (0, 2 * half - 1)
 
+    @property
+    def _plain_length(self) -> int:
+        """In bytes, if they are not compressed."""
+        samples = 2 if self.photometric == "YBR_FULL_422" else self.samples
+        return -(-math.prod(self.shape) * samples * self.allocated // 8)
+
     def check(self) -> None:
         """Whatever shows without decoding."""
         file = self.file
         file.require_whole()
         if self.is_compressed and file.syntax not in _DECODED_BY_ITK:
-            name = uid.UID(file.syntax, pydicom.config.IGNORE).name[:80]
+            name = uid_name(file.syntax)[:80]
             raise FormatError(f"{file.path}: the transfer syntax {name!r} is not supported. Export it uncompressed.")
         if self.is_compressed:
             return
-        samples = 2 if self.photometric == "YBR_FULL_422" else self.samples
-        needed = -(-self.shape[0] * self.shape[1] * self.shape[2] * samples * self.allocated // 8)
+        needed = self._plain_length
         sizes = f"it has {self.element.length:,} bytes of pixels, where its header asks for {needed:,}"
         if not needed <= self.element.length < needed + max(needed // self.shape[0], 4):
             raise damaged(file.path, sizes)
@@ -94,7 +101,7 @@ class Pixels:
     def read(self) -> Array:
         """Of shape (frames, rows, columns), with a last axis of three for colours."""
         self.check()
-        size = self.shape[0] * self.shape[1] * self.shape[2] * self.dtype.itemsize * self.samples
+        size = math.prod(self.shape) * self.dtype.itemsize * self.samples
         require_memory(size, f"{self.file.path}: its pixels", "Check its header.")
         if self.samples == 1 and self.allocated > 1 and self._lies_plainly():
             values = np.empty(self.shape, self.dtype.newbyteorder("<"))
@@ -106,47 +113,81 @@ class Pixels:
             if view:
                 raise damaged(self.file.path, "the pixels end early")
         else:
-            with parsing(self.file.path):
-                values = self._decoded()
+            values = self._decoded()
         if self.stored < self.allocated and self.dtype.kind != "f":  # the other bits may hold overlays
             values <<= self.allocated - self.stored - self.low_bit
             values >>= self.allocated - self.stored
         return self._looked_up(values) if self.has_palette else values
 
     def _lies_plainly(self) -> bool:
-        return not self.is_compressed and self.element.offset is not None and self.file.dataset.original_encoding[1]
+        is_little_endian = bool(self.file.dataset.original_encoding[1])
+        return is_little_endian and not self.is_compressed and self.element.offset is not None
 
     def _decoded(self) -> Array:
-        whole = pydicom.dcmread(self.file.path, force=True)
+        path = self.file.path
+        with accessing(path), calling_pydicom(path):
+            whole = pydicom.dcmread(path, force=True)
+            stored = whole[self.element.keyword]
+        if self.is_compressed and self.allocated > 1:
+            values = self._decoded_by_itk(stored)
+        else:
+            values = self._decoded_by_pydicom(whole)
+        shape = (*self.shape, 3) if self.samples == 3 else self.shape
+        if values.size != math.prod(shape):
+            raise damaged(path, f"its pixels decode to the shape {values.shape}, where its header asks for {shape}")
+        return np.array(values, self.dtype).reshape(shape)
+
+    def _decoded_by_pydicom(self, whole: pydicom.FileDataset) -> Array:
         if "TransferSyntaxUID" not in whole.file_meta:
             whole.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
-        if self.is_compressed and self.allocated > 1:
-            values = self._decoded_by_itk(whole)
-        else:
-            values = pixel_array(whole, correct_unused_bits=False)
-        return np.array(values, self.dtype).reshape(self.shape + (3,) * (self.samples == 3))
+        # pydicom would warn of a count of 0 and of padding, which `frame_count` and `check` have dealt with.
+        whole.update(item(NumberOfFrames=self.shape[0]))
+        length = self._plain_length + self._plain_length % 2
+        with calling_pydicom(self.file.path):
+            if not self.is_compressed:
+                whole[self.element.keyword].value = whole[self.element.keyword].value[:length]
+            return pixel_array(whole, correct_unused_bits=False)
 
-    def _decoded_by_itk(self, whole: Any) -> Array:
-        """From a copy that holds nothing but the pixels, since ITK would rescale and invert them."""
+    def _decoded_by_itk(self, stored: pydicom.DataElement) -> Array:
         import SimpleITK as sitk
 
-        bare: Any = pydicom.Dataset()
-        bare.file_meta = pydicom.FileMetaDataset()
-        bare.file_meta.TransferSyntaxUID = self.file.syntax
-        bare.SOPClassUID, bare.SOPInstanceUID = uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage, "2.25.1"
-        bare.NumberOfFrames, bare.Rows, bare.Columns = self.shape
-        bare.BitsAllocated, bare.BitsStored = self.allocated, self.stored + self.low_bit
-        bare.HighBit, bare.PixelRepresentation = bare.BitsStored - 1, int(self.dtype.kind == "i")
-        bare.SamplesPerPixel = self.samples
-        bare.PhotometricInterpretation = self.photometric if self.samples == 3 else "MONOCHROME2"
+        if self.file.syntax in uid.JPEGTransferSyntaxes:
+            self._require_whole_jpeg(stored)
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "pixels.dcm"
+            path.write_bytes(encoded(self._bare(stored), self.file.syntax, source=self.file.path))
+            with calling_itk(partial(damaged, self.file.path)):
+                return np.asarray(sitk.GetArrayFromImage(sitk.ReadImage(str(path), imageIO="GDCMImageIO")))
+
+    def _require_whole_jpeg(self, stored: pydicom.DataElement) -> None:
+        """The decoder makes up the rest of a picture that is cut off, and does not fail."""
+        with calling_pydicom(self.file.path):
+            _, *fragments = generate_fragments(stored.value)  # the first is a table of offsets
+        if b"".join(fragments).count(_END_OF_JPEG) < self.shape[0]:
+            raise damaged(self.file.path, "its JPEG data end early")
+
+    def _bare(self, stored: pydicom.DataElement) -> Dataset:
+        """A dataset that holds nothing but the pixels, since ITK would rescale and invert them."""
+        frames, rows, columns = self.shape
+        bare = item(
+            SOPClassUID=uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage,
+            SOPInstanceUID="2.25.1",
+            NumberOfFrames=frames,
+            Rows=rows,
+            Columns=columns,
+            BitsAllocated=self.allocated,
+            BitsStored=self.stored + self.low_bit,
+            HighBit=self.stored + self.low_bit - 1,
+            PixelRepresentation=int(self.dtype.kind == "i"),
+            SamplesPerPixel=self.samples,
+            PhotometricInterpretation=self.photometric if self.samples == 3 else "MONOCHROME2",
+        )
         if self.samples == 3:
             bare.PlanarConfiguration = 0
-        bare["PixelData"] = whole["PixelData"]
-        with tempfile.TemporaryDirectory() as folder, calling_itk(partial(damaged, self.file.path), _DECODER_FAULTS):
-            bare.save_as(path := Path(folder) / "pixels.dcm", enforce_file_format=True)
-            return np.asarray(sitk.GetArrayFromImage(sitk.ReadImage(str(path), imageIO="GDCMImageIO")))
+        bare.add(stored)
+        return bare
 
     def _looked_up(self, indices: Array) -> Array:
-        with parsing(self.file.path):
+        with calling_pydicom(self.file.path):
             colours = apply_color_lut(indices, self.file.dataset)[..., :3]
         return np.ascontiguousarray(colours >> 8 if colours.max() > 255 else colours, np.uint8)

@@ -12,16 +12,21 @@ from mipaffine.formats.dicom.frames import MOST_FRAMES, Frame
 from mipaffine.formats.dicom.headers import DicomFile, title
 from mipaffine.formats.dicom.parts import MISPLACED_BY
 from mipaffine.formats.dicom.pixels import Pixels
-from mipaffine.formats.dicom.stacks import Stack, by_position, on_grid
+from mipaffine.formats.dicom.stacks import MOST_SLICES_FOR_ONE, Stack, by_position, on_grid
 from mipaffine.formats.dicom.values import Decoder
+
+_GAP_BEYOND = 1.5  # slices: halfway between neighbours, and planes that have one left out between them
 
 
 class Segmentation:
-    """Make it within `parsing`."""
+    """Its frames as one volume of labels, or as a volume of shares for each segment."""
 
     def __init__(self, frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> None:
         attributes = frames[0].file.attributes
-        self.frames, self.pixels, self.name, self.kind = frames, pixels, name, attributes.text("SegmentationType")
+        self.frames = frames
+        self.pixels = pixels
+        self.name = name
+        self.kind = attributes.text("SegmentationType")
         if self.kind not in ("BINARY", "FRACTIONAL", "LABELMAP") or pixels[frames[0].file].is_colour:
             raise attributes.error(
                 f"the {title('SegmentationType')} {self.kind[:16]!r} is not supported. Export BINARY."
@@ -39,8 +44,9 @@ class Segmentation:
         self.numbers = sorted(set(self.segment.values()))
         self.dtype = pixels[frames[0].file].dtype if self.kind == "LABELMAP" else np.min_scalar_type(self.numbers[-1])
         if self.kind == "FRACTIONAL":
-            self.dtype, self.whole = np.dtype(np.float32), attributes.count("MaximumFractionalValue")
-            order = f", a volume for each of the segments {listed(self.numbers)}" * (len(self.numbers) > 1)
+            self.dtype = np.dtype(np.float32)
+            self.whole = attributes.count("MaximumFractionalValue")
+            order = f", a volume for each of the segments {listed(self.numbers)}" if len(self.numbers) > 1 else ""
             warn(f"{name}: this segmentation is FRACTIONAL, so it is read as shares from 0 to 1{order}, not as labels.")
 
     @property
@@ -48,7 +54,8 @@ class Segmentation:
         return len(self.numbers) if self.kind == "FRACTIONAL" else 1
 
     def volumes(self) -> Iterator[Array]:
-        decoder, shape = Decoder(self.frames, self.pixels), (*self.stack.first.size, len(self.stack.slices))
+        decoder = Decoder(self.frames, self.pixels)
+        shape = (*self.stack.first.size, len(self.stack.slices))
         overlaps: set[tuple[int, int]] = set()
         for wanted in self.numbers if self.kind == "FRACTIONAL" else [None]:
             volume = np.zeros(shape, self.dtype, order="F")
@@ -71,9 +78,16 @@ class Segmentation:
 
 
 def _with_empty_planes(slices: list[list[Frame]], heights: Floats, name: str) -> Stack:
+    """The stack with the planes that were left out because they are empty.
+
+    The step between the slices that were drawn on is not stored reliably. The stated spacing, the stated thickness and
+    the least gap are tried in turn: a step fits if every gap is a whole number of it, and then the planes lie on an
+    even grid whose other slices are empty. If none fits, the slices were uneven.
+    """
     if len(slices) == 1:
         return on_grid(slices, heights, 1, name)
-    hint, gaps, extent = slices[0][0].attributes.hint, np.diff(heights), heights[-1] - heights[0]
+    hint = slices[0][0].attributes.hint
+    gaps = np.diff(heights)
     stated = [abs(step) for step in (hint("SpacingBetweenSlices"), hint("SliceThickness")) if step]
     for step in (*stated, gaps.min()):
         counts = np.round(gaps / step)
@@ -82,14 +96,23 @@ def _with_empty_planes(slices: list[list[Frame]], heights: Floats, name: str) ->
             planes = dict(zip([0, *np.cumsum(counts).astype(int).tolist()], slices, strict=True))
             if stack.levels is None or not (stack.levels % 1).any():
                 return replace(stack, slices=[planes.get(index, []) for index in range(stack.depth)], levels=None)
+    return _on_uneven_slices(slices, heights, max([*stated, float(np.median(gaps))]), name)
 
-    # Drawn on uneven slices: an empty plane on each side of a gap keeps the segments out of it.
-    stack = on_grid(slices, heights, min(round(extent / gaps.min()) + 1, 8 * len(slices)), name)
-    reach, levels = max(*stated, float(np.median(gaps)), 0) / extent * (stack.depth - 1), stack.levels
+
+def _on_uneven_slices(slices: list[list[Frame]], heights: Floats, thickness: float, name: str) -> Stack:
+    """The planes at their true levels, to be interpolated onto a grid as fine as the least gap.
+
+    An empty plane one `thickness` into each side of a gap keeps the segments out of it.
+    """
+    extent = heights[-1] - heights[0]
+    depth = min(round(extent / np.diff(heights).min()) + 1, MOST_SLICES_FOR_ONE * len(slices))
+    stack = on_grid(slices, heights, depth, name)
+    reach = thickness / extent * (depth - 1)
+    levels = stack.levels
     if levels is None:
         return stack
     planes = dict(zip(levels.tolist(), slices, strict=True))
     for low, high in zip(levels[:-1].tolist(), levels[1:].tolist(), strict=True):
-        if high - low > 1.5 * reach:
+        if high - low > _GAP_BEYOND * reach:
             planes |= {min(low + reach, (low + high) / 2): [], max(high - reach, (low + high) / 2): []}
     return replace(stack, slices=[planes[level] for level in sorted(planes)], levels=np.array(sorted(planes)))

@@ -12,7 +12,10 @@ from mipaffine.formats.dicom.headers import title
 from mipaffine.formats.dicom.parts import MISPLACED_BY
 
 _SAME_PLANE = 0.011  # mm, or that share of a pixel if that is less
-_MOST_SLICES_FOR_ONE = 8
+_FINEST_GAPS_WITHIN = 1.25  # of the least: more than rounded positions give, less than the next usual thickness
+_LOST_SLICE_BEYOND = 1.75  # usual gaps: a lost slice leaves 2, and a change to twice the thickness leaves 1.5
+_SAME_GAP_WITHIN = 0.1  # of a gap, since positions are rounded
+MOST_SLICES_FOR_ONE = 8  # of an even grid, for each uneven slice; two that nearly coincide must not make it huge
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +45,8 @@ def stack_of(frames: list[Frame], name: str) -> Stack:
     even = np.linspace(heights[0], heights[-1], len(heights))
     if np.abs(heights - even).max() <= MISPLACED_BY * gaps.mean():
         return on_grid(slices, heights, len(slices), name)
-    finest = gaps[gaps < 1.25 * gaps.min()].mean()
-    depth = min(round((heights[-1] - heights[0]) / finest) + 1, _MOST_SLICES_FOR_ONE * len(slices))
+    finest = gaps[gaps < _FINEST_GAPS_WITHIN * gaps.min()].mean()
+    depth = min(round((heights[-1] - heights[0]) / finest) + 1, MOST_SLICES_FOR_ONE * len(slices))
     return on_grid(slices, heights, max(depth, len(slices)), name)
 
 
@@ -69,7 +72,8 @@ def on_grid(slices: list[list[Frame]], heights: Floats, depth: int, name: str) -
     first, last = slices[0][0], slices[-1][0]
     if depth == 1:
         thickness = first.attributes.hint("SpacingBetweenSlices") or first.attributes.hint("SliceThickness") or 1
-        step, levels = first.normal * abs(thickness), np.zeros(1)
+        step = first.normal * abs(thickness)
+        levels = np.zeros(1)
     else:
         step = (last.position - first.position) / (depth - 1)
         levels = (heights - heights[0]) / (step @ first.normal)
@@ -97,18 +101,20 @@ def report_uneven(stack: Stack, name: str) -> None:
     gaps = np.diff(heights)
     usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
     beside = np.minimum(np.append(gaps[1:], np.inf), np.insert(gaps[:-1], 0, np.inf))
-    in_a_run = np.isclose(gaps, np.append(gaps[1:], 0), rtol=0.1) | np.isclose(
-        gaps, np.insert(gaps[:-1], 0, 0), rtol=0.1
-    )
+    like_next = np.isclose(gaps, np.append(gaps[1:], 0), rtol=_SAME_GAP_WITHIN)
+    like_previous = np.isclose(gaps, np.insert(gaps[:-1], 0, 0), rtol=_SAME_GAP_WITHIN)
+    in_a_run = like_next | like_previous
     lost = [
         f"{gaps[i]:.4g} mm between {_named(stack.slices[i][0])} and {_named(stack.slices[i + 1][0])}"
-        for i in np.flatnonzero((gaps > 1.75 * np.maximum(beside, usual)) & ~in_a_run)
+        for i in np.flatnonzero((gaps > _LOST_SLICE_BEYOND * np.maximum(beside, usual)) & ~in_a_run)
     ]
     step = (heights[-1] - heights[0]) / (stack.depth - 1)
-    cause = f"a slice seems to be missing: there is a gap of {listed(lost)}, where the usual step is {usual:.4g} mm"
+    if lost:
+        cause = f"a slice seems to be missing: there is a gap of {listed(lost)}, where the usual step is {usual:.4g} mm"
+    else:
+        cause = f"the slices are uneven, from {gaps.min():.4g} to {gaps.max():.4g} mm apart"
     warn(
-        f"{name}: {cause if lost else f'the slices are uneven, from {gaps.min():.4g} to {gaps.max():.4g} mm apart'}. "
-        f"Values are interpolated from the slices' true positions; "
+        f"{name}: {cause}. Values are interpolated from the slices' true positions; "
         f"its own grid has {stack.depth} slices of {step:.4g} mm."
     )
 

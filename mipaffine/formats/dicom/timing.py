@@ -1,8 +1,6 @@
 """The order of the frames that share a position, and the time from one volume to the next."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from pydicom.valuerep import DA, TM
@@ -13,6 +11,7 @@ from mipaffine.formats.dicom.parts import echo_of
 
 _DAY = 86_400
 _EVEN_WITHIN = 0.1  # of a step
+_IS_REPETITION_WITHIN = 0.01  # of it; clocks jitter, and the Repetition Time is exact
 _SHORTEST_VOLUME = 0.1  # seconds; a shorter Repetition Time is that of a line
 
 
@@ -33,7 +32,8 @@ def volumes_of(slices: list[list[Frame]], name: str) -> list[list[Frame]]:
 def time_step(volumes: list[list[Frame]], name: str) -> float:
     """In seconds; 0 if there is none."""
     first = volumes[0][0]
-    if len(echoes := {echo_of(volume[0]) or 0 for volume in volumes}) > 1:
+    echoes = {echo_of(volume[0]) or 0 for volume in volumes}
+    if len(echoes) > 1:
         warn(
             f"{name}: the fourth axis is not time, but the echoes at {', '.join(f'{e:g}' for e in sorted(echoes))} ms."
         )
@@ -44,23 +44,27 @@ def time_step(volumes: list[list[Frame]], name: str) -> float:
         warn(f"{name}: by their temporal positions, volumes are missing; there are {len(volumes)}.")
     repetition = (first.attributes.hint("RepetitionTime") or 0) / 1000
     for clock in _CLOCKS:
-        times: list[Any] = [clock(volume[0]) for volume in volumes]
-        if None not in times and (steps := np.diff(times)).min() > 0:
+        steps = np.diff(np.array([clock(volume[0]) for volume in volumes], dtype=np.float64))  # NaN where unknown
+        if (steps > 0).all():
             if np.ptp(steps) > _EVEN_WITHIN * steps.mean():
                 warn(
                     f"{name}: the volumes are uneven in time, from {steps.min():g} to {steps.max():g} s apart, "
                     "so the image has no time step."
                 )
                 return 0.0
-            return repetition if abs(steps.mean() - repetition) < 0.01 * repetition else float(steps.mean())
+            return (
+                repetition
+                if abs(steps.mean() - repetition) < _IS_REPETITION_WITHIN * repetition
+                else float(steps.mean())
+            )
     stated = first.attributes.hint("TemporalResolution") or first.attributes.hint("FrameTime") or 0
     return max(stated, 0) / 1000 or (repetition if repetition >= _SHORTEST_VOLUME else 0.0)
 
 
 def _in_order(slices: list[list[Frame]], name: str) -> list[list[Frame]]:
     for key in _ORDERS:
-        keys = [[key(frame) for frame in frames] for frames in slices]
-        if all(None not in found and len(set(found)) == len(found) for found in keys):
+        keys = [[value for frame in frames if (value := key(frame)) is not None] for frames in slices]
+        if all(len(set(found)) == len(frames) for frames, found in zip(slices, keys, strict=True)):
             if key is _time_index and any(set(found) != set(keys[0]) for found in keys):
                 raise FormatError(
                     f"{name}: its slices have different temporal positions, so some are missing. Complete it."
@@ -85,13 +89,22 @@ def _acquired(frame: Frame) -> float | None:
     """Seconds since some midnight."""
     text = frame.attributes.text
     moment = text("FrameAcquisitionDateTime") or text("FrameReferenceDateTime")
-    date, time = text("AcquisitionDate"), text("AcquisitionTime")
-    if moment := moment or ("" if time else text("AcquisitionDateTime")):
-        date, time = moment[:8], moment[8:].partition("+")[0].partition("-")[0]
-    with suppress(ValueError, TypeError, AttributeError):
-        clock, day = TM(time.replace(":", "")), DA(date).toordinal() % 10_000 if date else 0
-        return day * _DAY + clock.hour * 3600 + clock.minute * 60 + clock.second + clock.microsecond / 1e6
-    return None
+    date = text("AcquisitionDate")
+    time = text("AcquisitionTime")
+    if not moment and not time:
+        moment = text("AcquisitionDateTime")
+    if moment:
+        date = moment[:8]
+        time = moment[8:].partition("+")[0].partition("-")[0]
+    try:
+        clock = TM(time.replace(":", ""))
+        day = DA(date)
+    except ValueError:
+        return None
+    if not clock:
+        return None
+    days = day.toordinal() % 10_000 if day else 0  # few enough for a float to keep the microseconds
+    return days * _DAY + clock.hour * 3600 + clock.minute * 60 + clock.second + clock.microsecond / 1e6
 
 
 def _stated(keyword: str, seconds: float = 1) -> Callable[[Frame], float | None]:
@@ -106,7 +119,7 @@ _CLOCKS = (
     *_TRIGGERS,
     lambda frame: frame.seconds,
 )
-_ORDERS: tuple[Callable[[Frame], Any], ...] = (
+_ORDERS: tuple[Callable[[Frame], float | tuple[float, ...] | None], ...] = (
     _time_index,
     echo_of,
     _stated("TemporalPositionTimeOffset"),

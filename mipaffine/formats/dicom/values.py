@@ -8,24 +8,27 @@ from pydicom.pixels.processing import apply_modality_lut
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import warn
 from mipaffine.formats.dicom.frames import Frame
-from mipaffine.formats.dicom.headers import DicomFile, parsing, title
+from mipaffine.formats.dicom.headers import DicomFile, calling_pydicom, title
 from mipaffine.formats.dicom.pixels import Pixels
 
 _WHOLE_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32")
+_SAME_RESCALE_WITHIN = 1e-5  # one is stored as a float, the other as decimal text
 
 
 class Decoder:
     """Decodes a file once for all its frames, and holds it until the last has been asked for."""
 
     def __init__(self, frames: list[Frame], pixels: dict[DicomFile, Pixels]) -> None:
-        self._pixels, self._held = pixels, dict[DicomFile, Array]()
+        self._pixels = pixels
+        self._held: dict[DicomFile, Array] = {}
         self._left = dict.fromkeys(pixels, 0)
         for frame in frames:
             self._left[frame.file] += 1
 
     def stored(self, frame: Frame) -> Array:
         """Indexed by column, then row."""
-        file, (column, row) = frame.file, frame.corner
+        file = frame.file
+        column, row = frame.corner
         if file not in self._held:
             self._held[file] = self._pixels[file].read()
         self._left[file] -= 1
@@ -67,9 +70,12 @@ def report_meaning(frame: Frame, name: str) -> None:
     """Say where the values, or the axes, do not mean what people take them to."""
     attributes = frame.attributes
     for mapping in attributes.items("RealWorldValueMappingSequence")[:1]:
-        slope, intercept = mapping.hint("RealWorldValueSlope"), mapping.hint("RealWorldValueIntercept") or 0
+        slope = mapping.hint("RealWorldValueSlope")
+        intercept = mapping.hint("RealWorldValueIntercept") or 0
         units = "".join(code.text("CodeMeaning")[:64] for code in mapping.items("MeasurementUnitsCodeSequence")[:1])
-        if slope is None or not np.allclose((slope, intercept), (frame.slope, frame.intercept), rtol=1e-5, atol=0):
+        if slope is None or not np.allclose(
+            (slope, intercept), (frame.slope, frame.intercept), rtol=_SAME_RESCALE_WITHIN, atol=0
+        ):
             rule = "a table" if slope is None else f"stored value * {slope:g} + {intercept:g}"
             warn(
                 f"{name}: it has a {title('RealWorldValueMappingSequence')}, which is not applied: {rule} gives "
@@ -90,8 +96,10 @@ def _rescale(stored: Array, frame: Frame, into: Array) -> None:
         for index, colour in enumerate(into.dtype.names):
             into[colour] = stored[..., index]
     elif _has_table(frame.file):
-        with parsing(frame.file.path):
-            into[...] = apply_modality_lut(stored.astype(np.int64), frame.file.dataset)
+        indices = stored.astype(np.int64)
+        with calling_pydicom(frame.file.path):
+            looked_up = apply_modality_lut(indices, frame.file.dataset)
+        into[...] = looked_up
     elif into.dtype.kind != "f" and frame.slope == 1 and np.iinfo(into.dtype).min <= frame.intercept < 2**7:
         # In the narrow type, where a wrap in the cast is undone by one in the sum.
         np.add(stored, int(frame.intercept), out=into, dtype=into.dtype, casting="unsafe")

@@ -178,9 +178,9 @@ class Line:
                 raise self.error(f"{token[:40]!r} is not a number. Correct it, or export the file again.")
             numbers.append(number)
         if counts and len(numbers) not in counts:
+            expected = "1 number" if counts == (1,) else f"{' or '.join(map(str, counts))} numbers"
             raise self.error(
-                f"expected {' or '.join(map(str, counts))} number{'s' * (counts != (1,))} but found "
-                f"{len(numbers)}. Correct the line, or export the file again."
+                f"expected {expected} but found {len(numbers)}. Correct the line, or export the file again."
             )
         return numbers
 

@@ -3,19 +3,24 @@
 import csv
 import io
 import re
+from array import array
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError
-from mipaffine.formats.text import packed
 from mipaffine.formats.text.decoder import Line, parse_number
 
 _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE_HEADER = 100
 _MOST_COLUMNS = 1000
+_ROWS_AT_ONCE = 2**14
+_LONG_COLUMN = 10_000  # from this many numbers on, if all are below the next, none is written with an exponent
+_LARGE_NUMBER = 1e6
+_EXPONENT_BELOW = 1e-4  # where `repr` starts to write one
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
@@ -39,7 +44,7 @@ class Table:
         """A column of finite numbers. Where the file uses no decimal points, a comma is one."""
         cells = self.columns[column]
         try:
-            numbers = packed.floats(cells)
+            numbers = np.fromiter(map(float, cells), np.float64, len(cells))
         except ValueError:
             mixes_marks = any("." in cell for cell in cells)
             numbers = np.array([self._number(row, cell, mixes_marks) for row, cell in enumerate(cells)])
@@ -76,7 +81,8 @@ def read_table(
                 return read_rows(text[end:], str(source), number, delimiter, names, above, loose=loose)
         if line.strip(' \t,;"'):
             above.append(Line(str(source), number, line.strip()))
-    where = f" in the first {_MOST_LINES_ABOVE_HEADER - 1} lines" * (text.count("\n") >= _MOST_LINES_ABOVE_HEADER)
+    is_long = text.count("\n") >= _MOST_LINES_ABOVE_HEADER
+    where = f" in the first {_MOST_LINES_ABOVE_HEADER - 1} lines" if is_long else ""
     raise FormatError(f"{source}: no header row{where} names {expected}. Add one, with commas, semicolons or tabs.")
 
 
@@ -105,17 +111,17 @@ def read_rows(
         repeated = next(key for key in keys if keys.count(key) > 1)
         raise FormatError(f"{source}, line {lines_read}: the column {repeated!r} appears twice. Keep one.")
 
-    if len(names) > 1 and (columns := packed.split(body, delimiter, range(len(names), len(names) + extra_cells + 1))):
-        rows = range(lines_read + 1, lines_read + 1 + len(columns[0]))
-        return Table(source, above, delimiter, names, columns[: len(names)], rows)
-
-    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True, strict=True)
+    # StringIO would take four bytes for each character.
+    lines = io.TextIOWrapper(io.BytesIO(body.encode(errors="surrogatepass")), "utf-8", "surrogatepass", newline="\n")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     cells: list[str] = []
-    width, overlong = len(names), set()
-    numbers: list[int] = []
+    width = len(names)
+    overlong = set()
+    numbers = array("q")
     try:
         for row in reader:
-            if not (row and row[0] > "#~") and _is_filler(row, width):
+            starts_as_data = row and row[0] >= "$"  # after the blanks and "#"; it spares most rows the full test
+            if not starts_as_data and _is_filler(row, width):
                 continue
             if len(row) != width:
                 has_surplus = "".join(row[width + extra_cells :]).strip()
@@ -136,37 +142,49 @@ def _is_filler(row: list[str], width: int) -> bool:
     return not "".join(row).strip() or (row[0].startswith("#") and len(row) != width)
 
 
+def holds_any(cells: Sequence[str], marks: str) -> bool:
+    text = "".join(cells)
+    return any(mark in text for mark in marks)
+
+
 def as_text(cells: Sequence[str]) -> Sequence[str]:
     """With an apostrophe before each cell that a spreadsheet would take for a formula."""
-    if not packed.starts_with_any(cells, "'=+-@\t\r"):
+    if not holds_any(cells, "=+-@\t\r"):
         return cells
-    return [
-        "'" * (bool(_FORMULA.match(cell)) and parse_number(cell.replace(",", ".")) is None) + cell for cell in cells
-    ]
+    return [f"'{cell}" if _is_formula(cell) else cell for cell in cells]
+
+
+def _is_formula(cell: str) -> bool:
+    return bool(_FORMULA.match(cell)) and parse_number(cell.replace(",", ".")) is None
 
 
 def from_text(cells: Sequence[str]) -> Sequence[str]:
     """The reverse of `as_text`."""
-    if not packed.starts_with_any(cells, "'"):
+    if not holds_any(cells, "'"):
         return cells
     return [cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell for cell in cells]
 
 
 def number_cells(numbers: Floats) -> Sequence[str]:
     """To nine decimals, which hides round-off and keeps the file short."""
-    return packed.decimals(numbers) or list(map(repr, (np.round(numbers, 9) + 0.0).tolist()))
+    rounded = np.round(numbers, 9) + 0.0
+    cells = list(map(repr, rounded.tolist()))
+    if len(numbers) >= _LONG_COLUMN and np.abs(numbers).max() < _LARGE_NUMBER:
+        for row in np.flatnonzero((rounded != 0) & (np.abs(rounded) < _EXPONENT_BELOW)):
+            cells[row] = np.format_float_positional(rounded[row])
+    return cells
 
 
 def render_rows(columns: Sequence[Sequence[str]], delimiter: str) -> str:
+    rows = map(delimiter.join, zip(*(_quoted(column, delimiter) for column in columns), strict=True))
+    blocks = []
+    while block := list(islice(rows, _ROWS_AT_ONCE)):
+        blocks.append("\n".join(block) + "\n")
+    return "".join(blocks)
+
+
+def _quoted(cells: Sequence[str], delimiter: str) -> Sequence[str]:
     special = delimiter + '"\n\r'
-    quoted = [
-        ['"' + cell.replace('"', '""') + '"' if packed.holds_any(cell, special) else cell for cell in column]
-        if packed.holds_any(column, special)
-        else column
-        for column in columns
-    ]
-    as_bytes = [column for column in quoted if isinstance(column, packed.PackedCells)]
-    if len(as_bytes) == len(columns):
-        return packed.render(as_bytes, delimiter)
-    text = "\n".join(map(delimiter.join, zip(*quoted, strict=True)))
-    return text + "\n" * bool(text)
+    if not holds_any(cells, special):
+        return cells
+    return ['"' + cell.replace('"', '""') + '"' if holds_any([cell], special) else cell for cell in cells]

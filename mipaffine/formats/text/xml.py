@@ -52,7 +52,8 @@ def parse_xml(text: str, source: str) -> Element:
         raise here().error("a DOCTYPE can define entities, which are never expanded. Remove it.")
 
     parser.buffer_text = True
-    parser.StartElementHandler, parser.EndElementHandler = start, lambda tag: stack.pop()
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda tag: stack.pop()
     parser.CharacterDataHandler = lambda piece: stack[-1].pieces.append(piece)
     parser.StartDoctypeDeclHandler = refuse_doctype
     try:

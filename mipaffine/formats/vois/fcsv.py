@@ -8,11 +8,10 @@ from itertools import compress
 import numpy as np
 
 from mipaffine.errors import warn
-from mipaffine.formats.text import packed, tables
-from mipaffine.formats.vois.parsing import located
-from mipaffine.formats.vois.rendering import joined, kept_for, oriented_from
-from mipaffine.formats.vois.voi_file import VoiFile
-from mipaffine.voi.model import Curve, Voi
+from mipaffine.formats.text import tables
+from mipaffine.formats.vois.rendering import joined, oriented_from
+from mipaffine.formats.vois.voi_file import VoiFile, located
+from mipaffine.voi.model import Curve, Voi, axes_of, keeping, kept_by, with_details
 
 SLICER_DEFAULTS = {"ow": "0", "ox": "0", "oy": "0", "oz": "1", "vis": "1", "sel": "1", "lock": "0"}
 
@@ -27,7 +26,8 @@ _SETTING = re.compile(r'[\s"]*#\s*([\w ]+?)\s*=\s*(.*?)[\s"]*')
 
 def read(file: VoiFile) -> list[Voi]:
     text = _STRAY_RETURN.sub(r"\1", file.read_text())
-    settings, start, offset = {}, 0, 0
+    settings = {}
+    start = offset = 0
     for number, line, end in tables.first_lines(text):
         if match := _SETTING.fullmatch(line[:1000]):
             settings[tables.key_of(match[1]).replace("_", "")] = match[2].replace('"', "").strip(",;\t")
@@ -43,31 +43,34 @@ def read(file: VoiFile) -> list[Voi]:
         raise file.error("the '# columns =' line names no x, y and z. Export the file again.")
     # Slicer 5 ends each row with two cells on the point's status, which its header does not name.
     cells_in_a_row = len(next(csv.reader([first_row], delimiter=delimiter), []))
-    names = names + list(_STATUS) if len(names) == len(_COLUMNS) == cells_in_a_row - 2 else names
+    if len(names) == len(_COLUMNS) == cells_in_a_row - 2:
+        names = [*names, *_STATUS]
     table = tables.read_rows(body, str(file.path), start, delimiter, names, [], extra_cells=2)
     cells = dict(zip(names, table.columns, strict=True))
     columns = {name: tables.from_text(cells[name]) for name in names if name not in ("x", "y", "z", *_STATUS)}
     points = np.column_stack([table.numbers(names.index(axis)) for axis in "xyz"])
-    if packed.holds_any(cells.get("positionStatus", ()), "".join(_UNPLACED)):
+    if tables.holds_any(cells.get("positionStatus", ()), "".join(_UNPLACED)):
         placed = [cell.strip() not in _UNPLACED for cell in cells["positionStatus"]]
         labels = [repr(label) for label, keep in zip(columns.get("label", ()), placed, strict=False) if not keep]
         warn(f"{file.path}: points that have not been placed are left out: {', '.join(labels)[:200]}.")
-        points, columns = points[placed], {name: list(compress(column, placed)) for name, column in columns.items()}
+        points = points[placed]
+        columns = {name: list(compress(column, placed)) for name, column in columns.items()}
     with located(file.path):
         curves = [Curve(file.to_world(space).apply(points), "point", columns)] if len(points) else []
     # With no angle, or as the quaternion 1, 0, 0, 0, a point has the world's axes.
-    has_angle, *has_axis = (packed.holds_any(columns.get(name, ()), "123456789") for name in ("ow", "ox", "oy", "oz"))
+    has_angle, *has_axis = (tables.holds_any(columns.get(name, ()), "123456789") for name in ("ow", "ox", "oy", "oz"))
     if not (has_angle and any(has_axis)):
-        return [Voi(curves, file.path.stem, _kept={"slicer": {"space": space}})]
-    curves = [curve._with(_axes=np.tile(np.eye(3), (len(curve), 1, 1))) for curve in curves]  # to notice a rotation
-    return [Voi(curves, file.path.stem, _kept={"slicer": {"space": space, "oriented": "fcsv"}})]
+        return [keeping(Voi(curves, file.path.stem), {"slicer": {"space": space}})]
+    axes = np.tile(np.eye(3), (len(points), 1, 1))  # to notice a rotation
+    curves = [with_details(curve, axes=axes) for curve in curves]
+    return [keeping(Voi(curves, file.path.stem), {"slicer": {"space": space, "oriented": "fcsv"}})]
 
 
 def render(vois: Sequence[Voi], file: VoiFile) -> str:
     if len(vois) > 1 or any(curve.kind != "point" for voi in vois for curve in voi.curves):
         warn(f"{file.path}: an .fcsv is one list of points, so only the vertices are kept. A .mrk.json keeps curves.")
     space = slicer_space(vois, file)
-    axes = [curve._axes for voi in oriented_from(vois, "fcsv") for curve in voi.curves]
+    axes = [axes_of(curve) for voi in oriented_from(vois, "fcsv") for curve in voi.curves]
     if any(each is not None and not np.allclose(each, np.eye(3)) for each in axes):
         warn(f"{file.path}: the points' orientation is not rotated, since an .fcsv does not say its frame.")
     points, columns = joined(vois)
@@ -93,4 +96,5 @@ def slicer_space(vois: Sequence[Voi], file: VoiFile) -> str:
     """The one asked for, or else the one that the points came in; Slicer's own default is LPS."""
     if file.space == "voxel":
         raise file.error("Slicer does not read voxel indices. Write RAS or LPS, or a .csv.")
-    return file.space or ("ras" if kept_for(vois, "slicer").get("space") == "ras" else "lps")
+    came_in_ras = bool(vois) and kept_by(vois[0]).get("slicer", {}).get("space") == "ras"
+    return file.space or ("ras" if came_in_ras else "lps")

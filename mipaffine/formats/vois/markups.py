@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,10 @@ import numpy as np
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.vois.fcsv import SLICER_DEFAULTS, slicer_space
-from mipaffine.formats.vois.parsing import color_from, located
 from mipaffine.formats.vois.rendering import oriented_from
-from mipaffine.formats.vois.voi_file import VoiFile
+from mipaffine.formats.vois.voi_file import VoiFile, color_from, located
 from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.voi.model import Curve, Voi
+from mipaffine.voi.model import Curve, KeptSlicer, Voi, axes_of, is_spline, keeping, kept_by, with_details
 
 _SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/Schema/"
@@ -54,7 +54,8 @@ def read(file: VoiFile) -> list[Voi]:
         index, first = members[0]
         curves = [curve for _, part in members for curve in part.curves]
         stem = file.path.name[: file.path.name.lower().rfind(".mrk.json")] or file.path.stem
-        vois.append(replace(first, curves=curves, name=first.name or stem + f"_{index + 1}" * (len(parts) > 1)))
+        fallback = f"{stem}_{index + 1}" if len(parts) > 1 else stem
+        vois.append(replace(first, curves=curves, name=first.name or fallback))
     return vois
 
 
@@ -62,23 +63,27 @@ def render(vois: Sequence[Voi], file: VoiFile) -> str:
     space = slicer_space(vois, file)
     if oriented_from(vois, "fcsv"):
         warn(f"{file.path}: dropped the orientation of points from an .fcsv, which does not say its frame.")
-    to_file, markups, previous = file.to_world(space).inv(), [], None
+    to_file = file.to_world(space).inv()
+    markups = []
+    previous = None
     for index, voi in enumerate(vois):
         name = voi.name if voi.name and voi.name != previous else f"{voi.name or 'VOI'}_{index + 1}"
-        shared = {"name": (previous := name), "coordinateSystem": space.upper(), "coordinateUnits": "mm"}
-        shared |= voi._kept.get("slicer", {}).get("properties", {})
-        style: dict[str, Any] = dict(voi._kept.get("slicer", {}).get("properties", {}).get("display", {}))
+        previous = name
+        properties = kept_by(voi).get("slicer", {}).get("properties", {})
+        shared = {"name": name, "coordinateSystem": space.upper(), "coordinateUnits": "mm", **properties}
+        style = dict(properties.get("display", {}))
         if voi.color and voi.color != _color(style, file.path):
             style["color"] = style["selectedColor"] = [value / 255 for value in voi.color]
         parts = [(curve, _control_points(curve, to_file)) for curve in _with_points_together(voi.curves)]
         for curve, points in parts or [(Curve([[0, 0, 0]], "point"), [])]:
-            stated = {"curveType": "spline" if curve._is_spline else "linear"} if curve.kind == "contour" else {}
+            curve_type = "spline" if is_spline(curve) else "linear"
+            stated = {"curveType": curve_type} if curve.kind == "contour" else {}
             markup = {"type": _TYPES[curve.kind], **shared, **stated, "controlPoints": points}
             markups.append(markup | ({"display": style} if style else {}))
     return json.dumps({"@schema": _SCHEMA, "markups": markups}, ensure_ascii=False).replace('{"id"', '\n{"id"') + "\n"
 
 
-def _get(parent: Any, key: str, kind: Any, place: object, default: Any = None) -> Any:
+def _get(parent: object, key: str, kind: type | UnionType, place: object, default: object = None) -> Any:
     value = None
     if isinstance(parent, dict):
         value = (
@@ -91,30 +96,33 @@ def _get(parent: Any, key: str, kind: Any, place: object, default: Any = None) -
     return value
 
 
-def _numbers(values: Any, what: str, place: object) -> list[float]:
+def _numbers(values: list[Any], what: str, place: object) -> list[float]:
     if len(values) != 3 or not all(type(value) in (int, float) and abs(value) < 1e300 for value in values):
         raise FormatError(f"{place}: {what} must be three finite numbers; got {values!r:.80}. Correct the file.")
     return list(values)
 
 
-def _color(display: Any, place: object) -> tuple[int, int, int] | None:
+def _color(display: object, place: object) -> tuple[int, int, int] | None:
     """Slicer draws control points, which start out selected, in `selectedColor`."""
     shares = _get(display, "selectedColor", list, place, _get(display, "color", list, place, []))
     return color_from([255 * share for share in _numbers(shares, "a colour", place)], place) if shares else None
 
 
 def _markup(markup: Any, file: VoiFile, has_schema: bool, place: str) -> Voi:
-    kind = _KINDS.get((name := _get(markup, "type", str, place)).lower())
+    name = _get(markup, "type", str, place)
+    kind = _KINDS.get(name.lower())
     if kind is None:
         raise FormatError(f"{place}: a {name[:40]} is not supported. Export only {', '.join(_TYPES.values())} markups.")
     declared = str(_get(markup, "coordinateSystem", str | int, place, ""))
-    space = file.declared_space([declared] if declared else [] if file.space else ["lps"])  # the schema's default
+    space = file.declared_space([declared or file.space or "lps"])  # the schema's default
     units = _get(markup, "coordinateUnits", str | list, place, "mm")
     scale = _MILLIMETRES.get(str(units[0] if isinstance(units, list) and units else units).lower())
     if scale is None:
         raise FormatError(f"{place}: unknown coordinateUnits {units!r:.60}. Export the file in mm.")
 
-    positions, rows, orientations = [], [], []
+    positions = []
+    rows = []
+    orientations = []
     for index, point in enumerate(_get(markup, "controlPoints", list, place, [])):
         spot = f"{place}, control point {index + 1}"
         if _get(point, "positionStatus", str, spot, "defined").lower() in ("undefined", "missing", "preview"):
@@ -129,13 +137,17 @@ def _markup(markup: Any, file: VoiFile, has_schema: bool, place: str) -> Voi:
         curves = [Curve(file.to_world(space).apply(np.multiply(positions, scale)), kind, columns)] if rows else []
     axes = _axes(orientations, file.to_world(space), place)
     curves = [
-        curve._with(_axes=axes, _is_spline=kind == "contour" and _is_spline(markup, has_schema)) for curve in curves
+        with_details(curve, is_spline=kind == "contour" and _means_spline(markup, has_schema), axes=axes)
+        for curve in curves
     ]
     dropped = set(map(str.lower, _NOT_KEPT))
-    kept: dict[str, Any] = {"oriented": "markups" if axes is not None and not np.allclose(axes, np.eye(3)) else None}
-    kept |= {"space": space, "properties": {key: value for key, value in markup.items() if key.lower() not in dropped}}
+    kept = KeptSlicer(
+        oriented="markups" if axes is not None and not np.allclose(axes, np.eye(3)) else None,
+        space=space,
+        properties={key: value for key, value in markup.items() if key.lower() not in dropped},
+    )
     color = _color(_get(markup, "display", dict, place, {}), place)
-    return Voi(curves, _get(markup, "name", str, place, ""), color, _kept={"slicer": kept})
+    return keeping(Voi(curves, _get(markup, "name", str, place, ""), color), {"slicer": kept})
 
 
 def _axes(orientations: list[list[Any]], to_world: TransMatrix, place: str) -> Floats | None:
@@ -148,7 +160,7 @@ def _axes(orientations: list[list[Any]], to_world: TransMatrix, place: str) -> F
     return np.array([linear @ np.reshape(numbers, (3, 3)) if numbers else np.eye(3) for numbers in orientations])
 
 
-def _is_spline(markup: dict[str, Any], has_schema: bool) -> bool:
+def _means_spline(markup: dict[str, Any], has_schema: bool) -> bool:
     """Slicer's file does not say, and its default is a spline. Ours say, but for those of format version 1."""
     if stated := _get(markup, "curveType", object, "", ""):
         return str(stated).lower() != "linear"
@@ -169,7 +181,9 @@ def _control_points(curve: Curve, to_file: TransMatrix) -> list[dict[str, Any]]:
     positions = np.round(to_file.apply(curve.points), 9) + 0.0
     names = {name: {"desc": "description"}.get(name, name) for name in curve.columns if name not in SLICER_DEFAULTS}
     switches = {key: curve.columns[short] for key, short in _SWITCHES.items() if short in curve.columns}
-    axes = None if curve._axes is None else np.round(np.asarray(to_file)[:3, :3] @ curve._axes, 12) + 0.0
+    axes = axes_of(curve)
+    if axes is not None:
+        axes = np.round(np.asarray(to_file)[:3, :3] @ axes, 12) + 0.0
     return [
         {"id": str(index + 1)}
         | {key: curve.columns[name][index] for name, key in names.items()}

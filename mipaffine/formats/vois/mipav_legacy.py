@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 from mipaffine.errors import warn
 from mipaffine.formats.text.decoder import Line, split_lines
-from mipaffine.formats.vois import mipav
-from mipaffine.formats.vois.parsing import color_from, located
+from mipaffine.formats.vois import mipav_xml as mipav
 from mipaffine.formats.vois.rendering import in_slices, report_dropped_columns
-from mipaffine.formats.vois.voi_file import VoiFile
-from mipaffine.voi.model import KINDS, Curve, Voi
+from mipaffine.formats.vois.voi_file import VoiFile, color_from, located
+from mipaffine.voi.model import KINDS, Curve, KeptMipav, Voi, keeping
 from mipaffine.voi.slices import EXACTLY, slice_numbers
 
 _CURVES, _POINTS = "MIPAV VOI FILE", "MIPAV PTS FILE"
@@ -28,14 +27,17 @@ def read(file: VoiFile) -> list[Voi]:
         return line
 
     def count() -> range:
-        if (number := (line := take()).integer()) < 0:
+        line = take()
+        number = line.integer()
+        if number < 0:
             raise line.error(f"a count cannot be {number}. Correct the line.")
         return range(number)
 
-    kind, to_world = mipav.kind_from(take()), mipav.voxels_to_world(file)
+    kind = mipav.kind_from(take())
+    to_world = mipav.voxels_to_world(file)
     color_lines = [take() for _ in "rgba"]
     *rgb, alpha = (line.integer() for line in color_lines)
-    kept = {"alpha": color_from([alpha] * 3, color_lines[3].place)[0], "file_name": file.path.stem}
+    kept = KeptMipav(alpha=color_from([alpha] * 3, color_lines[3].place)[0], file_name=file.path.stem)
     curves = []
     for _ in count():
         slice_line = take()
@@ -47,18 +49,19 @@ def read(file: VoiFile) -> list[Voi]:
         kept["id"] = last.integer()
     if extra := next(rest, None):
         raise extra.error("more lines follow than the counts announce. Correct the counts.")
-    return [Voi(curves, file.path.stem, color_from(rgb, color_lines[0].place), _kept={"mipav": kept})]
+    return [keeping(Voi(curves, file.path.stem, color_from(rgb, color_lines[0].place)), {"mipav": kept})]
 
 
 def render(vois: Sequence[Voi], file: VoiFile) -> str | None:
     voi, curve_type = mipav.only_voi(vois, file)
     report_dropped_columns(vois, file)
     image = file.require_image("a .voi holds voxel indices")
-    pieces = mipav.pieces(in_slices(voi, file, image, EXACTLY))
+    pieces = mipav.pieces_of(in_slices(voi, file, image, EXACTLY))
     numbers = slice_numbers(pieces, image.grid, EXACTLY)
     if numbers is None:
         raise file.error(f"a .voi holds curves in slices, and VOI {voi.name!r} lies between them. Write .xml.")
-    by_slice, to_voxels = defaultdict(list), mipav.voxels_to_world(file).inv()
+    by_slice = defaultdict(list)
+    to_voxels = mipav.voxels_to_world(file).inv()
     for number, points in zip(numbers, pieces, strict=True):
         voxels = to_voxels.apply(points)[:, :2]
         if 0 <= number < image.grid.shape[2]:
@@ -69,7 +72,9 @@ def render(vois: Sequence[Voi], file: VoiFile) -> str | None:
         mipav.report_empty(voi, file)
         return None
 
-    color = zip((*(voi.color or mipav.DEFAULT_COLOR), mipav.alpha(voi)), ("red", "green", "blue", "alpha"), strict=True)
+    color = zip(
+        (*(voi.color or mipav.DEFAULT_COLOR), mipav.alpha_of(voi)), ("red", "green", "blue", "alpha"), strict=True
+    )
     lines = [_POINTS if KINDS[curve_type] == "point" else _CURVES, f"{curve_type}\t\t# curve type"]
     lines += [*(f"{value}\t\t# {name}" for value, name in color), f"{len(by_slice)}\t\t# slices"]
     for number, curves in sorted(by_slice.items()):

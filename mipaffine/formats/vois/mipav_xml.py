@@ -1,22 +1,27 @@
-"""MIPAV's VOI XML, with points in voxel indices on numbered slices or in its "scanner" LPS."""
+"""MIPAV's VOI XML, with points in voxel indices on numbered slices or in its "scanner" LPS.
 
+The older .voi shares its curve types, colours and voxel indices.
+"""
+
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
 
 from mipaffine._support.types import Floats
-from mipaffine.errors import warn
+from mipaffine.errors import option, warn
 from mipaffine.formats.images.mipav.frame import scanner_frame
+from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.text.xml import Element, escaped, parse_xml
-from mipaffine.formats.vois import mipav
-from mipaffine.formats.vois.parsing import color_from, located
 from mipaffine.formats.vois.rendering import report_dropped_columns
-from mipaffine.formats.vois.voi_file import VoiFile
+from mipaffine.formats.vois.voi_file import VoiFile, color_from, located
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.voi.model import Curve, Voi
+from mipaffine.voi.model import KINDS, Curve, KeptMipav, Voi, keeping, kept_by
 from mipaffine.voi.slices import EXACTLY, skips_slices, slice_numbers
+
+DEFAULT_COLOR = (255, 0, 0)
 
 # MIPAV names a VOI after its file. A name from elsewhere travels as a comment.
 _NAME_COMMENT = "Name: "
@@ -26,10 +31,10 @@ def read(file: VoiFile) -> list[Voi]:
     root = parse_xml(file.read_text(), str(file.path))
     if root.tag != "voi" or not root.all("curve-type"):
         raise file.error("this XML is not a MIPAV VOI: it has no VOI with a Curve-type. Check the path.")
-    kind = mipav.kind_from(root.all("curve-type")[0].line)
+    kind = kind_from(root.all("curve-type")[0].line)
     contours = [(element, *_points(element, file)) for element in root.all("contour")]
     forms = {in_slice for *_, in_slice in contours}
-    to_world = {form: mipav.voxels_to_world(file) if form else _scanner_frame(file).inv() for form in forms}
+    to_world = {form: voxels_to_world(file) if form else _scanner_frame(file).inv() for form in forms}
     curves = []
     for element, points, in_slice in contours:
         with located(element.place.place):
@@ -37,58 +42,131 @@ def read(file: VoiFile) -> list[Voi]:
 
     comments = [element.line.text for element in root.all("comment")]
     name = comments.pop(0).removeprefix(_NAME_COMMENT) if comments and comments[0].startswith(_NAME_COMMENT) else None
-    kept: dict[str, object] = {"comments": comments, "file_name": None if name else file.path.stem}
+    kept = KeptMipav(comments=comments, file_name=None if name else file.path.stem)
+    for element in root.all("unique-id"):
+        kept["id"] = element.line.integer()
+    for element in root.all("thickness"):
+        kept["thickness"] = element.line.integer()
     color = None
-    for tag, key in (("unique-id", "id"), ("thickness", "thickness")):
-        for element in root.all(tag):
-            kept[key] = element.line.integer()
     for element in root.all("color"):
         alpha, *rgb = element.line.numbers(4)
-        color, kept["alpha"] = color_from(rgb, element.place.place), color_from([alpha] * 3, element.place.place)[0]
-    return [Voi(curves, name or file.path.stem, color, _kept={"mipav": kept})]
+        color = color_from(rgb, element.place.place)
+        kept["alpha"] = color_from([alpha] * 3, element.place.place)[0]
+    return [keeping(Voi(curves, name or file.path.stem, color), {"mipav": kept})]
 
 
 def render(vois: Sequence[Voi], file: VoiFile) -> str | None:
-    voi, curve_type = mipav.only_voi(vois, file)
+    voi, curve_type = only_voi(vois, file)
     if not voi.curves:
-        mipav.report_empty(voi, file)
+        report_empty(voi, file)
         return None
     report_dropped_columns(vois, file)
-    kept = voi._kept.get("mipav", {})
-    names = [_NAME_COMMENT + voi.name] * (voi.name not in ("", file.path.stem, kept.get("file_name")))
+    kept = kept_by(voi).get("mipav", {})
+    names = [_NAME_COMMENT + voi.name] if voi.name not in ("", file.path.stem, kept.get("file_name")) else []
     lines = [
-        f"<Unique-ID>{mipav.unique_id(voi)}</Unique-ID>",
+        f"<Unique-ID>{unique_id(voi)}</Unique-ID>",
         f"<Curve-type>{curve_type}</Curve-type>",
-        f"<Color>{','.join(map(str, (mipav.alpha(voi), *(voi.color or mipav.DEFAULT_COLOR))))}</Color>",
+        f"<Color>{','.join(map(str, (alpha_of(voi), *(voi.color or DEFAULT_COLOR))))}</Color>",
         f"<Thickness>{kept.get('thickness', 1)}</Thickness>",
         *(f"<Comment>{escaped(comment)}</Comment>" for comment in (*names, *kept.get("comments", ()))),
     ]
-    pieces = mipav.pieces(voi)
+    pieces = pieces_of(voi)
     numbers = slice_numbers(pieces, file.image.grid, EXACTLY) if file.image else None
     _advise_reslicing(voi, file, numbers is not None)
     if file.image and numbers is None:
         _report_misreading(pieces, file.image.grid, file)
-    to_file = _scanner_frame(file) if numbers is None else mipav.voxels_to_world(file).inv()
+    to_file = _scanner_frame(file) if numbers is None else voxels_to_world(file).inv()
     for index, points in enumerate(map(to_file.apply, pieces)):
         lines.append("<Contour>")
         if numbers is not None:
             lines.append(f"\t<Slice-number>{numbers[index]}</Slice-number>")
-            points = mipav.within_first_column(points[:, :2]) if voi.contours() else points[:, :2]
-        lines += [*(f"\t<Pt>{point}</Pt>" for point in mipav.coordinates(points, ",")), "</Contour>"]
+            points = within_first_column(points[:, :2]) if voi.contours() else points[:, :2]
+        lines += [*(f"\t<Pt>{point}</Pt>" for point in coordinates(points, ",")), "</Contour>"]
     return (
         '<?xml version="1.0" encoding="UTF-8"?>\n<!-- MIPAV VOI file -->\n'
         '<VOI xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance">\n\t' + "\n\t".join(lines) + "\n</VOI>\n"
     )
 
 
+def voxels_to_world(file: VoiFile) -> TransMatrix:
+    """From voxel indices of the image as MIPAV holds it."""
+    image = file.require_image("this VOI is in MIPAV's voxel indices")
+    return image.mipav_frame(file.mipav_flip).to_voxels().inv()
+
+
+def kind_from(line: Line) -> str:
+    code = line.integer()
+    if code not in range(len(KINDS)):
+        raise line.error(f"curve type {code} is not supported. Export contours, lines, protractors or points.")
+    return KINDS[code]
+
+
+def only_voi(vois: Sequence[Voi], file: VoiFile) -> tuple[Voi, int]:
+    """The VOI and its curve type."""
+    if len(vois) != 1:
+        raise file.error(
+            f"a MIPAV file holds one VOI, not {len(vois)}. Give a name with no ending for a folder of them, "
+            "or write .mrk.json."
+        )
+    kinds = {curve.kind for curve in vois[0].curves} or {"contour"}
+    if len(kinds) > 1:
+        raise file.error(f"a MIPAV VOI holds one kind of curve, not {' and '.join(sorted(kinds))}. Write .mrk.json.")
+    return vois[0], KINDS.index(kinds.pop())
+
+
+def pieces_of(voi: Voi) -> list[Floats]:
+    """The curves as MIPAV stores them, with each point on its own."""
+    return [part for c in voi.curves for part in (c.points[:, None] if c.kind == "point" else [c.points])]
+
+
+def within_first_column(ring: Floats) -> Floats:
+    """MIPAV leaves vertices with x < 0 out of a contour's bounds, and fills too little. This fills the same voxels.
+
+    A contour gets vertices where it crosses x = 0, and is cut there unless it really leaves the image.
+    """
+    x = ring[:, 0].round(6)
+    if x.min() >= 0 or x.max() <= 0:
+        return ring
+    crossing = np.flatnonzero(x * np.roll(x, -1) < 0)
+    tails, heads = ring[crossing], np.roll(ring, -1, axis=0)[crossing]
+    added = tails + (heads - tails) * (tails[:, :1] / (tails - heads)[:, :1])
+    added[:, 0] = 0
+    ring = np.insert(ring, crossing + 1, added, axis=0)
+    return ring[ring[:, 0].round(6) >= 0] if x.min() >= -0.5 - EXACTLY else ring
+
+
+def unique_id(voi: Voi) -> int:
+    return int(kept_by(voi).get("mipav", {}).get("id", zlib.crc32(voi.name.encode(errors="replace")) >> 1))
+
+
+def alpha_of(voi: Voi) -> int:
+    return int(kept_by(voi).get("mipav", {}).get("alpha", 255))
+
+
+def coordinates(points: Floats, separator: str) -> list[str]:
+    """Fixed-point numbers with a decimal point, as MIPAV's readers need."""
+    return [
+        separator.join(f"{value:.9f}".rstrip("0").replace(".", ".0", value.is_integer()) for value in row)
+        for row in (np.round(points, 9) + 0.0).tolist()
+    ]
+
+
+def report_empty(voi: Voi, file: VoiFile) -> None:
+    warn(f"{file.path}: not written, since VOI {voi.name!r} has no curve there and MIPAV refuses such a file.")
+
+
 def _advise_reslicing(voi: Voi, file: VoiFile, in_slices: bool) -> None:
     if file.image and voi.contours() and not in_slices:
         warn(
             f"{file.path}: the contours lie in no slices, so they are written in scanner mm, which MIPAV rounds "
-            "to whole voxels on reading. It cannot fill them, so its masks will be wrong. Use --reslice."
+            "to whole voxels on reading. It cannot fill them, so its masks will be wrong. "
+            f"Use {option('reslice', True)}."
         )
     elif file.image and skips_slices(voi, file.image.grid):
-        warn(f"{file.path}: the contours now skip slices of this finer grid. Use --reslice to fill them in.")
+        warn(
+            f"{file.path}: the contours now skip slices of this finer grid. "
+            f"Use {option('reslice', True)} to fill them in."
+        )
 
 
 def _report_misreading(pieces: list[Floats], grid: Grid, file: VoiFile) -> None:
@@ -98,7 +176,7 @@ def _report_misreading(pieces: list[Floats], grid: Grid, file: VoiFile) -> None:
     elif ((voxels < -0.5 - EXACTLY) | (voxels > np.array(grid.shape) - 0.5 + EXACTLY)).any():
         warn(
             f"{file.path}: points outside the image are written in scanner mm, where MIPAV silently misplaces them, "
-            "and perhaps all the others. Remove them, or use --fit or --reslice."
+            f"and perhaps all the others. Remove them, or use {option('fit', True)} or {option('reslice', True)}."
         )
 
 
@@ -107,14 +185,15 @@ def _scanner_frame(file: VoiFile) -> TransMatrix:
         return scanner_frame(file.image)
     warn(
         f"{file.path}: assuming true LPS. MIPAV's scanner space differs from it by up to centimetres for an "
-        "oblique or off-centre image; give the image with --image."
+        f"oblique or off-centre image; give the image with {option('image')}."
     )
     return RAS_TO_LPS
 
 
 def _points(contour: Element, file: VoiFile) -> tuple[Floats, bool]:
     """A contour's numbers, and whether they are voxel indices."""
-    lines, slices = [element.line for element in contour.all("pt")], contour.all("slice-number")
+    lines = [element.line for element in contour.all("pt")]
+    slices = contour.all("slice-number")
     if not lines:
         raise contour.place.error("this Contour has no Pt. Correct the file.")
     is_flat_image = file.image is not None and file.image.grid.shape[2] == 1

@@ -8,14 +8,12 @@ from itertools import groupby
 import numpy as np
 
 from mipaffine._support.types import Floats
-from mipaffine.errors import warn
+from mipaffine.errors import option, warn
 from mipaffine.formats.text import tables
-from mipaffine.formats.text.packed import holds_any
-from mipaffine.formats.text.tables import Table, key_of
-from mipaffine.formats.vois.parsing import located
-from mipaffine.formats.vois.rendering import joined, kept_for
-from mipaffine.formats.vois.voi_file import VoiFile
-from mipaffine.voi.model import KINDS, Curve, Voi
+from mipaffine.formats.text.tables import Table, holds_any, key_of
+from mipaffine.formats.vois.rendering import joined
+from mipaffine.formats.vois.voi_file import VoiFile, located
+from mipaffine.voi.model import KINDS, Curve, Voi, keeping, kept_by
 
 _AXES = {
     **{tuple(f"{axis}{unit}" for axis in "xyz"): None for unit in ("", "_mm")},
@@ -36,7 +34,7 @@ _ANTS_COLUMNS = ["x", "y", "z", "t"]
 
 @dataclass(frozen=True)
 class _Layout:
-    """How a table was laid out, so that the moved one looks the same."""
+    """How a table was laid out, so that the moved one looks the same. Users' pickles name this class."""
 
     names: list[str]
     axes: list[str]
@@ -61,9 +59,10 @@ def read(file: VoiFile) -> list[Voi]:
     ]
     is_ants = keys[:4] == _ANTS_COLUMNS and not spellings
     if is_ants and not file.space:
-        warn(f"{file.path}: reading x,y,z,t as ANTs does, in LPS mm. If they are not, give --points-space.")
+        warn(f"{file.path}: reading x,y,z,t as ANTs does, in LPS mm. If they are not, give {option('points_space')}.")
         spellings = ["lps"]
-    space = file.declared_space(spellings or ["ras"] * (space_column is not None and not file.space))
+    has_no_rows_to_say = not spellings and space_column is not None and not file.space
+    space = file.declared_space(["ras"] if has_no_rows_to_say else spellings)
 
     indices = [keys.index(axis) for axis in axes]
     layout = _Layout(
@@ -89,12 +88,12 @@ def read(file: VoiFile) -> list[Voi]:
     with located(file.path):
         points = file.to_world(space).apply(np.column_stack([table.numbers(index) for index in indices]))
     found = _curves(table, points, columns, file.path.stem)
-    return [Voi(curves, name, _kept={"table": {"layout": layout}}) for name, curves in found.items()]
+    return [keeping(Voi(curves, name), {"table": {"layout": layout}}) for name, curves in found.items()]
 
 
 def render(vois: Sequence[Voi], file: VoiFile) -> str:
     points, columns = joined(vois)
-    layout = kept_for(vois, "table").get("layout")
+    layout = kept_by(vois[0]).get("table", {}).get("layout") if vois else None
     if not isinstance(layout, _Layout) or file.space not in (None, layout.space):
         layout = _new_layout(file.space or "ras")
         if "t" in layout.names:
@@ -118,7 +117,7 @@ def render(vois: Sequence[Voi], file: VoiFile) -> str:
     is_tsv = file.path.suffix.lower() == ".tsv"
     delimiter = "\t" if is_tsv else layout.delimiter.replace("\t", ",")
     header = tables.render_rows([[name] for name in tables.as_text(list(cells))], delimiter)
-    comment = f"# space: {layout.space.upper()}\n" * layout.comment
+    comment = f"# space: {layout.space.upper()}\n" if layout.comment else ""
     return comment + header + tables.render_rows(list(cells.values()), delimiter)
 
 

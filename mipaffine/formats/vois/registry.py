@@ -1,26 +1,23 @@
 """Recognise, read and write VOI files."""
 
-import importlib
 import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 
 from mipaffine.errors import TooLargeError, accessing
 from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
 from mipaffine.formats.dicom.marks import is_dicom_file, starts_as_dicom
 from mipaffine.formats.images.registry import looks_like_image
 from mipaffine.formats.text import decoder
-from mipaffine.formats.vois import FORMATS
+from mipaffine.formats.vois import FORMATS, MIPAV_XML, POINT_TABLE, RTSTRUCT, VoiFormat, format_named_by
 from mipaffine.formats.vois.rendering import without_splines
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.voi.model import Voi
 from mipaffine.voi.slices import drawn_on, report_outside
 
 _ENDINGS = [ending for row in FORMATS for ending in row.endings]
-_BY_SUFFIX = {ending[ending.rindex(".") :]: row.module for row in FORMATS for ending in row.endings}
 
 
 def read_vois(file: VoiFile) -> list[Voi]:
@@ -32,7 +29,7 @@ def read_vois(file: VoiFile) -> list[Voi]:
             )
         paths = _members(file) if file.path.is_dir() else [file.path]
     try:
-        vois = [voi for path in paths for voi in _module(_format_of(path)).read(replace(file, path=path))]
+        vois = [voi for path in paths for voi in _format_of(path).reader().read(replace(file, path=path))]
     except MemoryError:
         raise TooLargeError(f"{file.path}: reading it ran out of memory. Check it, or split it.") from None
     return [drawn_on(voi, file.image.grid) for voi in vois] if file.image else vois
@@ -52,16 +49,15 @@ def prepare_vois(vois: Sequence[Voi], file: VoiFile, *, force: bool) -> Callable
     if file.image:
         report_outside(vois, file.image.grid, "they are written all the same, unless they are resliced")
 
-    if _BY_SUFFIX.get(path.suffix.lower()) != "markups":
-        vois = without_splines(vois, file, keeps_points=path.suffix.lower() in (".csv", ".tsv", ".fcsv"))
-    if path.suffix:
-        contents = {path: _module(_BY_SUFFIX[path.suffix.lower()]).render(vois, file)}
-    else:
-        names = [path / f"{i + 1:03}_{re.sub(r'[^A-Za-z0-9_-]+', '_', v.name)[:60]}.xml" for i, v in enumerate(vois)]
-        contents = {
-            n: _module("mipav_xml").render([v], replace(file, path=n)) for n, v in zip(names, vois, strict=True)
-        }
-    files = {name: c.encode(errors="replace") if isinstance(c, str) else c for name, c in contents.items() if c}
+    row = format_named_by(path) or MIPAV_XML
+    assert row.writer
+    if row.splines != "whole":
+        vois = without_splines(vois, file, keeps_points=row.splines == "control points")
+    groups = {path: vois} if path.suffix else {path / _member_name(i, voi): [voi] for i, voi in enumerate(vois)}
+    files = {}
+    for name, group in groups.items():
+        if content := row.writer().render(group, replace(file, path=name)):
+            files[name] = content.encode(errors="replace") if isinstance(content, str) else content
     if not files and os.path.lexists(path):
         raise file.error("there is nothing to write, and the file of this name would pass for the result. Remove it.")
 
@@ -80,10 +76,9 @@ def prepare_vois(vois: Sequence[Voi], file: VoiFile, *, force: bool) -> Callable
 def is_voi(path: Path) -> bool:
     """Going by its name, or for DICOM by its class."""
     if is_dicom_file(path):
-        from mipaffine.formats.dicom.headers import parsing, read_header
+        from mipaffine.formats.dicom.headers import read_header
 
-        with parsing(path):
-            return read_header(path).kind == "RT Structure Set"
+        return read_header(path).kind == "RT Structure Set"
     return has_voi_ending(path) and not _is_image(path)
 
 
@@ -95,16 +90,15 @@ def _is_image(path: Path) -> bool:
 
 def series_named_by(path: Path) -> list[str]:
     """The UIDs of the series that a structure set was drawn on."""
-    uids: list[str] = _module("rtstruct").series_named_by(path) if is_dicom_file(path) else []
-    return uids
+    if not is_dicom_file(path):
+        return []
+    from mipaffine.formats.vois import rtstruct
+
+    return rtstruct.series_named_by(path)
 
 
 def has_voi_ending(path: Path) -> bool:
-    return path.suffix.lower() in _BY_SUFFIX
-
-
-def _module(name: str) -> ModuleType:
-    return importlib.import_module(f"{__package__}.{name}")
+    return format_named_by(path) is not None
 
 
 def _start(path: Path) -> bytes:
@@ -112,12 +106,17 @@ def _start(path: Path) -> bytes:
         return opened.read(4096)
 
 
-def _format_of(path: Path) -> str:
+def _format_of(path: Path) -> VoiFormat:
     start = _start(path)
     if starts_as_dicom(start):
-        return "rtstruct"
-    marked = (row.module for row in FORMATS if row.signature and re.match(row.signature, decoder.decode(start), re.I))
-    return next(marked, _BY_SUFFIX.get(path.suffix.lower(), "point_table"))
+        return RTSTRUCT
+    text = decoder.decode(start)
+    marked = (row for row in FORMATS if row.signature and re.match(row.signature, text, re.I))
+    return next(marked, format_named_by(path) or POINT_TABLE)
+
+
+def _member_name(index: int, voi: Voi) -> str:
+    return f"{index + 1:03}_{re.sub(r'[^A-Za-z0-9_-]+', '_', voi.name)[:60]}.xml"
 
 
 def _members(file: VoiFile) -> list[Path]:

@@ -1,4 +1,12 @@
-"""How thick a structure's contours are. A contour has no thickness of its own, unless the file states one."""
+"""How thick a structure's contours are. A contour has no thickness of its own, unless the file states one.
+
+Each plane of an ROI stands for a slab, whose thickness comes from the first of these that is known: the slices of the
+series that it was drawn on; Contour Slab Thickness; the gaps between its own planes; the finest step of the file's
+other ROIs. From gaps alone, a thick slice must be told from the empty space between two islands. A gap joins its two
+planes if it is near the least gap, if it is like the gap before or after it, or if it is no wider than a joined gap
+beside it, as where the thickness changes. Joined planes meet halfway. Into any other gap a plane reaches as far as on
+its other side, or else half the least gap.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,9 +18,14 @@ from mipaffine._support.types import Array, Floats
 from mipaffine.errors import MipaffineError
 from mipaffine.formats.dicom.identity import SeriesIdentity
 from mipaffine.geometry.grid import Grid
-from mipaffine.voi.model import Voi
+from mipaffine.voi.model import Voi, keeping, kept_by, series_drawn_on, with_reaches
 from mipaffine.voi.slices import ROUGHLY, slice_numbers, slice_reaches
 from mipaffine.voi.stack import NEIGHBOURS_WITHIN, ContourStack, stacks_of
+
+_SAME_GAP_WITHIN = 0.1  # of a gap, since coordinates are rounded
+_SAME_THICKNESS_WITHIN = 1e-6  # of it: equal but for round-off
+_PARALLEL_BEYOND = 0.999  # a cosine, of 2.6 degrees: the normal of a small contour is no surer
+_ROI_VOLUME = "3006002C"
 
 
 def with_own_slabs(
@@ -33,35 +46,36 @@ def with_own_slabs(
             voi = _as_stated(voi, stack, np.array(stated))
         elif stack and stack.step is not None and not every_slice_is_drawn:
             voi = _by_own_planes(voi, stack)
-        elif stack and (parallel := [s for s in steps if abs(s @ stack.normal) > 0.999 * np.linalg.norm(s)]):
+        elif stack and (parallel := [s for s in steps if abs(s @ stack.normal) > _PARALLEL_BEYOND * np.linalg.norm(s)]):
             voi = replace(voi, slice_step=tuple(min(parallel, key=lambda step: step @ step).tolist()))
-        kept = {**voi._kept["dicom"], "step": voi.slice_step}
-        results.append(
-            replace(voi, _kept={"dicom": kept | {"volume": _volume(voi) if "3006002C" in kept["roi"] else None}})
-        )
+        kept = kept_by(voi)["dicom"]
+        volume = _volume(voi) if _ROI_VOLUME in kept["roi"] else None
+        results.append(keeping(voi, {"dicom": {**kept, "step": voi.slice_step, "volume": volume}}))
     return results
 
 
 def on_its_series(voi: Voi, series: SeriesIdentity, grid: Grid, levels: Floats | None) -> Voi:
     """On the series that it was drawn on, a contour is one slice thick, and skipped slices stay empty."""
-    kept = voi._kept.get("dicom", {})
-    if series.uid not in kept.get("series", ()) or voi.slice_step != kept.get("step"):
+    kept = kept_by(voi).get("dicom", {})
+    if series.uid not in series_drawn_on(voi) or voi.slice_step != kept.get("step"):
         return voi
     numbers = slice_numbers(voi.contours(), grid, ROUGHLY, levels=levels)
     if not numbers:
         return voi
-    result = replace(voi, slice_step=tuple(np.asarray(grid.affine)[:3, 2].tolist()), _reaches=None)
-    if levels is not None:
-        result = replace(result, _reaches=tuple(map(tuple, slice_reaches(levels)[numbers].tolist())))
+    result = replace(voi, slice_step=tuple(np.asarray(grid.affine)[:3, 2].tolist()))
+    result = with_reaches(result, None if levels is None else slice_reaches(levels)[numbers])
     if (ratio := volume_ratio(voi)) and (volume := _volume(result)):  # another thickness is no change to the ROI
-        result = replace(result, _kept={**voi._kept, "dicom": {**kept, "volume": volume / ratio}})
+        result = keeping(result, {"dicom": {**kept, "volume": volume / ratio}})
     return result
 
 
 def volume_ratio(voi: Voi) -> float | None:
     """The ROI's volume over what it was when it was read, if that is known."""
-    before = voi._kept.get("dicom", {}).get("volume")
-    return now / before if before and (now := _volume(voi)) is not None else None
+    before = kept_by(voi).get("dicom", {}).get("volume")
+    if not before:
+        return None
+    now = _volume(voi)
+    return None if now is None else now / before
 
 
 def _volume(voi: Voi) -> float | None:
@@ -79,32 +93,33 @@ def _only_stack(voi: Voi) -> ContourStack | None:
 
 def _in_runs(gaps: Floats) -> Array:
     """Which gaps are like the one before or after them."""
-    same = np.isclose(gaps[1:], gaps[:-1], rtol=0.1)
+    same = np.isclose(gaps[1:], gaps[:-1], rtol=_SAME_GAP_WITHIN)
     return np.asarray(np.append(same, False) | np.insert(same, 0, False))
 
 
 def _by_own_planes(voi: Voi, stack: ContourStack) -> Voi:
     """Wider gaps that repeat are the thick slices of an uneven series; a single one parts two islands."""
     assert stack.step is not None
-    gaps, step = np.diff(stack.levels), float(stack.step @ stack.normal)
+    gaps = np.diff(stack.levels)
+    step = float(stack.step @ stack.normal)
     near = gaps < NEIGHBOURS_WITHIN * step
     joined = near | _in_runs(gaps)
     beside = np.pad(np.where(joined, gaps, 0), 1)
-    joined |= gaps <= 1.1 * np.maximum(beside[:-2], beside[2:])
+    joined |= gaps <= (1 + _SAME_GAP_WITHIN) * np.maximum(beside[:-2], beside[2:])
     if np.array_equal(joined, near):
         return replace(voi, slice_step=tuple(stack.step.tolist()))
     beside = np.pad(np.where(joined, gaps, 0), 1)
     own = np.maximum(beside[:-1], beside[1:])
-    return _with_reaches(voi, stack, step, np.where(own > 0, own, step), joined)
+    return _with_slabs(voi, stack, step, np.where(own > 0, own, step), joined)
 
 
 def _as_stated(voi: Voi, stack: ContourStack, stated: Floats) -> Voi:
-    if np.ptp(stated) < 1e-6 * stated.min():
+    if np.ptp(stated) < _SAME_THICKNESS_WITHIN * stated.min():
         return replace(voi, slice_step=tuple((stack.normal * stated[0]).tolist()))
     own = np.zeros(len(stack.levels))
     np.maximum.at(own, _planes_of(voi, stack), stated)
     joined = np.diff(stack.levels) < NEIGHBOURS_WITHIN * (own[1:] + own[:-1]) / 2
-    return _with_reaches(voi, stack, float(stated.min()), own, joined)
+    return _with_slabs(voi, stack, float(stated.min()), own, joined)
 
 
 def _planes_of(voi: Voi, stack: ContourStack) -> Array:
@@ -112,10 +127,11 @@ def _planes_of(voi: Voi, stack: ContourStack) -> Array:
     return np.asarray(np.searchsorted((stack.levels[1:] + stack.levels[:-1]) / 2, heights))
 
 
-def _with_reaches(voi: Voi, stack: ContourStack, step: float, thicknesses: Floats, joined: Array) -> Voi:
+def _with_slabs(voi: Voi, stack: ContourStack, step: float, thicknesses: Floats, joined: Array) -> Voi:
     """Planes that are `joined` meet halfway."""
-    reaches, halves = np.column_stack([thicknesses, thicknesses]) / 2, np.diff(stack.levels) / 2
+    reaches = np.column_stack([thicknesses, thicknesses]) / 2
+    halves = np.diff(stack.levels) / 2
     reaches[:-1, 1] = np.where(joined, halves, np.minimum(reaches[:-1, 1], halves))
     reaches[1:, 0] = np.where(joined, halves, np.minimum(reaches[1:, 0], halves))
-    by_contour = (reaches / step)[_planes_of(voi, stack)].tolist()
-    return replace(voi, slice_step=tuple((stack.normal * step).tolist()), _reaches=tuple(map(tuple, by_contour)))
+    by_contour = (reaches / step)[_planes_of(voi, stack)]
+    return with_reaches(replace(voi, slice_step=tuple((stack.normal * step).tolist())), by_contour)

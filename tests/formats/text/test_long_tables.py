@@ -1,4 +1,4 @@
-"""Long tables take a route of their own, which must give what the csv module and `float` give."""
+"""Long tables must give what the csv module and `float` give."""
 
 import csv
 
@@ -7,9 +7,8 @@ import pytest
 from helpers import random_affine
 
 import mipaffine as ma
-from mipaffine.formats.text import packed
 
-ROWS = packed.FEWEST_ROWS + 7
+ROWS = 2**14 + 7  # more than are written at once
 
 
 def table(path, last_row=None, form="{:.4f}"):
@@ -24,7 +23,6 @@ def table(path, last_row=None, form="{:.4f}"):
 def test_cells_are_read_exactly(tmp_path, form):
     rows = table(tmp_path / "a.csv", form=form)
     (curve,) = ma.load_voi(tmp_path / "a.csv").curves
-    assert isinstance(curve.columns["label"], packed.PackedCells)
     assert curve.columns["label"] == [row[3] for row in rows]
     assert curve.points.tolist() == [list(map(float, row[:3])) for row in rows]
 
