@@ -1,7 +1,6 @@
 import pytest
-from click.testing import CliRunner
+from helpers import attempt
 
-from mipaffine.cli.main import cli
 from mipaffine.sampling import engine as engines
 from mipaffine.sampling.native_engine import instruction_sets
 
@@ -32,7 +31,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments, status=0):
-        result = CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
+        result = attempt(*arguments)
         assert result.exit_code == status, result.output
         if status == 1:
             assert result.stderr.count("Error:") == 1

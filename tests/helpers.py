@@ -1,14 +1,18 @@
 import json
+import os
 import shutil
 import subprocess
+from contextlib import chdir
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from click.testing import CliRunner
 from scipy.spatial.transform import Rotation
 
+from mipaffine.cli.main import cli
 from mipaffine.sampling import kernels
 
 ROOT = Path(__file__).parent.parent
@@ -51,8 +55,8 @@ def random_affine(rng, strength=0.15, shift=3.0):
     )
 
 
-def noise(shape, dtype=np.float32, seed=0):
-    return (np.random.default_rng(seed).random(shape) * 100).astype(dtype)
+def noise(shape, dtype=np.float32, seed=0, low=0, high=100):
+    return np.random.default_rng(seed).uniform(low, high, shape).astype(dtype)
 
 
 def world_of(image):
@@ -120,7 +124,17 @@ def ellipsoid(affine, shape=(56, 56, 56), radii=(15, 13, 11)):
     return nifti((np.linalg.norm(offsets / radii, axis=-1) < 1).astype(np.uint8), affine)
 
 
-def tool(name, *arguments):
+def tool(name, *arguments, check=True):
+    """Run an outside program. Without it the test is skipped, or fails if MIPAFFINE_REQUIRE_TOOLS is set."""
     if not shutil.which(name):
-        pytest.skip(f"{name} is not installed")
-    subprocess.run([name, *arguments], check=True, capture_output=True)
+        give_up = pytest.fail if os.environ.get("MIPAFFINE_REQUIRE_TOOLS") else pytest.skip
+        give_up(f"{name} is not installed")
+    return subprocess.run(
+        [name, *map(str, arguments)], check=check, capture_output=True, text=True, errors="replace", timeout=120
+    )
+
+
+def attempt(*arguments, folder="."):
+    """Run the command in this process, whatever its exit status."""
+    with chdir(folder):
+        return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
