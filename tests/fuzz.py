@@ -66,12 +66,12 @@ def seeds(target, folder):
 
 def attempt(target, folder, choice, data, image):
     import mipaffine as ma
-    from mipaffine.formats.transforms import FORMATS
+    from mipaffine.formats.transforms import BY_NAME
     from mipaffine.jobs.files.info import describe
 
     if target in OTHER_TARGETS:
         return importlib.import_module(OTHER_TARGETS[target]).attempt(target, folder, choice, data)
-    prefixes = ["", "inv:", *(f"{name}:" for name in FORMATS)]
+    prefixes = ["", "inv:", *(f"{name}:" for name in BY_NAME)]
     ending = {"vois": VOI_ENDINGS[choice % len(VOI_ENDINGS)], "headers": ".nii"}.get(target, ".txt")
     path = folder / f"case{ending}"
     path.write_bytes(data)

@@ -5,11 +5,11 @@ import numpy as np
 from warp_inputs import WARPS, centred
 
 import mipaffine as ma
-from mipaffine.formats.warps import FORMATS
+from mipaffine.formats.warps import READ
 from mipaffine.jobs.files.info import describe
 
 ENDINGS = [".nii", ".txt"]
-PREFIXES = ["", "inv:", *(f"{name}:" for name in FORMATS), "inv:fsl:", "inv:mrtrix:"]
+PREFIXES = ["", "inv:", *(f"{name}:" for name in READ), "inv:fsl:", "inv:mrtrix:"]
 
 
 def seeds(target, folder):

@@ -38,7 +38,8 @@ class InSections(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = (param for param in self.get_params(ctx) if isinstance(param, click.Option))
         rows = {param.name: row for param in options if (row := param.get_help_record(ctx))}
-        takes_transforms, resamples = "transform" in rows, "interp" in rows
+        takes_transforms = "transform" in rows
+        resamples = "interp" in rows
         groups = {
             title: [rows.pop(name) for name in names.split() if name in rows]
             for title, names in _GROUPS.items()
@@ -68,7 +69,7 @@ def _formats() -> list[tuple[str, str]]:
     return [
         ("images", " ".join(ending for ending, is_written in endings if is_written) + ", and folders of DICOM"),
         ("images, only read", " ".join(ending for ending, is_written in endings if not is_written)),
-        ("FORMAT of a matrix", ", ".join(transforms.FORMATS)),
-        ("FORMAT of a warp", ", ".join(warps.FORMATS)),
+        ("FORMAT of a matrix", ", ".join(transforms.BY_NAME)),
+        ("FORMAT of a warp", ", ".join(warps.READ)),
         ("other words", ", ".join(f"{word} for {ours}" for word, ours in transforms.ALIASES.items())),
     ]

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mipaffine.errors import FormatError, MissingImageError, warn
-from mipaffine.formats.surfaces.surface import Surface
+from mipaffine.errors import FormatError, MissingImageError, option, warn
+from mipaffine.formats.surfaces import FREESURFER, Surface
 from mipaffine.formats.text import decoder
-from mipaffine.formats.transforms.parsing import grid_from
+from mipaffine.formats.transforms.matrices import grid_from
 from mipaffine.geometry.coordinate_systems import tkregister_frame
 from mipaffine.geometry.factors import homogeneous
 from mipaffine.geometry.grid import Grid
@@ -27,7 +27,7 @@ _KEYS = ("volume", "voxelsize", "xras", "yras", "zras", "cras")
 
 
 @dataclass(frozen=True)
-class _Around:
+class AroundMesh:
     head: bytes
     footer: bytes
 
@@ -49,19 +49,23 @@ def read(path: Path, image: Grid | None, places: bool) -> Surface:
     else:
         raise MissingImageError(
             f"{path}: it has no valid volume geometry, so its place in scanner RAS is unknown. Give the image that it "
-            "was made from, such as orig.mgz, with --image."
+            f"was made from, such as orig.mgz, with {option('image')}."
         )
     with np.errstate(invalid="ignore"):
         vertices = to_world.apply(np.frombuffer(data, ">f4", 3 * points, start).reshape(-1, 3))
     corners = np.frombuffer(data, ">i4", 3 * triangles, start + 12 * points).reshape(-1, 3)
-    return Surface(str(path), "FreeSurfer", vertices, corners, to_world, grid, _Around(data[: start - 8], footer))
+    around = AroundMesh(data[: start - 8], footer)
+    return Surface(str(path), FREESURFER.name, vertices, corners, to_world, grid, around)
 
 
 def render(surface: Surface, path: Path) -> bytes:
-    around, points = surface.origin, surface.to_world.inv().apply(surface.points)
-    if not isinstance(around, _Around):
+    if isinstance(surface.source_metadata, AroundMesh):
+        around = surface.source_metadata
+        points = surface.to_world.inv().apply(surface.points)
+    else:
         warn(f"{path}: only the mesh is kept, marked as being in scanner RAS; {surface.name}'s metadata is dropped.")
-        around, points = _Around(_NEW_HEAD, _IN_SCANNER_RAS), surface.points
+        around = AroundMesh(_NEW_HEAD, _IN_SCANNER_RAS)
+        points = surface.points
     counts = struct.pack(">2i", len(points), len(surface.triangles))
     return b"".join(
         [around.head, counts, points.astype(">f4").tobytes(), surface.triangles.astype(">i4").tobytes(), around.footer]
@@ -69,7 +73,8 @@ def render(surface: Surface, path: Path) -> bytes:
 
 
 def _volume_geometry(footer: bytes, path: Path) -> Grid | None:
-    if not (block := re.search(rb"valid\s*=\s*1(?:[^\n]*\n){1,8}", footer[:4096])):
+    block = re.search(rb"valid\s*=\s*1(?:[^\n]*\n){1,8}", footer[:4096])
+    if not block:
         return None
     pairs = (line.partition("=") for line in block[0].decode("latin-1").split("\n"))
     lines = {key.strip(): decoder.Line(f"{path}, in its footer", n, text) for n, (key, _, text) in enumerate(pairs, 1)}

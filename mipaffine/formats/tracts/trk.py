@@ -2,23 +2,32 @@
 
 import struct
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from nibabel.streamlines import trk
 
 from mipaffine._support.types import Array
-from mipaffine.errors import FormatError, MissingImageError, accessing, warn
+from mipaffine.errors import FormatError, MatrixError, MissingImageError, accessing, option, warn
 from mipaffine.formats.images.image import grid_of
-from mipaffine.formats.tracts.tracts import BATCH_BYTES, LONGEST_STREAMLINE, Batch, Tracts, damaged
+from mipaffine.formats.tracts import BATCH_BYTES, LONGEST_STREAMLINE, TRK, Batch, Tracts, damaged
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 
-_HEADER: Any = trk.header_2_dtype.newbyteorder("<")
+_HEADER = trk.header_2_dtype.newbyteorder("<")
 _HEADER_BYTES = 1000
 _LONGEST_AXIS = 2**15 - 1
-_SCALARS, _PROPERTIES, _COUNT = "nb_scalars_per_point", "nb_properties_per_streamline", "nb_streamlines"
+_SCALARS = "nb_scalars_per_point"
+_PROPERTIES = "nb_properties_per_streamline"
+_COUNT = "nb_streamlines"
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    record: Array
+    """Of length one, in nibabel's layout, little-endian."""
 
 
 def read(path: Path, image: Grid | None) -> Tracts:
@@ -38,9 +47,10 @@ def read(path: Path, image: Grid | None) -> Tracts:
         if image is None:
             raise MissingImageError(
                 f"{path}: it records no vox_to_ras, so its place in the world is unknown. Give the image that it was "
-                "tracked on with --image."
+                f"tracked on with {option('image')}."
             )
-        fields["voxel_to_rasmm"], fields["version"] = image.affine, 2
+        fields["voxel_to_rasmm"] = image.affine
+        fields["version"] = 2
     if not fields["voxel_order"]:
         warn(f"{path}: it records no voxel_order, so left and right are unknown; assuming LPS, as TrackVis does.")
         fields["voxel_order"] = b"LPS"
@@ -50,7 +60,7 @@ def read(path: Path, image: Grid | None) -> Tracts:
         *_names(fields["scalar_name"], fields[_SCALARS], "scalars"),
         *_names(fields["property_name"], fields[_PROPERTIES], "properties"),
     )
-    return Tracts(str(path), "TrackVis", lambda: _batches(path, fields, order, to_world), grid, header, names)
+    return Tracts(str(path), TRK.name, lambda: _batches(path, fields, order, to_world), grid, Header(header), names)
 
 
 def _names(stored: Array, count: int, otherwise: str) -> list[str]:
@@ -58,44 +68,74 @@ def _names(stored: Array, count: int, otherwise: str) -> list[str]:
     return (names or [otherwise]) if count else []
 
 
-def _to_world(fields: Any, path: Path) -> TransMatrix:
-    try:
-        with np.errstate(all="ignore"):
-            matrix = TransMatrix(trk.get_affine_trackvis_to_rasmm({name: fields[name] for name in fields.dtype.names}))
+def _to_world(fields: np.void, path: Path) -> TransMatrix:
+    by_name = {name: fields[name] for name in _HEADER.names}
+    unusable = damaged(path, "its voxel_size or voxel_order is not usable")
+    with np.errstate(all="ignore"):
+        try:
+            affine = trk.get_affine_trackvis_to_rasmm(by_name)
+        except (ValueError, TypeError, IndexError) as error:
+            raise unusable from error
+        try:
+            matrix = TransMatrix(affine)
             matrix.inv()
-    except (ValueError, TypeError, IndexError):
-        raise damaged(path, "its voxel_size or voxel_order is not usable") from None
+        except MatrixError as error:
+            raise unusable from error
     return matrix
 
 
-def _batches(path: Path, fields: Any, order: str, to_world: TransMatrix) -> Iterator[Batch]:
-    width, extra, announced = 3 + int(fields[_SCALARS]), int(fields[_PROPERTIES]), int(fields[_COUNT])
-    offset, size, count = _HEADER_BYTES, BATCH_BYTES, 0
+def _batches(path: Path, fields: np.void, order: str, to_world: TransMatrix) -> Iterator[Batch]:
+    width = 3 + int(fields[_SCALARS])
+    extra = int(fields[_PROPERTIES])
+    announced = int(fields[_COUNT])
+    offset = _HEADER_BYTES
+    size = BATCH_BYTES
+    count = 0
     with accessing(path), path.open("rb") as file:
-        while file.seek(offset) and (data := file.read(size)):
+        while True:
+            file.seek(offset)
+            data = file.read(size)
+            if not data:
+                break
             words = np.frombuffer(data, f"{order}i4", len(data) // 4).astype(np.int32, copy=False)
-            numbers, lengths, at = words.data, [], 0
-            while at < len(numbers) and 0 <= (length := numbers[at]) <= (len(numbers) - at - 1 - extra) / width:
-                lengths.append(length)
-                at += 1 + length * width + extra
+            lengths, at = _whole_records(words, width, extra)
             if not lengths:
-                if len(data) < size or (size := 2 * size) > LONGEST_STREAMLINE:
+                if len(data) < size or 2 * size > LONGEST_STREAMLINE:
                     raise damaged(path, f"streamline {count + 1:,} is not whole")
+                size *= 2
                 continue
             values = words[:at].view(np.float32)
             heads, tails, is_point = _layout(np.array(lengths), width, extra)
             rows = values[is_point].reshape(-1, width)
             with np.errstate(invalid="ignore"):
                 yield Batch(to_world.apply(rows[:, :3]), words[heads], rows[:, 3:], values[tails])
-            offset, size, count = offset + 4 * at, BATCH_BYTES, count + len(lengths)
+            offset += 4 * at
+            count += len(lengths)
+            size = BATCH_BYTES
     if count < announced:
         raise damaged(path, f"it holds {count:,} of its {announced:,} streamlines")
+
+
+def _whole_records(words: Array, width: int, extra: int) -> tuple[list[int], int]:
+    """The lengths of the streamlines that end within `words`, and how many words they take."""
+    numbers = words.data  # a memoryview gives Python's integers, which is quicker
+    lengths = []
+    at = 0
+    while at < len(numbers):
+        length = numbers[at]
+        end = at + 1 + length * width + extra
+        if length < 0 or end > len(numbers):
+            break
+        lengths.append(length)
+        at = end
+    return lengths, at
 
 
 def _layout(lengths: Array, width: int, extra: int) -> tuple[Array, Array, Array]:
     """Where the records' counts are, where their properties are, and which words belong to points."""
     ends = np.cumsum(1 + lengths * width + extra)
-    heads, tails = np.insert(ends[:-1], 0, 0), ends[:, None] - extra + np.arange(extra)
+    heads = np.insert(ends[:-1], 0, 0)
+    tails = ends[:, None] - extra + np.arange(extra)
     is_point = np.ones(ends[-1], bool)
     is_point[heads] = is_point[tails] = False
     return heads, tails, is_point
@@ -103,10 +143,13 @@ def _layout(lengths: Array, width: int, extra: int) -> tuple[Array, Array, Array
 
 def write(tracts: Tracts, file: IO[bytes], path: Path) -> None:
     if tracts.grid is None:
-        raise MissingImageError(f"{path}: a .trk records the grid of an image. Give that with --like.")
+        raise MissingImageError(f"{path}: a .trk records the grid of an image. Give that with {option('like')}.")
     header = _header(tracts, tracts.grid, path)
-    fields, count, outside = header[0], 0, 0
-    to_file, extent = _to_world(fields, path).inv(), fields["dimensions"] * fields["voxel_sizes"]
+    fields = header[0]
+    count = 0
+    outside = False
+    to_file = _to_world(fields, path).inv()
+    extent = fields["dimensions"] * fields["voxel_sizes"]
     file.seek(_HEADER_BYTES)
     for batch in tracts.batches():
         points = to_file.apply(batch.points).astype("<f4")
@@ -114,7 +157,8 @@ def write(tracts: Tracts, file: IO[bytes], path: Path) -> None:
         rows = points if batch.scalars is None or not batch.scalars.size else np.hstack([points, batch.scalars])
         heads, tails, is_point = _layout(batch.lengths, 3 + int(fields[_SCALARS]), int(fields[_PROPERTIES]))
         values = np.empty(len(is_point), "<f4")
-        values[is_point], values.view("<i4")[heads] = rows.ravel(), batch.lengths
+        values[is_point] = rows.ravel()
+        values.view("<i4")[heads] = batch.lengths
         if batch.properties is not None:
             values[tails] = batch.properties
         file.write(values.data)
@@ -123,23 +167,27 @@ def write(tracts: Tracts, file: IO[bytes], path: Path) -> None:
     file.seek(0)
     file.write(header.tobytes())
     if outside:
-        warn(f"{path}: some points lie outside the grid that it records, which DIPY refuses. Give another with --like.")
+        warn(
+            f"{path}: some points lie outside the grid that it records, which DIPY refuses. "
+            f"Give another with {option('like')}."
+        )
 
 
-def _header(tracts: Tracts, grid: Grid, path: Path) -> Any:
-    if isinstance(tracts.header, np.ndarray):
-        header = tracts.header.copy()
+def _header(tracts: Tracts, grid: Grid, path: Path) -> Array:
+    if isinstance(tracts.source_header, Header):
+        header = tracts.source_header.record.copy()
         if np.array_equal(header[0]["voxel_to_rasmm"], grid.affine) and tuple(header[0]["dimensions"]) == grid.shape:
             return header
     else:
         header = np.zeros(1, _HEADER)
-        header["magic_number"], header["version"], header["hdr_size"] = b"TRACK", 2, _HEADER_BYTES
+        header["magic_number"] = b"TRACK"
+        header["version"] = 2
+        header["hdr_size"] = _HEADER_BYTES
     if max(grid.shape) > _LONGEST_AXIS:
         raise FormatError(f"{path}: a .trk cannot record over {_LONGEST_AXIS:,} voxels an axis. Write .tck.")
-    header["voxel_to_rasmm"], header["dimensions"], header["voxel_sizes"] = (
-        np.asarray(grid.affine),
-        grid.shape,
-        grid.spacing,
-    )
-    header["voxel_order"], header["image_orientation_patient"] = grid.axis_codes.encode(), 0
+    header["voxel_to_rasmm"] = np.asarray(grid.affine)
+    header["dimensions"] = grid.shape
+    header["voxel_sizes"] = grid.spacing
+    header["voxel_order"] = grid.axis_codes.encode()
+    header["image_orientation_patient"] = 0
     return header

@@ -1,33 +1,36 @@
-"""elastix's TransformParameters files: pulls in LPS, each of which may name an earlier stage."""
+"""elastix's TransformParameters files: affine or B-spline pulls in LPS, each of which may name an earlier stage."""
 
 import os
 import re
 import tomllib
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from mipaffine._support.types import Floats
 from mipaffine.errors import MissingFileError, warn
 from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.transforms import itk
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.formats.transforms.itk_classes import Block, pull_of
-from mipaffine.formats.transforms.parsing import NonlinearError, grid_from, matrix_from
-from mipaffine.formats.transforms.rendering import format_numbers, in_plane, only_matrix
+from mipaffine.formats.transforms.itk_classes import Block, Pull, as_step, pull_of
+from mipaffine.formats.transforms.matrices import format_numbers, grid_from, in_plane, matrix_from
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, lps_pull
 from mipaffine.geometry.factors import homogeneous
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
+from mipaffine.warps.steps import Step, WarpStep, linear_part
 
 LONGEST_CHAIN = 100
 
 _ENTRY = re.compile(r'\(\s*(\w++)((?:"[^"]*+"|[^()"])*+)\)[\s,;]*+(?://.*)?')
 _INITIAL_KEYS = ("InitialTransformParameterFileName", "InitialTransformParametersFileName")
 _SPLINES = ("bsplinetransform", "recursivebsplinetransform")
+_SPLINE_SETTINGS = {"BSplineTransformSplineOrder": "3", "UseCyclicTransform": "false"}
+_WRITE_A_FIELD = "Write a field with `transformix -def all`."
 # ITK's class, and its parameter count in 2D.
 _CLASSES = {
     "translationtransform": ("TranslationTransform", 2),
@@ -75,21 +78,20 @@ def _toml_entries(source: FileContent) -> dict[str, Line]:
     try:
         table = tomllib.loads(source.text)
     except (ValueError, RecursionError) as error:
-        raise source.error(f"the TOML is malformed or cut off ({error!s:.100}). Copy or export it again.") from None
+        raise source.error(f"the TOML is malformed or cut off ({error!s:.100}). Copy or export it again.") from error
     numbers = {line.text.partition("=")[0].strip(): line.number for line in source.lines()}
-    return {
-        key.lower(): Line(
-            str(source.path), numbers.get(key, 1), " ".join(map(str, value if isinstance(value, list) else [value]))
-        )
-        for key, value in table.items()
-    }
+    entries = {}
+    for key, value in table.items():
+        values = value if isinstance(value, list) else [value]
+        entries[key.lower()] = Line(str(source.path), numbers.get(key, 1), " ".join(map(str, values)))
+    return entries
 
 
 def recognises(source: FileContent) -> bool:
     return _is_toml(source) or any(re.match(r"\(\s*[a-z]\w*\s", line.text, re.I) for line in source.head("//"))
 
 
-def stages_of(source: FileContent) -> list[Stage]:
+def _stages_of(source: FileContent) -> list[Stage]:
     """This file's, and then each earlier one."""
     stages = [Stage(source)]
     while earlier := _earlier_stage(stages[-1]):
@@ -101,25 +103,20 @@ def stages_of(source: FileContent) -> list[Stage]:
     return stages
 
 
-def read(source: FileContent, images: ImagePair) -> WorldAffine:
-    stages = stages_of(source)
-    pull = own_pull(stages[-1])
-    for stage in stages[-2::-1]:
-        own, combination = own_pull(stage), stage.word("HowToCombineTransforms", "compose")
-        if combination not in ("compose", "add") or own.ndim != pull.ndim:
-            raise stage.source.error("a stage must Compose or Add, in the same dimensions as its initial transform.")
-        if combination == "compose":
-            pull = own @ pull
-        else:
-            pull = matrix_from(np.add(own, pull) - np.eye(own.ndim + 1), stage.source.path)
-    return WorldAffine(
-        TransformSeries([lps_pull(pull)]), reference=grid_of(stages[0], pull.ndim), planar=pull.ndim == 2
-    )
+def read(source: FileContent, images: ImagePair) -> list[Step]:
+    stages = _stages_of(source)
+    pulls = _own_pulls(stages[-1])
+    for stage in reversed(stages[:-1]):
+        pulls = _combined(_own_pulls(stage), pulls, stage)
+    *steps, last = map(as_step, _multiplied(pulls))
+    linear = replace(linear_part(last), reference=_reference_grid(stages[0], _ndim(pulls[-1])))
+    return [*steps, replace(last, linear=linear) if isinstance(last, WarpStep) else linear]
 
 
 def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
-    (pull,) = in_plane([lps_pull(only_matrix(affine, name, "elastix"))], affine, images)
-    ndim, block = pull.ndim, Block.affine(pull)
+    (pull,) = in_plane([lps_pull(affine.matrices[0])], affine, images)
+    ndim = pull.ndim
+    block = Block.affine(pull)
     entries = [
         'Transform "AffineTransform"',
         f"NumberOfParameters {len(block.parameters)}",
@@ -151,26 +148,71 @@ def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
     return "".join(f"({entry})\n" for entry in entries)
 
 
-def own_pull(stage: Stage) -> TransMatrix:
+def _combined(own: list[Pull], initial: list[Pull], stage: Stage) -> list[Pull]:
+    """A stage T with its initial transform T0. In a list of pulls, the last acts first on the reference's points."""
+    combination = stage.word("HowToCombineTransforms", "compose")
+    if combination not in ("compose", "add") or _ndim(own[-1]) != _ndim(initial[0]):
+        raise stage.source.error("a stage must Compose or Add, in the same dimensions as its initial transform.")
+    if combination == "compose":
+        return [*own, *initial]
+    return [_added([*_multiplied(own), *_multiplied(initial)], stage)]
+
+
+def _added(terms: list[Pull], stage: Stage) -> Pull:
+    """T(x) + T0(x) - x. A warp is a matrix plus displacements, so with one warp the sum is a warp of the same kind."""
+    warps = [term for term in terms if isinstance(term, WarpStep)]
+    if len(terms) > 2 or len(warps) > 1:
+        raise stage["HowToCombineTransforms"].error(
+            f"only Compose, or Add with one side affine, is supported. {_WRITE_A_FIELD}"
+        )
+    first, second = (term if isinstance(term, TransMatrix) else _stated_pull(term.linear) for term in terms)
+    total = matrix_from(np.add(first, second) - np.eye(first.ndim + 1), stage.source.path)
+    if not warps:
+        return total
+    in_ras = RAS_TO_LPS @ total.to_3d() @ RAS_TO_LPS
+    return WarpStep.of(replace(warps[0].field, matrix=np.asarray(in_ras)), None, push=in_ras.inv())
+
+
+def _multiplied(pulls: list[Pull]) -> list[Pull]:
+    """As one matrix, unless there is a warp among them."""
+    matrices = [pull for pull in pulls if isinstance(pull, TransMatrix)]
+    if len(matrices) < len(pulls):
+        return pulls
+    return [reduce(lambda product, matrix: matrix @ product, reversed(matrices))]
+
+
+def _ndim(pull: Pull) -> int:
+    if isinstance(pull, TransMatrix):
+        return pull.ndim
+    return 2 if pull.linear.planar else 3
+
+
+def _stated_pull(affine: WorldAffine) -> TransMatrix:
+    pull = lps_pull(affine.matrices[0])
+    return pull.to_2d() if affine.planar else pull
+
+
+def _own_pulls(stage: Stage) -> list[Pull]:
     kind = stage["Transform"]
     if kind.words not in (*_CLASSES, *_SPLINES, "file"):
         raise kind.error(
             f"{kind.text[:60]} is not supported; only Translation, Euler, Similarity, Affine and BSpline stages "
-            "are read. Write a field with `transformix -def all`."
+            f"are read. {_WRITE_A_FIELD}"
         )
     if stage.word("UseDirectionCosines", "true") != "true":
         raise stage.source.error('UseDirectionCosines "false" puts the matrix in another frame. Register with "true".')
     if stage.word("UseBinaryFormatForTransformationParameters", "false") != "false":
         raise stage.source.error("the parameters are in a binary side file. Have elastix write them as text.")
-
-    if kind.words in _SPLINES:
-        raise NonlinearError.at(kind.place, kind.text)
     if kind.words == "file":
-        return _pull_in_file(stage)
-    name, count_in_2d = _CLASSES[kind.words]
-    parameters = stage[
-        "ITKTransformParameters" if "ITKTransformParameters" in stage else "TransformParameters"
-    ].numbers()
+        return _pulls_in_file(stage)
+    block = _spline_block(stage) if kind.words in _SPLINES else _affine_block(stage)
+    return [pull_of(block, stage.source.path)]
+
+
+def _affine_block(stage: Stage) -> Block:
+    name, count_in_2d = _CLASSES[stage["Transform"].words]
+    key = "ITKTransformParameters" if "ITKTransformParameters" in stage else "TransformParameters"
+    parameters = stage[key].numbers()
     ndim = 2 if len(parameters) == count_in_2d else 3
     if "FixedImageDimension" in stage:
         ndim = stage["FixedImageDimension"].integer()
@@ -180,30 +222,52 @@ def own_pull(stage: Stage) -> TransMatrix:
         fixed = [] if name == "TranslationTransform" else stage["CenterOfRotationPoint"].numbers(ndim)
         if name.startswith("Euler") and ndim == 3:
             fixed.append(float(stage.word("ComputeZYX", "false") == "true"))
-    return pull_of(Block(f"{name.format(ndim)}_double_{ndim}_{ndim}", parameters, fixed), stage.source.path)
+    return Block(f"{name.format(ndim)}_double_{ndim}_{ndim}", parameters, fixed)
 
 
-def file_named_in(stage: Stage) -> Path:
+def _spline_block(stage: Stage) -> Block:
+    for key, value in _SPLINE_SETTINGS.items():
+        if stage.word(key, value) != value:
+            raise stage[key].error(f"only a {key} of {value} is supported. {_WRITE_A_FIELD}")
+    size = stage["GridSize"].numbers(2, 3)
+    ndim = len(size)
+    if "GridIndex" in stage and any(stage["GridIndex"].numbers(ndim)):
+        raise stage["GridIndex"].error(f"only a GridIndex of 0 is supported. {_WRITE_A_FIELD}")
+    direction = _direction(stage, "GridDirection", ndim)
+    fixed = [*size, *stage["GridOrigin"].numbers(ndim), *stage["GridSpacing"].numbers(ndim), *direction.flat]
+    return Block(f"BSplineTransform_double_{ndim}_{ndim}", stage["TransformParameters"].many_numbers(), fixed)
+
+
+def _direction(stage: Stage, key: str, ndim: int) -> Floats:
+    """elastix lists it column by column."""
+    if key not in stage:
+        return np.eye(ndim)
+    return np.reshape(stage[key].numbers(ndim**2), (ndim, ndim)).T
+
+
+def _pulls_in_file(stage: Stage) -> list[Pull]:
+    """Of a stage that names one of ITK's files."""
     entry = stage["TransformFileName"]
-    name, folder = entry.text.strip('"'), stage.source.path.parent
+    name = entry.text.strip('"')
+    folder = stage.source.path.parent
     places = (folder / name, folder.joinpath(*PureWindowsPath(name).parts[-1:]))
-    if (path := next(filter(os.path.isfile, places), None)) is None:
+    path = next(filter(os.path.isfile, places), None)
+    if path is None:
         raise MissingFileError(f"{entry.place}: the transform {name[:300]!r} is missing. Put it beside this file.")
-    return path
-
-
-def _pull_in_file(stage: Stage) -> TransMatrix:
-    path = file_named_in(stage)
-    found = itk.read(FileContent.read(path), ImagePair())
-    pull = lps_pull(only_matrix(found, str(path), "elastix"))
-    return pull.to_2d() if found.planar else pull
+    source = FileContent.read(path)
+    steps = itk.read(source, ImagePair())
+    count = len(linear_part(steps[0]).matrices)
+    if count > 1:
+        raise source.error(f"an elastix stage holds one matrix, not a series of {count}. Save one, or a composite.")
+    return [step if isinstance(step, WarpStep) else _stated_pull(step) for step in steps]
 
 
 def _earlier_stage(stage: Stage) -> Path | None:
     entry = next((stage[key] for key in _INITIAL_KEYS if key in stage), None)
     if entry is None or entry.words in ("noinitialtransform", ""):
         return None
-    name, own = entry.text.strip('"'), stage.source.path
+    name = entry.text.strip('"')
+    own = stage.source.path
     # elastix looks in the working folder first. A file that names only itself is a loop.
     found = list(filter(os.path.isfile, (Path(name), own.parent / name)))
     others = [candidate for candidate in found if not candidate.samefile(own)]
@@ -219,12 +283,10 @@ def _earlier_stage(stage: Stage) -> Path | None:
     raise MissingFileError(f"{entry.place}: the earlier stage {name[:300]!r} is missing. Put it beside this file.")
 
 
-def grid_of(stage: Stage, ndim: int) -> Grid | None:
+def _reference_grid(stage: Stage, ndim: int) -> Grid | None:
     if "Size" not in stage:
         return None
-    axes = np.eye(ndim)
-    if "Direction" in stage:
-        axes = np.reshape(stage["Direction"].numbers(ndim**2), (ndim, ndim)).T
+    axes = _direction(stage, "Direction", ndim)
     start = stage["Index"].numbers(ndim) if "Index" in stage else [0] * ndim
     with np.errstate(all="ignore"):
         axes = axes * stage["Spacing"].numbers(ndim)

@@ -21,7 +21,8 @@ def members(folder: Path) -> list[Path]:
         )
     numbered = {int(match[1]): path for path in files if (match := _MCFLIRT_NAME.fullmatch(path.name))}
     first = min([1, *numbered])
-    if gaps := set(range(first, first + len(numbered))) - numbered.keys():
+    gaps = set(range(first, first + len(numbered))) - numbered.keys()
+    if gaps:
         raise FormatError(
             f"{folder}: MAT_{min(gaps):04} is missing, so later volumes would get the wrong matrix. Restore it."
         )

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
-from mipaffine.errors import MissingImageError
+from mipaffine.errors import MissingImageError, option
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.world_affine import WorldAffine
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
+
+
+def _usual_hints() -> tuple[str, str]:
+    return f"Give it with {option('moving')}.", f"Give it with {option('reference')}."
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,7 @@ class ImagePair:
     mipav_flip: bool = True
     default: Image | None = None
     """The input, when the output stays in its frame. It stands in for a missing side of a MIPAV matrix."""
-    hints: tuple[str, str] = ("Give it with --moving.", "Give it with --reference.")
+    hints: tuple[str, str] = field(default_factory=_usual_hints)
     """What to do about a missing moving and a missing reference image."""
     stand_in: Image | None = None
     """What is given for an image within a chain whose frame cancels."""
@@ -40,5 +44,6 @@ class ImagePair:
 
     def grids_or(self, affine: WorldAffine) -> tuple[Grid | None, Grid | None]:
         """The moving and the reference grid: the images' where they are given, else those that `affine` records."""
-        moving, reference = self.moving, self.reference
-        return moving.grid if moving else affine.moving, reference.grid if reference else affine.reference
+        moving = self.moving.grid if self.moving else affine.moving
+        reference = self.reference.grid if self.reference else affine.reference
+        return moving, reference

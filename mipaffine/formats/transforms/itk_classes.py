@@ -1,10 +1,11 @@
-"""ITK's linear transform classes, and SimpleITK's transform objects."""
+"""What the parameters of ITK's transform classes mean, and SimpleITK's transform objects."""
 
+import math
 import re
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +13,16 @@ from numpy.typing import ArrayLike
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, MatrixError, NonFiniteMatrixError, OptionError
 from mipaffine.formats.itk_calls import calling_itk
-from mipaffine.formats.transforms.parsing import NonlinearError, matrix_from
-from mipaffine.formats.transforms.rendering import format_numbers
-from mipaffine.geometry.coordinate_systems import lps_pull
+from mipaffine.formats.transforms.matrices import format_numbers, matrix_from
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, lps_pull
 from mipaffine.geometry.factors import homogeneous
+from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.series import TransformSeries
+from mipaffine.geometry.world_affine import WorldAffine
+from mipaffine.sampling.routes import Deformation
+from mipaffine.warps.fields import control_grid, displacement_field
+from mipaffine.warps.steps import Step, WarpStep
 
 _PLAIN = ("AffineTransform", "MatrixOffsetTransformBase", "ScalableAffineTransform", "Rigid3DTransform")
 _WITHOUT_CENTRE = ("IdentityTransform", "TranslationTransform")
@@ -42,7 +48,22 @@ _TYPE = re.compile(r"([a-z0-9]+)_(?:double|float)_([23])_\2", re.I)
 _WARP_TYPE = re.compile(
     r"(?:(BSpline)|(?:[a-z]+SmoothingOnUpdate)?DisplacementField)Transform_(?:double|float)_([23])_\2", re.I
 )
-_PROBE_MM = 1024.0
+_PROBE_MM = 1024.0  # far enough to keep the digits of the linear part, and a power of two, which divides exactly
+_SPLINE_SUPPORT = 4  # control points along each axis
+
+Pull: TypeAlias = TransMatrix | WarpStep
+"""What one block means. A matrix is still ITK's own: a pull in LPS, 3x3 or 4x4."""
+
+
+class _SimpleItkTransform(Protocol):
+    def GetDimension(self) -> int: ...
+
+    def TransformPoint(self, point: Sequence[float]) -> Sequence[float]: ...
+
+
+class WarpClass(NamedTuple):
+    is_spline: bool
+    ndim: int
 
 
 class Block(NamedTuple):
@@ -54,7 +75,8 @@ class Block(NamedTuple):
 
     @classmethod
     def affine(cls, pull: TransMatrix) -> "Block":
-        array, ndim = np.asarray(pull), pull.ndim
+        array = np.asarray(pull)
+        ndim = pull.ndim
         return cls(f"AffineTransform_double_{ndim}_{ndim}", [*array[:-1, :-1].flat, *array[:-1, -1]], [0.0] * ndim)
 
     @property
@@ -63,24 +85,22 @@ class Block(NamedTuple):
 
 
 def as_text(blocks: Sequence[Block]) -> str:
-    return "#Insight Transform File V1.0\n" + "".join(
-        f"#Transform {index}\nTransform: {block.type}\n"
-        + f"Parameters: {format_numbers(block.parameters)}\nFixedParameters: {format_numbers(block.fixed)}\n"
-        * (not block.is_composite)
-        for index, block in enumerate(blocks)
-    )
+    text = "#Insight Transform File V1.0\n"
+    for index, block in enumerate(blocks):
+        text += f"#Transform {index}\nTransform: {block.type}\n"
+        if not block.is_composite:
+            text += f"Parameters: {format_numbers(block.parameters)}\nFixedParameters: {format_numbers(block.fixed)}\n"
+    return text
 
 
-def warp_class(type_name: str) -> tuple[bool, int] | None:
-    """For a cubic B-spline or a field: whether it is the former, and its dimension."""
+def warp_class(type_name: str) -> WarpClass | None:
+    """None unless it names a cubic B-spline or a field."""
     match = _WARP_TYPE.fullmatch(type_name)
-    return (bool(match[1]), int(match[2])) if match else None
+    return WarpClass(bool(match[1]), int(match[2])) if match else None
 
 
 def linear_class(type_name: str, place: object) -> tuple[str, int]:
     """The class and dimension in a name such as AffineTransform_double_3_3, refused unless it is linear."""
-    if warp_class(type_name):
-        raise NonlinearError.at(place, type_name)
     match = _TYPE.fullmatch(type_name)
     if not match or match[1].lower() not in _NAMES:
         raise FormatError(
@@ -90,15 +110,56 @@ def linear_class(type_name: str, place: object) -> tuple[str, int]:
     return _NAMES[match[1].lower()], int(match[2])
 
 
-def pull_of(block: Block, place: object) -> TransMatrix:
-    """The block's matrix in LPS, 3x3 or 4x4."""
+def pull_of(block: Block, place: object) -> Pull:
+    kind = warp_class(block.type)
+    return _matrix_of(block, place) if kind is None else _warp_of(block, kind, place)
+
+
+def as_step(pull: Pull) -> Step:
+    if isinstance(pull, TransMatrix):
+        return WorldAffine(TransformSeries([lps_pull(pull)]), planar=pull.ndim == 2)
+    return pull
+
+
+def itk_field(values: Array, affine: TransMatrix, to_ras: ArrayLike) -> Deformation:
+    """Displacements as ITK applies them: up to its outer voxels' faces, and not at all beyond."""
+    return displacement_field(values, affine.inv(), "unmoved", gain=to_ras, half_voxel=True)
+
+
+def _warp_of(block: Block, kind: WarpClass, place: object) -> WarpStep:
+    """The fixed parameters are the grid's size, origin, spacing and direction, in LPS."""
+    is_spline, ndim = kind
+    fixed = np.asarray(block.fixed)
+    parameters = np.asarray(block.parameters, np.float32)
+    shortest = _SPLINE_SUPPORT if is_spline else 1
+    if len(fixed) != ndim * (ndim + 3) or not all(n.is_integer() and n >= shortest for n in fixed[:ndim].tolist()):
+        raise FormatError(f"{place}: the FixedParameters of its {block.type} describe no grid. Export it again.")
+    size, origin, spacing, *direction = fixed.reshape(-1, ndim)
+    x, y, z = (*map(int, size), 1)[:3]
+    if len(parameters) != ndim * math.prod((x, y, z)):
+        raise FormatError(
+            f"{place}: its {block.type} has {len(parameters):,} parameters, which do not fill its grid of "
+            f"{x} x {y} x {z}; the file may be cut off. Export it again."
+        )
+    with np.errstate(all="ignore"):
+        affine = RAS_TO_LPS @ matrix_from(homogeneous(direction * spacing, origin), f"{place}: its grid").to_3d()
+    if is_spline:  # all the x coefficients come first
+        values = parameters.reshape((x, y, z, ndim), order="F")
+        return WarpStep.of(control_grid(values, affine.inv(), "unmoved", gain=RAS_TO_LPS), None)
+    values = parameters.reshape(z, y, x, ndim).transpose(2, 1, 0, 3)
+    return WarpStep.of(itk_field(values, affine, RAS_TO_LPS), Grid((x, y, z), affine, ndim))
+
+
+def _matrix_of(block: Block, place: object) -> TransMatrix:
     name, ndim = linear_class(block.type, place)
-    parameters, fixed = np.array(block.parameters), np.array(block.fixed)
+    parameters = np.array(block.parameters)
+    fixed = np.array(block.fixed)
     if name in _WITHOUT_CENTRE or not len(fixed):
         fixed = np.zeros(0 if name in _WITHOUT_CENTRE else ndim)
     elif len(fixed) != ndim and not (len(fixed) == 4 and "Euler3D" in name):
         raise FormatError(f"{place}: the centre of {name} has {len(fixed)} numbers, not {ndim}. Export it again.")
-    if len(parameters) != (count := _PARAMETER_COUNTS[name][ndim - 2]):
+    count = _PARAMETER_COUNTS[name][ndim - 2]
+    if len(parameters) != count:
         raise FormatError(
             f"{place}: {name} in {ndim}D takes {count or 'no'} parameters, but there are {len(parameters)}; "
             "the file may be cut off. Export it again."
@@ -142,7 +203,7 @@ def from_sitk(transform: Any) -> TransMatrix:
     return lps_pull(TransMatrix(_probed(transform)))
 
 
-def _built_by_itk(block: Block, place: object) -> Any:
+def _built_by_itk(block: Block, place: object) -> _SimpleItkTransform:
     """Through a composite in a file: SimpleITK wraps only some of the classes that ITK reads."""
     import SimpleITK as sitk
 
@@ -152,12 +213,13 @@ def _built_by_itk(block: Block, place: object) -> Any:
     with tempfile.TemporaryDirectory() as folder, calling_itk(failure):
         path = Path(folder) / "block.tfm"
         path.write_text(as_text([Block(f"CompositeTransform_{block.type.partition('_')[2]}"), block]))
-        return sitk.ReadTransform(str(path))
+        transform: _SimpleItkTransform = sitk.ReadTransform(str(path))
+    return transform
 
 
-def _probed(transform: Any) -> ArrayLike:
+def _probed(transform: _SimpleItkTransform) -> ArrayLike:
+    """The matrix, from where it sends the origin and a point on each axis."""
     ndim = transform.GetDimension()
-    origin, *ends = (
-        np.array(transform.TransformPoint(point)) for point in (np.eye(ndim + 1, ndim, -1) * _PROBE_MM).tolist()
-    )
+    probes = np.eye(ndim + 1, ndim, -1) * _PROBE_MM
+    origin, *ends = (np.array(transform.TransformPoint(point)) for point in probes.tolist())
     return homogeneous((np.array(ends) - origin).T / _PROBE_MM, origin)

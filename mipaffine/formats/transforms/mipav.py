@@ -10,33 +10,37 @@ from mipaffine.errors import MatrixError, warn
 from mipaffine.formats.transforms import bare, mni, mtx
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.transforms.matrices import in_plane
 from mipaffine.formats.transforms.mtx import MtxEntry
-from mipaffine.formats.transforms.rendering import in_plane
 from mipaffine.geometry.coordinate_systems import mipav_anchor
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.mipav_frame import MipavFrame
 from mipaffine.geometry.mtx_settings import MtxSettings
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
+from mipaffine.warps.steps import Step
 
 
 def recognises(source: FileContent) -> bool:
     return mtx.recognises(source)
 
 
-def read(source: FileContent, images: ImagePair) -> WorldAffine:
+def read(source: FileContent, images: ImagePair) -> list[Step]:
     entries = _entries(source)
     moving, reference = _sides(images, f"{source.path}: a MIPAV matrix")
-    into, back = moving.to_scaled_voxels(), reference.to_scaled_voxels().inv()
+    into = moving.to_scaled_voxels()
+    back = reference.to_scaled_voxels().inv()
     matrices = TransformSeries(back @ entry.matrix.to_3d() @ into for entry in entries)
     matrix, settings = entries[0]
     grid = _stored_grid(reference, settings, matrix.ndim) if settings else None
-    return WorldAffine(matrices, reference=grid, settings=settings, planar=all(e.matrix.ndim == 2 for e in entries))
+    planar = all(entry.matrix.ndim == 2 for entry in entries)
+    return [WorldAffine(matrices, reference=grid, settings=settings, planar=planar)]
 
 
 def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
     moving, reference = _sides(images, f"{name}: a MIPAV matrix")
-    into, back = reference.to_scaled_voxels(), moving.to_scaled_voxels().inv()
+    into = reference.to_scaled_voxels()
+    back = moving.to_scaled_voxels().inv()
     settings = affine.settings
     if images.reference:  # so that MIPAV resamples onto the reference's grid
         dx, dy, dz = (float(str(np.float32(step))) for step in reference.spacing)
@@ -56,7 +60,7 @@ def _entries(source: FileContent) -> list[MtxEntry]:
     """MIPAV also writes its own numbers, unconverted, as bare 4x4 files and as .xfm."""
     if mni.recognises(source):
         return [MtxEntry(mni.parse(source))]
-    if mtx.recognises(source) or not bare.recognises(source):
+    if mtx.recognises(source) or not bare.is_bare(source):
         return mtx.parse(source)
     return [MtxEntry(matrix) for matrix in bare.parse(source)]
 
@@ -70,10 +74,9 @@ def _sides(images: ImagePair, needed_by: str) -> tuple[MipavFrame, MipavFrame]:
 
 def _stored_grid(frame: MipavFrame, settings: MtxSettings, matrix_ndim: int) -> Grid:
     grid = frame.grid
-    spacing, shape = (
-        np.array(settings.spacing) * (grid.spacing / frame.spacing),
-        np.array(settings.shape, dtype=np.float64),
-    )
+    spacing = np.array(settings.spacing) * (grid.spacing / frame.spacing)
+    shape = np.array(settings.shape, dtype=np.float64)
     if 2 in (matrix_ndim, grid.ndim) or not spacing[2] or not shape[2]:
-        spacing[2], shape[2] = grid.spacing[2], grid.shape[2]
+        spacing[2] = grid.spacing[2]
+        shape[2] = grid.shape[2]
     return grid.resized(spacing, shape, mipav_anchor(frame.reverses_y))

@@ -12,8 +12,7 @@ from mipaffine.errors import OptionError
 from mipaffine.formats.atomic import write_text
 from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.transforms.content import FileContent
-from mipaffine.formats.transforms.parsing import rows_matrix
-from mipaffine.formats.transforms.rendering import format_numbers, format_rows
+from mipaffine.formats.transforms.matrices import format_numbers, format_rows, rows_matrix
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.mtx_settings import KERNELS_BY_CODE, MtxSettings
 
@@ -80,7 +79,9 @@ def recognises(source: FileContent) -> bool:
 
 
 def parse(source: FileContent) -> list[MtxEntry]:
-    lines, entries, at = source.lines(), [], 0
+    lines = source.lines()
+    entries = []
+    at = 0
     while at < len(lines):
         if _is_size(lines[at]):
             entry, at = _entry(lines, at)

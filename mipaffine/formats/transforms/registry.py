@@ -1,19 +1,24 @@
 """Open, recognise and write transform files."""
 
-import importlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from types import ModuleType
 
-from mipaffine.errors import FormatError, OptionError, accessing, blaming, warn
+import numpy as np
+
+from mipaffine.errors import FormatError, OptionError, accessing, blaming, option, warn
 from mipaffine.formats.atomic import atomic_output
-from mipaffine.formats.transforms import ALIASES, FORMATS, WRITTEN, bare, folders
+from mipaffine.formats.format import by_ending
+from mipaffine.formats.transforms import BY_NAME, FORMATS, WRITTEN, TransformFormat, bare, folders, unaliased
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.transforms.matrices import only_affine
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
+from mipaffine.warps.fields import trend_of
+from mipaffine.warps.steps import Step, WarpStep
 
-_BARE_CANDIDATES = {3: "afni, mrtrix", 4: "fsl, niftyreg, mrtrix, mipav, afni, greedy, c3d, ras"}
+_LONGEST_VECTOR_MM = 1e6  # a kilometre: no registration that worked moves anything so far
 
 
 @dataclass(frozen=True)
@@ -22,94 +27,109 @@ class TransformFile:
 
     path: Path
     sources: list[FileContent]
-    format: str
+    format: TransformFormat
 
-    def read(self, images: ImagePair) -> WorldAffine:
-        parts: list[WorldAffine] = []
-        for source in self.sources:
-            with blaming(source.path):
-                parts.append(_module(self.format).read(source, images))
-        if self.format != "mipav":  # a .mtx's grid is a wish for the output, not a record of an image
-            self._check_grids(parts[0], images)
-        return replace(parts[0], matrices=TransformSeries(matrix for part in parts for matrix in part.matrices))
+    def read(self, images: ImagePair) -> list[Step]:
+        first, *others = self.sources
+        steps = self._steps_in(first, images)
+        if not others and any(isinstance(step, WarpStep) for step in steps):
+            require_plausible(steps, self.path)
+            return steps
+        affine = only_affine(steps, first.path)
+        matrices = list(affine.matrices)
+        for source in others:
+            matrices += only_affine(self._steps_in(source, images), source.path).matrices
+        if not self.format.in_mipav_frame:
+            self._check_grids(affine, images)
+        return [replace(affine, matrices=TransformSeries(matrices))]
+
+    def _steps_in(self, source: FileContent, images: ImagePair) -> list[Step]:
+        with blaming(source.path):
+            return self.format.reader().read(source, images)
 
     def _check_grids(self, affine: WorldAffine, images: ImagePair) -> None:
-        sides = [("moving", images.moving, affine.moving), ("reference", images.reference, affine.reference)]
-        for (role, image, grid), (_, _, other) in zip(sides, sides[::-1], strict=True):
+        for role, image, grid, other_grid in (
+            ("moving", images.moving, affine.moving, affine.reference),
+            ("reference", images.reference, affine.reference, affine.moving),
+        ):
             if image and grid and not grid.matches(image.grid):
                 advice = "Check that the file belongs to this image."
-                if other and other.matches(image.grid):
+                if other_grid and other_grid.matches(image.grid):
                     advice = "It is on the file's other grid: check the direction (inv:)."
                 warn(f"{self.path}: {image.name} is not on the {role} grid that this file records. {advice}")
 
 
 def open_transform(path: Path, format: str | None) -> TransformFile:
-    name = None if format is None else known_format(format)
+    named = None if format is None else _format_named(format)
     with accessing(path):
         is_folder = path.is_dir()
-    sources = [FileContent.read(member) for member in (folders.members(path) if is_folder else [path])]
-    return TransformFile(path, sources, name or _recognised(sources[0], path))
+    files = folders.members(path) if is_folder else [path]
+    sources = [FileContent.read(file) for file in files]
+    row = named or recognised_format(sources[0])
+    if row is None:
+        raise _unrecognised(sources[0], path)
+    return TransformFile(path, sources, row)
+
+
+def recognised_format(source: FileContent) -> TransformFormat | None:
+    return next((row for row in FORMATS if row.reader().recognises(source)), None)
+
+
+def require_plausible(steps: Sequence[Step], path: Path) -> None:
+    for step in steps:
+        if isinstance(step, WarpStep) and not np.abs(trend_of(step.field)).max() < _LONGEST_VECTOR_MM:
+            raise FormatError(f"{path}: its vectors are NaN or kilometres long. The registration probably failed.")
 
 
 def write_transform(affine: WorldAffine, path: Path, format: str | None, images: ImagePair, *, force: bool) -> None:
-    name = _output_format(path, format)
-    if name != "proj" and not affine.time.is_identity:
+    row = by_ending(FORMATS, path) if format is None else _format_named(format)
+    if row is None:
         raise FormatError(
-            f"{path}: the {name} format has no time terms, so toff and tscale would be lost. "
-            "Write --to proj, or take them out."
+            f"{path}: the name does not settle the format. "
+            f"Choose one with {option('to', keyword='format')}: {', '.join(WRITTEN)}."
         )
+    if row.writer is None:
+        raise OptionError(f"{path}: the {row.name} format is only read. Choose from: {', '.join(WRITTEN)}.")
     with blaming(path):
-        if name != "proj":
-            affine.matrices.inv()
-        content = _module(name).render(affine, images, str(path))
+        _require_room(affine, row, path)
+        content = row.writer().render(affine, images, str(path))
     if isinstance(content, list):
-        return folders.write(path, content, force=force)
+        folders.write(path, content, force=force)
+        return
     with atomic_output(path, force=force) as staged:
         staged.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
-def known_format(name: str) -> str:
-    name = ALIASES.get(name.lower(), name)
-    if name.lower() not in FORMATS:
-        raise OptionError(f"unknown transform format {name!r}. Choose from: {', '.join(FORMATS)}.")
-    return name.lower()
+def _require_room(affine: WorldAffine, row: TransformFormat, path: Path) -> None:
+    """Refuse what the format cannot hold."""
+    if not (row.holds_time or affine.time.is_identity):
+        choices = " or ".join(option("to", other.name, keyword="format") for other in FORMATS if other.holds_time)
+        raise FormatError(
+            f"{path}: the {row.name} format has no time terms, so toff and tscale would be lost. "
+            f"Write {choices}, or take them out."
+        )
+    if not row.holds_singular:
+        affine.matrices.inv()  # raises if there is none
+    if len(affine.matrices) > 1 and not row.holds_series:
+        *choices_but_one, last = sorted(other.name for other in FORMATS if other.holds_series)
+        raise FormatError(
+            f"{path}: the {row.name} format holds one matrix, not a series of {len(affine.matrices)}. "
+            f"Choose {', '.join(choices_but_one)} or {last}."
+        )
 
 
-def recognised_format(source: FileContent) -> str | None:
-    for name in FORMATS:
-        if hasattr(module := _module(name), "recognises") and module.recognises(source):
-            return name
-    return None
+def _format_named(word: str) -> TransformFormat:
+    row = BY_NAME.get(unaliased(word))
+    if row is None:
+        raise OptionError(f"unknown transform format {word!r}. Choose from: {', '.join(BY_NAME)}.")
+    return row
 
 
-def _module(format: str) -> ModuleType:
-    return importlib.import_module(f"{__package__}.{format}")
-
-
-def _recognised(source: FileContent, path: Path) -> str:
-    if name := recognised_format(source):
-        return name
-    if not bare.recognises(source):
-        raise source.error(f"not a transform in a known format ({', '.join(FORMATS)}). Check the path.")
-    lines = bare.numeric_lines(source)
-    widths = {len(line.numbers()) for line in lines}
-    if widths == {6} or (widths == {3} and len(lines) == 3):
-        candidates = "mcflirt, spm" if widths == {6} else "greedy"
-    else:
-        bare.parse(source, three_rows=True)
-        candidates = _BARE_CANDIDATES[min(len(lines), 4)]
-    raise FormatError(
+def _unrecognised(source: FileContent, path: Path) -> FormatError:
+    if not bare.is_bare(source):
+        return source.error(f"not a transform in a known format ({', '.join(BY_NAME)}). Check the path.")
+    candidates = bare.possible_formats(source)
+    return FormatError(
         f"{path}: a bare matrix does not say its frame or direction, and a guess could mirror the image. Name the "
-        f"tool that wrote it with a FORMAT: prefix, as in {candidates.split(',')[0]}:{path}. Candidates: {candidates}."
+        f"tool that wrote it with a FORMAT: prefix, as in {candidates[0]}:{path}. Candidates: {', '.join(candidates)}."
     )
-
-
-def _output_format(path: Path, format: str | None) -> str:
-    if format is not None:
-        if (name := known_format(format)) not in WRITTEN:
-            raise OptionError(f"{path}: the {name} format is only read. Choose from: {', '.join(WRITTEN)}.")
-        return name
-    for name, endings in WRITTEN.items():
-        if path.name.lower().endswith(endings):
-            return name
-    raise FormatError(f"{path}: the name does not settle the format. Choose one with --to: {', '.join(WRITTEN)}.")

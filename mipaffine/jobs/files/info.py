@@ -1,19 +1,18 @@
 """What `mipaffine info` says."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from mipaffine._support.choices import PointSpace
-from mipaffine.errors import OptionError
-from mipaffine.formats import tracts
+from mipaffine.errors import OptionError, option
 from mipaffine.formats.gradients.table import ENDINGS
 from mipaffine.formats.images.registry import is_dicom, is_folder, is_image, open_image
 from mipaffine.formats.surfaces.registry import is_surface
+from mipaffine.formats.tracts import is_tracts
 from mipaffine.formats.transforms import bare, dicom, mtx
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.registry import recognised_format
 from mipaffine.formats.vois.registry import is_voi
-from mipaffine.formats.warps import x5
+from mipaffine.formats.warps.registry import recognised_warp
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.jobs.files.info_directions import describe_surface, describe_table, describe_tracts
 from mipaffine.jobs.files.info_images import describe_image
@@ -24,17 +23,14 @@ from mipaffine.jobs.vois.io import load_vois
 from mipaffine.voi.model import Voi
 from mipaffine.warps.steps import Step, WarpStep
 
-if TYPE_CHECKING:
-    pass
-
 
 def describe(
     path: Path, image: Path | None = None, points_space: PointSpace | None = None, series: str | None = None
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """`image` and `points_space` serve a VOI file that needs them."""
     if is_surface(path):
         return describe_surface(path)
-    if path.suffix.lower() in tracts.FORMATS:
+    if is_tracts(path):
         return describe_tracts(path, image)
     if any(path.suffix.lower() in endings for endings in ENDINGS.values()):
         return describe_table(path)
@@ -42,21 +38,19 @@ def describe(
         return _describe_vois(load_vois(path, image, points_space=points_space, series=series))
     if is_dicom(path):
         return _describe_dicom(path, series)
-    return (
-        describe_image(open_image(path, series=series))
-        if is_image(path)
-        else _describe_transform(FileContent.read(path))
-    )
+    if is_image(path):
+        return describe_image(open_image(path, series=series))
+    return _describe_transform(FileContent.read(path))
 
 
-def _describe_dicom(path: Path, wanted: str | None) -> dict[str, Any]:
+def _describe_dicom(path: Path, wanted: str | None) -> dict[str, object]:
     """The list of series, with the image that the path stands for if there is just one."""
     from mipaffine.formats.dicom.folders import scan
     from mipaffine.formats.images.dicom import listing, read_from
 
     export = scan(path)
     rows = listing(export)
-    facts: dict[str, Any] = {"series": rows}
+    facts: dict[str, object] = {"series": rows}
     candidates = export.candidates()
     is_one = (
         len(candidates) == 1 and candidates[0].has_pixels and sum(row["uid"] == candidates[0].uid for row in rows) == 1
@@ -65,19 +59,26 @@ def _describe_dicom(path: Path, wanted: str | None) -> dict[str, Any]:
         return describe_image(read_from(export, False, wanted)) | facts
     export.account_for_damage(None)
     if is_folder(path) or candidates[0].has_pixels:
-        return {"format": "DICOM: choose a series with --series"} | facts
+        return {"format": f"DICOM: choose a series with {option('series')}"} | facts
     (file,) = candidates[0].files
     file.require_whole()
     if file.kind != "Spatial Registration":
         return {"format": f"DICOM {file.kind}"} | facts
-    own, pushes, _ = dicom.parse(FileContent.read(path))
-    moving = [frame for frame in pushes if frame != own] or [own]
-    first = RAS_TO_LPS @ pushes[moving[0]] @ RAS_TO_LPS
-    facts = {"format": "dicom", "matrices": len(moving), "first_in_world_ras": rows_of(first)}
-    return facts | {"from_frames_of_reference": moving, "into_frame_of_reference": own}
+    return _describe_registration(dicom.parse(FileContent.read(path)))
 
 
-def _describe_vois(vois: list[Voi]) -> dict[str, Any]:
+def _describe_registration(registration: dicom.SpatialRegistration) -> dict[str, object]:
+    moving = registration.registered
+    return {
+        "format": "dicom",
+        "matrices": len(moving),
+        "first_in_world_ras": rows_of(RAS_TO_LPS @ registration.pushes[moving[0]] @ RAS_TO_LPS),
+        "from_frames_of_reference": moving,
+        "into_frame_of_reference": registration.own,
+    }
+
+
+def _describe_vois(vois: list[Voi]) -> dict[str, object]:
     def volume(voi: Voi) -> float | None:
         try:
             return voi.volume
@@ -94,40 +95,46 @@ def _describe_vois(vois: list[Voi]) -> dict[str, Any]:
     }
 
 
-def _describe_transform(source: FileContent) -> dict[str, Any]:
+def _describe_transform(source: FileContent) -> dict[str, object]:
     """As much as the file says without its images."""
-    name = recognised_format(source)
-    if name is None and bare.recognises(source):
-        lines = bare.numeric_lines(source)
-        if (width := len(lines[0].numbers())) in (3, 6):
-            return {"format": "bare numbers: give them a FORMAT: prefix", "rows": len(lines), "columns": width}
-        matrices = bare.parse(source, three_rows=True)
-        return {
-            "format": "bare matrix: give it a FORMAT: prefix",
-            "matrices": len(matrices),
-            "first": rows_of(matrices[0]),
-        }
-    if name is None and "\0" in source.text[:512]:
+    row = recognised_format(source)
+    if row is None and bare.is_bare(source):
+        return _describe_bare(source)
+    if row is None and "\0" in source.text[:512]:
         return describe_image(open_image(source.path))  # one of nibabel's, or a refusal as an image
-    if name == "tkreg":
-        return {"format": "tkreg: it needs both images; use `matrix show`"}
-    if name == "mipav":
-        entries = mtx.parse(source)
-        facts = {"format": name, "matrices": len(entries), "first_in_mipav_frame": rows_of(entries[0].matrix)}
-        return facts | (vars(entries[0].settings) if entries[0].settings else {})
+    if row and row.in_mipav_frame:
+        return {"format": row.name} | _describe_mtx(mtx.parse(source))
+    if row and row.needs_images:
+        return {"format": f"{row.name}: it needs both images; use `matrix show`"}
     chain, _ = read_chain(source.path, None, None, TransformOptions({}))
+    found = recognised_warp(source) or row
+    facts: dict[str, object] = {"format": found and found.name}
     if chain.has_warp:
-        return {
-            "format": "x5" if x5.recognises(source) else name,
-            "steps": list(map(_describe_step, chain.steps)),
-            "nearest_affine_in_world_ras": rows_of(chain.nearest[0]),
-        }
-    affine = chain.affine
-    facts = {"format": name, "matrices": len(affine.matrices), "first_in_world_ras": rows_of(affine.matrices[0])}
-    return facts | time_terms(affine.time)
+        facts["steps"] = [_describe_step(step) for step in chain.steps]
+        facts["nearest_affine_in_world_ras"] = rows_of(chain.nearest[0])
+        return facts
+    facts["matrices"] = len(chain.affine.matrices)
+    facts["first_in_world_ras"] = rows_of(chain.affine.matrices[0])
+    return facts | time_terms(chain.affine.time)
+
+
+def _describe_bare(source: FileContent) -> dict[str, object]:
+    lines = bare.numeric_lines(source)
+    width = len(lines[0].numbers())
+    if width in (3, 6):
+        return {"format": "bare numbers: give them a FORMAT: prefix", "rows": len(lines), "columns": width}
+    matrices = bare.parse(source, three_rows=True)
+    return {"format": "bare matrix: give it a FORMAT: prefix", "matrices": len(matrices), "first": rows_of(matrices[0])}
+
+
+def _describe_mtx(entries: list[mtx.MtxEntry]) -> dict[str, object]:
+    matrix, settings = entries[0]
+    facts: dict[str, object] = {"matrices": len(entries), "first_in_mipav_frame": rows_of(matrix)}
+    return facts | vars(settings) if settings else facts
 
 
 def _describe_step(step: Step) -> str:
     if not isinstance(step, WarpStep):
         return "affine"
-    return f"{'B-spline' if step.field.order == 3 else 'field'} of {' x '.join(map(str, step.field.values.shape[:3]))}"
+    kind = "B-spline" if step.field.order == 3 else "field"
+    return f"{kind} of {' x '.join(map(str, step.field.values.shape[:3]))}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import tempfile
 from collections.abc import Sequence
@@ -14,10 +15,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mipaffine._support.types import PathLike
-from mipaffine.errors import OptionError, accessing, blaming
+from mipaffine.errors import OptionError, accessing, blaming, option
 from mipaffine.formats import transforms, warps
+from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.formats.transforms.parsing import NonlinearError
+from mipaffine.formats.transforms.itk_classes import from_sitk
+from mipaffine.formats.transforms.matrices import NonlinearError, only_affine
 from mipaffine.formats.transforms.registry import TransformFile, open_transform
 from mipaffine.formats.warps.registry import WarpFile, open_warp
 from mipaffine.geometry.matrix import TransMatrix
@@ -36,65 +39,55 @@ TransformLike: TypeAlias = StepLike | Sequence[StepLike] | None
 """A matrix, a series, a `Warp`, a SimpleITK transform, a file as `[inv:][FORMAT:]FILE`, or a list to apply in order."""
 
 LONGEST_CHAIN = 1000
-PREFIXES = (
-    *transforms.FORMATS,
-    *(name for name in warps.FORMATS if name not in transforms.FORMATS),
-    *transforms.ALIASES,
-)
-
-_FREESURFER = {".dat": "tkreg", ".xfm": "mni"}
-_MIDDLE_IMAGE_HINT = (
-    "In a chain that image is unknown. Convert this step first: `mipaffine matrix convert step.txt --to ras "
-    "-t {step} --moving IMG --reference IMG`, then chain ras:step.txt."
-)
-_MIDDLE_IMAGE_HINT_FOR_WARPS = (
-    "In a chain that image is unknown. Convert this step first: `mipaffine warp convert step.nii.gz --to itk "
-    "-t {step} --moving IMG --like IMG`, then chain itk:step.nii.gz."
-)
+PREFIXES = tuple(dict.fromkeys([*transforms.BY_NAME, *warps.READ, *transforms.ALIASES]))
+"""Every word that may stand for FORMAT, from the formats' rows."""
 
 
 @dataclass(frozen=True)
 class FileStep:
-    file: TransformFile | WarpFile
+    file: TransformFile | WarpFile[Image] | WarpFile[FileContent]
     inverse: bool
 
     def __str__(self) -> str:
-        return f"{'inv:' * self.inverse}{self.file.format}:{self.file.path}"
+        forward = f"{self.file.format.name}:{self.file.path}"
+        return f"inv:{forward}" if self.inverse else forward
+
+    @property
+    def is_field(self) -> bool:
+        """Whether it is known to be a warp before it is read."""
+        return isinstance(self.file, WarpFile)
 
     def read(self, images: ImagePair) -> list[Step]:
         """A file with a warp may hold several steps."""
-        file, images = self.file, images.swapped() if self.inverse else images
-        try:
-            steps: list[Step] = file.read(images) if isinstance(file, WarpFile) else [file.read(images)]
-        except NonlinearError:
-            if not isinstance(file, TransformFile) or len(file.sources) > 1:
-                raise
-            steps = WarpFile(file.path, file.sources[0], file.format).read(images)
-        with blaming(file.path):
-            return [step.inv() for step in reversed(steps)] if self.inverse else steps
+        if not self.inverse:
+            return self.file.read(images)
+        steps = self.file.read(images.swapped())
+        with blaming(self.file.path):
+            return [step.inv() for step in reversed(steps)]
 
     def read_affine(self, images: ImagePair) -> WorldAffine:
-        if isinstance(self.file, WarpFile):
-            raise NonlinearError.at(self.file.path, "this")
-        affine = self.file.read(images.swapped() if self.inverse else images)
-        with blaming(self.file.path):
-            return affine.inv() if self.inverse else affine
+        if self.is_field:  # before it asks for the images that it needs
+            raise NonlinearError.at(self.file.path)
+        return only_affine(self.read(images), self.file.path)
+
+
+_Opened: TypeAlias = FileStep | Warp | WorldAffine
 
 
 def read_steps(transform: TransformLike, images: ImagePair) -> Chain:
     """Each step in the inside convention. `images` are at the chain's two ends."""
     opened = [_opened(step) for step in listed_steps(transform)]
-    from_mipav = [isinstance(step, FileStep) and step.file.format == "mipav" for step in opened]
+    from_mipav = [_is_in_mipav_frame(step) for step in opened]
     # Between MIPAV matrices the middle frame cancels, and without a reference the output keeps the input's.
     if all(from_mipav) or images.reference is None:
         images = replace(images, default=images.moving)
     pairs = _image_pairs(opened, images)
     steps = tuple(part for step, pair in zip(opened, pairs, strict=True) for part in _read(step, pair))
     if images.reference is None and any(from_mipav) and not from_mipav[-1] and linear_part(steps[-1]).reference:
-        index = from_mipav.index(True)  # the chain ends on another grid after all
+        # The chain ends on another grid after all. Read without the default, the matrix asks for its image.
+        index = from_mipav.index(True)
         _read(opened[index], replace(pairs[index], default=None))
-    names = (str(s.file.path) if isinstance(s, FileStep) else s._name for s in opened if not isinstance(s, WorldAffine))
-    return Chain(steps, images, any(from_mipav), ", ".join(names) or "the transform")
+    return Chain(steps, images, any(from_mipav), _chain_name(opened))
 
 
 def file_step(name: PathLike, format: str | None = None) -> FileStep:
@@ -102,10 +95,11 @@ def file_step(name: PathLike, format: str | None = None) -> FileStep:
     inverse = False
     while isinstance(name, str) and ":" in name:
         prefix, _, rest = name.partition(":")
+        is_misspelt = len(prefix) > 1 and prefix.isalnum() and not os.path.lexists(name)  # one letter is a drive
         if prefix.lower() == "inv":
             inverse = not inverse
-        elif prefix.lower() in PREFIXES or (len(prefix) > 1 and prefix.isalnum() and not os.path.lexists(name)):
-            if format is not None and _known(format) != _known(prefix):
+        elif prefix.lower() in PREFIXES or is_misspelt:
+            if format is not None and _format_name(format) != _format_name(prefix):
                 raise OptionError(f"{rest}: two formats are named, {format} and {prefix}. Keep one.")
             format = prefix
         else:
@@ -113,20 +107,21 @@ def file_step(name: PathLike, format: str | None = None) -> FileStep:
         name = rest
     path = Path(name).expanduser()
     if format is not None:
-        format = _FREESURFER.get(path.suffix.lower(), "lta") if format.lower() == "freesurfer" else _known(format)
-    if format not in (None, *transforms.FORMATS):
+        format = _format_name(format, path.suffix)
+    if format not in (None, *transforms.BY_NAME):  # or a missing field would be blamed on its prefix
         with accessing(path):
             path.stat()
     return FileStep(open_warp(path, format) or open_transform(path, format), inverse)
 
 
-def _known(format: str) -> str:
-    if format.lower() not in PREFIXES:
-        raise OptionError(f"unknown transform format {format!r}. Choose from: {', '.join(PREFIXES)}.")
-    return transforms.ALIASES.get(format.lower(), format.lower())
+def _format_name(word: str, suffix: str = "") -> str:
+    if word.lower() not in PREFIXES:
+        raise OptionError(f"unknown transform format {word!r}. Choose from: {', '.join(PREFIXES)}.")
+    return transforms.unaliased(word, suffix)
 
 
-def listed_steps(transform: Any) -> list[Any]:
+def listed_steps(transform: object) -> list[object]:
+    """A list is a chain, unless it is the rows of one matrix."""
     if transform is None:
         return []
     if not isinstance(transform, list | tuple) or isinstance(transform, TransformSeries):
@@ -139,22 +134,21 @@ def listed_steps(transform: Any) -> list[Any]:
     return [transform] if is_rows else list(transform)
 
 
-def _is_row(item: Any) -> bool:
+def _is_row(item: object) -> bool:
     return isinstance(item, list | tuple | np.ndarray) and all(np.isscalar(value) for value in item)
 
 
-def _opened(step: Any) -> FileStep | Warp | WorldAffine:
+def _opened(step: Any) -> _Opened:
+    """Other packages' objects are told by what they answer, so that those packages need not be imported."""
     if isinstance(step, Warp):
         return step
     if isinstance(step, str | os.PathLike):
         return file_step(step)
     if hasattr(step, "dataobj") or hasattr(step, "GetPixelID"):
-        raise OptionError("an image was given as the transform. Give a reference image with --like.")
+        raise OptionError(f"an image was given as the transform. Give a reference image with {option('like')}.")
     if isinstance(step, SpaceTimeAffine):
         return WorldAffine.in_space_and_time(step)
     if hasattr(step, "TransformPoint"):
-        from mipaffine.formats.transforms.itk_classes import from_sitk
-
         if not step.IsLinear():
             return _warp_from_sitk(step)
         return WorldAffine(TransformSeries([from_sitk(step)]), planar=step.GetDimension() == 2)
@@ -164,6 +158,7 @@ def _opened(step: Any) -> FileStep | Warp | WorldAffine:
 
 
 def _warp_from_sitk(transform: Any) -> Warp:
+    """Through a file, whose reader knows each of ITK's classes."""
     import SimpleITK as sitk
 
     flat = sitk.CompositeTransform(transform)
@@ -174,31 +169,72 @@ def _warp_from_sitk(transform: Any) -> Warp:
         return Warp(tuple(file_step(path).read(ImagePair())), f"the {transform.GetName()}")
 
 
-def _read(step: FileStep | Warp | WorldAffine, images: ImagePair) -> Sequence[Step]:
-    return step.read(images) if isinstance(step, FileStep) else step._steps if isinstance(step, Warp) else [step]
+def _read(step: _Opened, images: ImagePair) -> Sequence[Step]:
+    if isinstance(step, FileStep):
+        return step.read(images)
+    return step._steps if isinstance(step, Warp) else [step]
 
 
-def _image_pairs(steps: Sequence[object], images: ImagePair) -> list[ImagePair]:
+def _is_in_mipav_frame(step: _Opened) -> bool:
+    return isinstance(step, FileStep) and isinstance(step.file, TransformFile) and step.file.format.in_mipav_frame
+
+
+def _chain_name(steps: Sequence[_Opened]) -> str:
+    names = []
+    for step in steps:
+        if isinstance(step, FileStep):
+            names.append(str(step.file.path))
+        elif isinstance(step, Warp):
+            names.append(step._name)
+    return ", ".join(names) or "the transform"
+
+
+def _image_pairs(steps: Sequence[_Opened], images: ImagePair) -> list[ImagePair]:
     """What each step knows of the images on its two sides."""
     end = images.moving or images.reference
-    stand_in, pairs = end and replace(end), []
-    known = [images.moving, *(_middle_image(*both, stand_in) for both in pairwise(steps)), images.reference]
+    stand_in = copy.copy(end)  # a reader tells it from the real ends by identity
+    middles = [_middle_image(first, second, stand_in) for first, second in pairwise(steps)]
+    known = [images.moving, *middles, images.reference]
+    pairs = []
     for index, step in enumerate(steps):
-        is_warp = isinstance(step, FileStep) and isinstance(step.file, WarpFile)
-        middle = (_MIDDLE_IMAGE_HINT_FOR_WARPS if is_warp else _MIDDLE_IMAGE_HINT).format(
-            step=step if isinstance(step, FileStep) else ""
+        before = images.hints[0] if index == 0 else _middle_image_hint(step)
+        after = images.hints[1] if index == len(steps) - 1 else _middle_image_hint(step)
+        pairs.append(
+            replace(images, moving=known[index], reference=known[index + 1], hints=(before, after), stand_in=stand_in)
         )
-        hints = images.hints[0] if index == 0 else middle, images.hints[1] if index == len(steps) - 1 else middle
-        pairs.append(replace(images, moving=known[index], reference=known[index + 1], hints=hints, stand_in=stand_in))
     return pairs
 
 
-def _middle_image(first: object, second: object, stand_in: Image | None) -> Image | None:
-    """Between a warp and another file of its package, the image's frame cancels; unless a field records it."""
+def _middle_image_hint(step: _Opened) -> str:
+    if not isinstance(step, FileStep):
+        return ""  # it needs no image
+    if step.is_field:
+        command = f"mipaffine warp convert step.nii.gz --to itk -t {step} --moving IMG --like IMG"
+        converted = "itk:step.nii.gz"
+    else:
+        command = f"mipaffine matrix convert step.txt --to ras -t {step} --moving IMG --reference IMG"
+        converted = "ras:step.txt"
+    return f"In a chain that image is unknown. Convert this step first: `{command}`, then chain {converted}."
+
+
+def _middle_image(first: _Opened, second: _Opened, stand_in: Image | None) -> Image | None:
+    """An image that serves for the unknown one between two steps, or None if only the real one would do.
+
+    FSL's and AFNI's files act between frames that depend on the images. If A and B are two such files, and F is the
+    middle image's frame, the first step ends in inv(F) A and the second begins with B F. In their product F cancels,
+    so any image gives the same chain, provided that both steps are given the same one: `stand_in`. This is how
+    applywarp takes --premat with no middle image.
+
+    A dense field is the exception. It lies on its reference's grid, and FSL's takes that frame from its own header.
+    Where that side faces the middle, as the first step's does, or an inverted second step's, the field itself must
+    serve. Two matrices get no stand-in: the rule is kept to the chains that these packages' warp tools take.
+    """
     if not isinstance(first, FileStep) or not isinstance(second, FileStep):
         return None
-    packages = {step.file.format.removesuffix("-abs") for step in (first, second)}
-    if packages not in ({"fsl"}, {"afni"}) or not any(isinstance(step.file, WarpFile) for step in (first, second)):
+    frame = first.file.format.cancelling_frame
+    if frame is None or frame != second.file.format.cancelling_frame or not (first.is_field or second.is_field):
         return None
-    facing = (step.file for step, faces in ((first, not first.inverse), (second, second.inverse)) if faces)
-    return next((file.own_grid for file in facing if isinstance(file, WarpFile) and file.own_grid), stand_in)
+    for step, faces_middle in ((first, not first.inverse), (second, second.inverse)):
+        if faces_middle and isinstance(step.file, WarpFile) and step.file.as_reference:
+            return step.file.as_reference
+    return stand_in

@@ -1,0 +1,165 @@
+"""Images whose vectors follow the world's axes: ITK's, NiftyReg's, AFNI's, MRtrix's and SPM's warps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mipaffine.errors import FormatError
+from mipaffine.formats.transforms.afni import afni_frames
+from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.transforms.itk_classes import itk_field
+from mipaffine.formats.transforms.matrices import matrix_from
+from mipaffine.formats.warps.vector_image import (
+    FIFTH_AXIS,
+    FOURTH_AXIS,
+    IN_A_PLANE,
+    FieldToWrite,
+    header_of,
+    intent_of,
+    require_lps_vectors,
+    vectors_of,
+)
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, afni_frame
+from mipaffine.geometry.grid import Grid
+from mipaffine.warps.fields import IDENTITY, as_displacements, control_grid, displacement_field, position_field
+from mipaffine.warps.steps import Step, WarpStep
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+
+# NIfTI's intent codes.
+RAS_VECTORS = 1006
+VECTORS = 1007
+
+WARPFULL = (3, 4)
+"""The axes after those in space, in MRtrix's file of four half-way fields."""
+
+
+class Itk:
+    """ITK's and ANTs' displacements, in LPS unless the intent says RAS."""
+
+    def recognises(self, source: Image) -> bool:
+        code, _ = intent_of(source)
+        return code in (RAS_VECTORS, VECTORS) and source.extra_shape in (FIFTH_AXIS, IN_A_PLANE)
+
+    def read(self, source: Image, images: ImagePair) -> list[Step]:
+        require_lps_vectors(source)
+        values = vectors_of(source, "ITK", FIFTH_AXIS, IN_A_PLANE)
+        code, _ = intent_of(source)
+        to_ras = IDENTITY if code == RAS_VECTORS else RAS_TO_LPS
+        grid = source.grid
+        affine = grid.affine
+        if source.extra_shape == IN_A_PLANE:
+            grid = Grid(grid.shape, affine, 2)
+            without_z = np.asarray(affine)[np.ix_((0, 1, 3), (0, 1, 3))]
+            affine = matrix_from(without_z, f"{source.name}: its plane").to_3d()
+        return [WarpStep.of(itk_field(values, affine, to_ras), grid)]
+
+    def render(self, field: FieldToWrite) -> Image:
+        layout = _layout_for(field.grid)
+        return field.as_image(field.vectors(RAS_TO_LPS, RAS_TO_LPS)[..., : layout[-1]], layout, VECTORS)
+
+
+class NiftyReg:
+    """Deformations, displacements and control points, in RAS. Past the edge, its displacement goes on."""
+
+    _INTENT_NAME = "NREG_TRANS"
+    _DEFORMATION, _DISPLACEMENT, _CUBIC_GRID = range(3)  # in intent_p1
+    _PADDING = 3  # control points, so that the spline has reached the edge's value where it ends
+
+    def recognises(self, source: Image) -> bool:
+        _, name = intent_of(source)
+        return name == self._INTENT_NAME
+
+    def read(self, source: Image, images: ImagePair) -> list[Step]:
+        kind = self._kind(source)
+        values = vectors_of(source, "NiftyReg", FIFTH_AXIS, IN_A_PLANE)
+        affine = source.grid.affine
+        if kind != self._DISPLACEMENT:
+            values = as_displacements(values, affine)
+        if kind != self._CUBIC_GRID:
+            return [WarpStep.of(displacement_field(values, affine.inv(), "continued"), source.grid)]
+        x = y = self._PADDING
+        z = 0 if source.extra_shape == IN_A_PLANE else self._PADDING
+        padded = np.pad(values, [(x, x), (y, y), (z, z), (0, 0)], "edge")
+        return [WarpStep.of(control_grid(padded, affine.translate(-x, -y, -z).inv(), "continued"), None)]
+
+    def render(self, field: FieldToWrite) -> Image:
+        layout = _layout_for(field.grid)
+        return field.as_image(field.vectors()[..., : layout[-1]], layout, VECTORS, self._INTENT_NAME)
+
+    def _kind(self, image: Image) -> float:
+        if not self.recognises(image):
+            raise FormatError(
+                f"{image.name}: its intent_name is not {self._INTENT_NAME}, so it does not say which of NiftyReg's "
+                "kinds it is. Check the prefix, or give the file as NiftyReg wrote it."
+            )
+        kind = float(header_of(image)["intent_p1"])
+        if kind not in (self._DEFORMATION, self._DISPLACEMENT, self._CUBIC_GRID):
+            raise FormatError(
+                f"{image.name}: by its intent_p1 of {kind:g}, it holds velocities or a linear grid, which are not "
+                "supported. Convert it with `reg_transform -def`."
+            )
+        return kind
+
+
+class Afni:
+    """_WARP files: displacements in LPS, between grids with their obliquity dropped."""
+
+    def recognises(self, source: Image) -> bool:
+        return False
+
+    def read(self, source: Image, images: ImagePair) -> list[Step]:
+        values = vectors_of(source, "AFNI", FIFTH_AXIS, FOURTH_AXIS)
+        moving, reference = afni_frames(replace(images, reference=images.reference or source), source.name)
+        to_index = (afni_frame(source.grid) @ source.grid.affine).inv() @ reference
+        back = moving.inv()
+        field = displacement_field(values, to_index, "continued", gain=back @ RAS_TO_LPS, matrix=back @ reference)
+        return [WarpStep.of(field, source.grid)]
+
+    def render(self, field: FieldToWrite) -> Image:
+        moving, _ = afni_frames(field.images, field.name)
+        return field.as_image(field.vectors(RAS_TO_LPS @ moving, RAS_TO_LPS @ afni_frame(field.grid)), FIFTH_AXIS)
+
+
+class Mrtrix:
+    """Deformations: positions in RAS, on the fourth axis."""
+
+    def recognises(self, source: Image) -> bool:
+        return False
+
+    def read(self, source: Image, images: ImagePair) -> list[Step]:
+        if source.extra_shape == WARPFULL:
+            raise FormatError(
+                f"{source.name}: MRtrix's warpfull is not supported. "
+                "Convert it with `warpconvert` and warpfull2deformation."
+            )
+        values = vectors_of(source, "MRtrix", FOURTH_AXIS)
+        return [WarpStep.of(position_field(values, source.grid.affine.inv(), half_voxel=True), source.grid)]
+
+    def render(self, field: FieldToWrite) -> Image:
+        return field.as_image(field.vectors(), FOURTH_AXIS)
+
+
+class Spm:
+    """y_ files: positions in RAS, on the fifth axis."""
+
+    _INTENT_NAME = "Mapping"
+
+    def recognises(self, source: Image) -> bool:
+        _, name = intent_of(source)
+        return name == self._INTENT_NAME
+
+    def read(self, source: Image, images: ImagePair) -> list[Step]:
+        values = vectors_of(source, "SPM", FIFTH_AXIS)
+        return [WarpStep.of(position_field(values, source.grid.affine.inv()), source.grid)]
+
+    def render(self, field: FieldToWrite) -> Image:
+        return field.as_image(field.vectors(), FIFTH_AXIS, VECTORS, self._INTENT_NAME)
+
+
+def _layout_for(grid: Grid) -> tuple[int, int]:
+    return IN_A_PLANE if grid.ndim == 2 else FIFTH_AXIS
