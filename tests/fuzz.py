@@ -131,15 +131,10 @@ def main(target, seconds):
         import mipaffine.jobs.files.batch
         import mipaffine.jobs.files.info
 
-        for room in (
-            "transforms",
-            "vois",
-            "images",
-            "dicom",
-            "warps",
-        ):  # the jobs import formats only when they meet them
-            for module in (DATA.parent.parent / "mipaffine" / "formats" / room).glob("[a-z]*.py"):
-                importlib.import_module(f"mipaffine.formats.{room}.{module.stem}")
+        # The jobs import formats only when they meet them.
+        for room in ("transforms", "vois", "images", "dicom", "warps", "surfaces", "tracts"):
+            for module in (DATA.parent.parent / "mipaffine" / "formats" / room).rglob("[a-z]*.py"):
+                importlib.import_module(".".join(module.relative_to(DATA.parent.parent).with_suffix("").parts))
         from mipaffine.formats.images.registry import open_header
 
     warnings.simplefilter("ignore")

@@ -8,10 +8,11 @@ import pytest
 import SimpleITK as sitk
 from fsl.data.image import Image as FslImage
 from fsl.transform import fnirt, x5
-from helpers import nifti, noise, saved, tool, voxels, world_of
-from warp_inputs import FIXED, MOVING, SYN, WARPS, by_itk, pulled_by, pulled_by_syn, with_header
+from helpers import nifti, noise, oblique_affine, saved, tool, voxels, world_of
+from warp_inputs import FIXED, LPS, MOVING, SYN, WARPS, by_itk, pulled_by, pulled_by_syn, with_header
 
 import mipaffine as ma
+from mipaffine.formats.warps import x5 as our_x5
 
 CHAIN = [word for step in SYN for word in ("-t", step)]
 POINTS = world_of(nib.load(FIXED)).reshape(-1, 3)
@@ -55,6 +56,37 @@ def test_both_libraries_read_our_x5(convert):
     assert_is_syn(x5.readNonLinearX5(convert("x5", "field.x5")).transform(POINTS, "world", "world"))
     nonlinear = pytest.importorskip("nitransforms.nonlinear")
     assert_is_syn(nonlinear.DenseFieldTransform.from_filename("field.x5", fmt="X5").map(POINTS))
+
+
+def test_nitransforms_reads_our_afni(run):
+    """On upright grids, since it does not drop obliquity as AFNI does."""
+    nonlinear = pytest.importorskip("nitransforms.nonlinear")
+    moving, fixed = WARPS / "moving_upright.nii.gz", WARPS / "fixed_upright.nii.gz"
+    run("warp", "convert", "field.nii", *CHAIN, "--moving", moving, "--like", fixed, "--to", "afni")
+    points = world_of(nib.load(fixed)).reshape(-1, 3)
+    theirs = nonlinear.DenseFieldTransform.from_filename("field.nii", fmt="afni")
+    np.testing.assert_allclose(theirs.map(points), pulled_by_syn(points), atol=1e-3)
+
+
+def test_our_afni_field_is_between_grids_without_their_obliquity(run):
+    sides = {"moving.nii": ((2, -3, 1.5), (9, -6, 12)), "fixed.nii": ((-3, 2, 2.5), (-7, 11, 5))}
+    upright = {}
+    for name, (spacing, angles) in sides.items():
+        affine = oblique_affine(spacing, angles, (4, -8, 3))
+        saved(nifti(np.zeros((4, 5, 6), "f4"), affine), name)
+        upright[name] = nib.affines.from_matvec(np.diag(spacing), affine[:3, 3]) @ np.linalg.inv(affine)
+    run("warp", "convert", "field.nii", *CHAIN, "--moving", "moving.nii", "--like", "fixed.nii", "--to", "afni")
+    points = world_of(nib.load("fixed.nii")).reshape(-1, 3)
+    start = nib.affines.apply_affine(upright["fixed.nii"], points)
+    end = nib.affines.apply_affine(upright["moving.nii"], pulled_by_syn(points))
+    np.testing.assert_allclose(voxels("field.nii").reshape(-1, 3), (end - start) * LPS, atol=1e-3)
+
+
+def test_our_spm_field_holds_positions_in_ras(convert):
+    field = nib.load(convert("spm"))
+    assert field.shape[3:] == (1, 3)
+    np.testing.assert_allclose(field.affine, nib.load(FIXED).affine, atol=1e-5)
+    assert_is_syn(field.get_fdata())
 
 
 def test_mrtrix_reads_ours(convert):
@@ -177,3 +209,49 @@ def test_matrices_and_warps_point_to_each_other(run):
         assert any(word in run("info", WARPS / name).stdout for word in ("warp", "field of", "B-spline of"))
     with pytest.raises(ma.FormatError, match="load_transform"):
         ma.load_warp(SYN[0])
+
+
+@pytest.mark.parametrize("name", ["itk/bspline.tfm", "elastix/TransformParameters.1.txt"])
+def test_a_spline_is_no_matrix(name):
+    with pytest.raises(ma.FormatError, match="B-spline is a nonlinear warp"):
+        ma.load_transform(WARPS / name)
+
+
+def test_our_own_bug_is_not_blamed_on_an_x5_file(monkeypatch):
+    monkeypatch.delattr(our_x5, "displacement_field")
+    with pytest.raises(NameError):
+        ma.load_warp(WARPS / "x5" / "fslpy.x5")
+
+
+@pytest.mark.parametrize(
+    ("name", "member"),
+    [
+        ("ants/Composite.h5", "TransformGroup"),
+        ("ants/Composite.h5", "TransformGroup/1"),
+        ("ants/Composite.h5", "TransformGroup/1/TransformType"),
+        ("ants/Composite.h5", "TransformGroup/1/TransformParameters"),
+        ("ants/Composite.h5", "TransformGroup/2/TransformParameters"),
+        ("ants/Composite.h5", "TransformGroup/2/TransformFixedParameters"),
+        ("x5/fslpy.x5", "A"),
+        ("x5/fslpy.x5", "B/Mapping/Matrix"),
+        ("x5/fslpy.x5", "Transform/Matrix"),
+    ],
+)
+@pytest.mark.parametrize("other", [None, {}, "words", 1.5, h5py.Empty("f4")], ids=str)
+def test_a_wrong_member_of_an_hdf5_file_is_damage(tmp_path, name, member, other):
+    path = shutil.copy(WARPS / name, tmp_path)
+    with h5py.File(path, "r+") as file:
+        del file[member]
+        if isinstance(other, dict):
+            file.create_group(member)
+        elif other is not None:
+            file[member] = other
+    with pytest.raises(ma.FormatError, match=Path(name).name):
+        ma.load_warp(path)
+
+
+def test_h5pys_error_is_kept_as_the_cause(tmp_path):
+    (tmp_path / "cut.x5").write_bytes((WARPS / "x5" / "fslpy.x5").read_bytes()[:2000])
+    with pytest.raises(ma.FormatError, match="cut off") as caught:
+        ma.load_warp(tmp_path / "cut.x5")
+    assert isinstance(caught.value.__cause__, OSError)

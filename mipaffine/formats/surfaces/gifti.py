@@ -33,9 +33,9 @@ class _Parser(GiftiImageParser):
 
     def EndElementHandler(self, name: str) -> None:
         announced = getattr(self, "expected_numDA", None)
-        if name == "GIFTI" and announced not in (None, self.img.numDA):
+        if name == "GIFTI" and self.img is not None and announced not in (None, self.img.numDA):
             raise ValueError(f"it announces {announced} data arrays, and holds {self.img.numDA}")
-        super().EndElementHandler(name)
+        GiftiImageParser.EndElementHandler(self, name)
 
 
 def read(path: Path, image: Grid | None, places: bool) -> Surface:
@@ -57,10 +57,10 @@ def read(path: Path, image: Grid | None, places: bool) -> Surface:
 
 
 def _parse(path: Path) -> GiftiImage:
-    parser = _Parser(mmap=False)
+    parser = _Parser(mmap=False)  # type: ignore[no-untyped-call]
     with accessing(path), path.open("rb") as file:
         try:
-            parser.parse(fptr=file)
+            parser.parse(fptr=file)  # type: ignore[no-untyped-call]
         except MemoryError:
             raise
         except Exception as error:  # expat, base64, zlib and NumPy each have errors of their own

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
 import numpy as np
 from nibabel.streamlines import trk
@@ -18,6 +18,7 @@ from mipaffine.geometry.matrix import TransMatrix
 
 _HEADER = trk.header_2_dtype.newbyteorder("<")
 _HEADER_BYTES = 1000
+_BYTE_ORDERS: tuple[Literal["<", ">"], ...] = ("<", ">")
 _LONGEST_AXIS = 2**15 - 1
 _SCALARS = "nb_scalars_per_point"
 _PROPERTIES = "nb_properties_per_streamline"
@@ -36,7 +37,7 @@ def read(path: Path, image: Grid | None) -> Tracts:
         start = file.read(_HEADER_BYTES)
     if not start.startswith(b"TRACK"):
         raise FormatError(f"{path}: a .trk starts with TRACK, and this does not. Check the path.")
-    order = next((order for order in "<>" if start[-4:] == struct.pack(f"{order}i", _HEADER_BYTES)), None)
+    order = next((order for order in _BYTE_ORDERS if start[-4:] == struct.pack(f"{order}i", _HEADER_BYTES)), None)
     if order is None or len(start) < _HEADER_BYTES:
         raise damaged(path, "its header is not whole")
     header = np.frombuffer(start, _HEADER.newbyteorder(order)).astype(_HEADER)
@@ -69,7 +70,7 @@ def _names(stored: Array, count: int, otherwise: str) -> list[str]:
 
 
 def _to_world(fields: np.void, path: Path) -> TransMatrix:
-    by_name = {name: fields[name] for name in _HEADER.names}
+    by_name = {name: fields[name] for name in _HEADER.names or ()}
     unusable = damaged(path, "its voxel_size or voxel_order is not usable")
     with np.errstate(all="ignore"):
         try:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         motion,
         proj,
     )  # fmt: skip
-    from mipaffine.formats.transforms.content import FileContent
+    from mipaffine.formats.transforms.content import FileContent  # noqa: F401
     from mipaffine.formats.transforms.image_pair import ImagePair
     from mipaffine.geometry.world_affine import WorldAffine
     from mipaffine.warps.steps import Step

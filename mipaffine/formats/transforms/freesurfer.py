@@ -93,15 +93,15 @@ class Tkreg:
         lines = lines[-9:] if self.recognises(source) else lines  # below a title
         if len(lines) not in (8, 9):
             raise source.error(
-                f"a register.dat has a subject, three numbers, four rows and 'round', and this has {len(lines)} lines. "
-                "Export it again."
+                f"a register.dat has a subject, three numbers, four rows and 'round', and this has {len(lines)} "
+                "lines. Export it again."
             )
         for line in lines[1:4]:
             line.numbers(1)
         if lines[-1].words != "round":
             warn(
-                f"{source.path}: it does not end in 'round', so FreeSurfer may shift it by part of a voxel, which is not "
-                "done here. Convert it with lta_convert to be sure."
+                f"{source.path}: it does not end in 'round', so FreeSurfer may shift it by part of a voxel, which is "
+                "not done here. Convert it with lta_convert to be sure."
             )
         moving, reference = (tkregister_frame(image.grid) for image in images.both(f"{source.path}: a register.dat"))
         push = reference.inv() @ rows_matrix(lines[4:8]).inv() @ moving

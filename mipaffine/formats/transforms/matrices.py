@@ -12,22 +12,23 @@ from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import LONGEST_AXIS, Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.world_affine import WorldAffine
-from mipaffine.warps.steps import Step
+from mipaffine.warps.steps import Step, WarpStep, linear_part
 
 
 class NonlinearError(FormatError):
     """A matrix was asked for, and the file holds a warp."""
 
     @classmethod
-    def at(cls, place: object) -> "NonlinearError":
-        return cls(f"{place}: this is a nonlinear warp, not a matrix. Read it with load_warp.")
+    def at(cls, place: object, what: str) -> "NonlinearError":
+        return cls(f"{place}: {what} is a nonlinear warp, not a matrix. Read it with load_warp.")
 
 
 def only_affine(steps: Sequence[Step], place: object) -> WorldAffine:
     """The one step that a file without a warp gives."""
-    if len(steps) > 1 or not isinstance(steps[0], WorldAffine):
-        raise NonlinearError.at(place)
-    return steps[0]
+    for step in steps:
+        if isinstance(step, WarpStep):
+            raise NonlinearError.at(place, "its B-spline" if step.field.order == 3 else "its displacement field")
+    return linear_part(steps[0])
 
 
 def grid_from(shape: ArrayLike, affine: ArrayLike, line: Line) -> Grid:

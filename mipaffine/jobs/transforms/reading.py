@@ -67,7 +67,7 @@ class FileStep:
 
     def read_affine(self, images: ImagePair) -> WorldAffine:
         if self.is_field:  # before it asks for the images that it needs
-            raise NonlinearError.at(self.file.path)
+            raise NonlinearError.at(self.file.path, "this")
         return only_affine(self.read(images), self.file.path)
 
 

@@ -10,23 +10,14 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from helpers import (
-    FORMAT_CASES,
-    FORMATS,
-    LPS,
-    ROOT,
-    assert_close,
-    assert_same_push,
-    interior,
-    nifti,
-    noise,
-    saved,
-    voxels,
-)
+from helpers import FORMAT_CASES, FORMATS, LPS, assert_close, assert_same_push, interior, nifti, noise, saved, voxels
 
 import mipaffine as ma
 
-OUTSIDE = Path(os.environ.get("MIPAFFINE_REFERENCE", ROOT.parent / "shared" / "reference")) / "formats"
+# Some cases' files belong to other projects. MIPAFFINE_REFERENCE may name a folder whose formats/ holds them.
+FOLDERS = [FORMATS]
+if "MIPAFFINE_REFERENCE" in os.environ:
+    FOLDERS.append(Path(os.environ["MIPAFFINE_REFERENCE"]) / "formats")
 BARE = ("fsl", "niftyreg")
 TEXT_CASES = (
     "itk_composite elastix_euler fsl_oblique mrtrix_rigid mni_two_blocks lta_surfa_vox2vox afni_volreg_series".split()
@@ -56,9 +47,9 @@ def edited(tmp_path, name, old, new):
 @pytest.mark.parametrize("name", FORMAT_CASES)
 def test_matrices(name, run):
     case = FORMAT_CASES[name]
-    path = next((folder / case["file"] for folder in (FORMATS, OUTSIDE) if (folder / case["file"]).exists()), None)
+    path = next((folder / case["file"] for folder in FOLDERS if (folder / case["file"]).exists()), None)
     if path is None:
-        pytest.skip("this file belongs to nitransforms")
+        pytest.skip("this file belongs to nitransforms; set MIPAFFINE_REFERENCE")
     flags = [f"--{role}={image}" for role, image in images(case).items()]
     result = run("matrix", "show", "-t", spec(case, path), *flags, "--json")
     assert result.stderr == ""
@@ -114,10 +105,10 @@ def test_cut_off_files_are_refused(tmp_path, name, kept):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("itk_translation", "TranslationTransform", "BSplineTransform", "BSplineTransform.*nonlinear"),
+        ("itk_translation", "TranslationTransform", "BSplineTransform", "BSplineTransform.*describe no grid"),
         ("itk_translation", "2.6317383535146623", "nan", "NaN"),
         ("itk_workbench", "0.9332531690597534 -0.1545145660638809 -0.1610739529132843", "0 0 0", "singular"),
-        ("elastix_euler", "EulerTransform", "BSplineTransform", "BSplineTransform.*nonlinear"),
+        ("elastix_euler", "EulerTransform", "BSplineTransform", "no .GridSize"),
         ("elastix_euler", 'Cosines "true"', 'Cosines "false"', "UseDirectionCosines"),
         ("elastix_euler", "NoInitialTransform", "edited.txt", "loops"),
         ("elastix_euler", "NoInitialTransform", "/gone/edited.txt", "missing"),
@@ -247,7 +238,7 @@ def test_misspelt_and_nonlinear_h5(tmp_path):
         [sitk.AffineTransform(3), sitk.DisplacementFieldTransform(sitk.Image([4] * 3, sitk.sitkVectorFloat64))]
     )
     sitk.WriteTransform(warp, str(tmp_path / "warp.h5"))
-    with pytest.raises(ma.FormatError, match="DisplacementField.*nonlinear"):
+    with pytest.raises(ma.FormatError, match="displacement field is a nonlinear"):
         ma.load_transform(tmp_path / "warp.h5")
     with pytest.raises(ma.MatrixError, match="nonlinear"):
         ma.from_sitk(warp)

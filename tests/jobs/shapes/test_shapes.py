@@ -90,3 +90,12 @@ def test_info(streamlines, run):
     assert "TrackVis" in run("info", FOLDER / "trk-oblique.trk").stdout
     assert "triangles" in run("info", write_gifti("in.gii")).stdout
     assert "FreeSurfer" in run("info", FOLDER / "freesurfer-conformed.white").stdout
+
+
+def test_a_gifti_that_lacks_an_array(tmp_path):
+    path = write_gifti(tmp_path / "in.gii")
+    text = Path(path).read_text()
+    assert 'NumberOfDataArrays="2"' in text
+    Path(path).write_text(text.replace('NumberOfDataArrays="2"', 'NumberOfDataArrays="3"'))
+    with pytest.raises(ma.FormatError, match="announces 3 data arrays, and holds 2"):
+        ma.transform_surface_file(path, tmp_path / "out.gii", PUSH)
