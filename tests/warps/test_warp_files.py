@@ -79,7 +79,7 @@ def test_our_afni_field_is_between_grids_without_their_obliquity(run):
     points = world_of(nib.load("fixed.nii")).reshape(-1, 3)
     start = nib.affines.apply_affine(upright["fixed.nii"], points)
     end = nib.affines.apply_affine(upright["moving.nii"], pulled_by_syn(points))
-    np.testing.assert_allclose(voxels("field.nii").reshape(-1, 3), (end - start) * LPS, atol=1e-3)
+    np.testing.assert_allclose(voxels(Path("field.nii")).reshape(-1, 3), (end - start) * LPS, atol=1e-3)
 
 
 def test_our_spm_field_holds_positions_in_ras(convert):

@@ -99,9 +99,7 @@ class Node:
         return values
 
     def damaged(self, cause: object) -> FormatError:
-        return self.source.error(
-            f"this HDF5 file is cut off, or is not {self.expected} ({cause!s:.200}). Export it again."
-        )
+        return self.source.error(f"this file is cut off, or is not {self.expected} ({cause!s:.200}). Export it again.")
 
     @contextmanager
     def calling_h5py(self) -> Iterator[None]:

@@ -160,7 +160,10 @@ def _parse_h5(source: FileContent) -> list[Block]:
         names = groups.names()
         if not all(re.fullmatch(r"[0-9]{1,9}", name) for name in names):
             raise groups.damaged("its transforms are not numbered")
-        return [_h5_block(groups[name]) for name in sorted(names, key=int)]
+        names.sort(key=int)
+        if names and int(names[-1]) - int(names[0]) >= len(names):
+            raise groups.damaged("one of its numbered transforms is missing")
+        return [_h5_block(groups[name]) for name in names]
 
 
 def _h5_block(group: hdf5.Node) -> Block:
