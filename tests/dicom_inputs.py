@@ -81,6 +81,13 @@ def noise(shape, seed=0):
     return np.random.default_rng(seed).integers(1, 2000, shape).astype(np.uint16)
 
 
+SHAPE = (8, 6, 5)
+STRAIGHT = placed((1.5, 2, 3), (-10, 20, -30))
+TURNED = placed((1.5, 2, 3), (-10, 20, -30), OBLIQUE)
+VOXELS = noise(SHAPE)
+VOLUMES = noise((*SHAPE, 3))
+
+
 # Datasets
 
 

@@ -1,6 +1,7 @@
 """The DICOM targets of fuzz.py: seeds, a mutation of whole elements, and what is done with each input."""
 
 import io
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from mipaffine.jobs.files.info import describe
 GRID, VOXELS = build.placed((1.5, 2, 3), (-10, 20, -30), build.OBLIQUE), build.noise((4, 4, 3))
 SLICES = build.series(VOXELS, GRID)
 WORDS = "MOSAIC LOCALIZER SEG RTDOSE PT RGB FRACTIONAL LABELMAP POINT OPEN_PLANAR 1e-9 -3 2 65535 1e30 0.5".split()
+REPRESENTATIONS = b"AT CS DA DS FD FL IS LO LT PN SH SS UI UL US".split()
 EXTRAS = """NumberOfFrames SpacingBetweenSlices FrameTime SliceVector ContourSlabThickness ContourOffsetVector
     ROIVolume TemporalPositionIdentifier TriggerTime SpecificCharacterSet MaximumFractionalValue WindowCenter
     SeriesType""".split()
@@ -41,7 +43,11 @@ def seeds(target, folder):
 
 
 def with_another_element(data, rng, tokens):
-    """One element, at any depth, is removed, added or given another value."""
+    """One element, at any depth, is removed, added or given another value or representation."""
+    stated = list(re.finditer(b"|".join(REPRESENTATIONS), data))
+    if stated and rng.random() < 0.25:
+        start, end = rng.choice(stated).span()
+        return data[:start] + rng.choice(REPRESENTATIONS) + data[end:]
     with suppress(Exception):
         dataset, parents = pydicom.dcmread(io.BytesIO(data[1:]), force=True), []
         dataset.walk(lambda parent, element: parents.append((parent, element)))

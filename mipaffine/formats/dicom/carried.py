@@ -1,7 +1,5 @@
 """What a derived series takes over from its source. Only listed attributes go along, so none can be stale."""
 
-import copy
-
 from pydicom import Dataset
 from pydicom.datadict import keyword_for_tag
 
@@ -80,7 +78,9 @@ class Carried:
         self._dataset = self._gathered()
 
     def shared(self) -> Dataset:
-        return copy.deepcopy(self._dataset)
+        dataset = Dataset()
+        dataset.update(self._dataset)
+        return dataset
 
     def of_slice(self, donor: Frame, volume: int | None) -> Dataset:
         """`volume` counts from 1, in a series of several."""

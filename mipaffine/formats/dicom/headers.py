@@ -156,7 +156,10 @@ class Attributes:
         return None
 
     def copied(self, key: str | BaseTag) -> DataElement | None:
-        """An element for another dataset, decoded throughout; an empty one only if there is no other."""
+        """An element for another dataset, decoded throughout; an empty one only if there is no other.
+
+        It shares its value and items with the source, since a deep copy would validate them. Do not change those.
+        """
         tag = Tag(key)
         found = [self._element(dataset, tag) for dataset in self.datasets if tag in dataset]
         if not found:
@@ -167,8 +170,7 @@ class Attributes:
             parent = waiting.pop()
             for item in parent.value if parent.VR == "SQ" else ():
                 waiting += [self._element(item, inner) for inner in list(item.keys())]
-        with calling_pydicom(self.place):
-            return copy.deepcopy(element)
+        return copy.copy(element)
 
     def error(self, problem: str) -> FormatError:
         return FormatError(f"{self.place}: {problem}")

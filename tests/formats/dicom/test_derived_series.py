@@ -9,8 +9,11 @@ import pytest
 from dicom_inputs import (
     FRAME,
     LPS_TO_RAS,
-    OBLIQUE,
     OTHER_FRAME,
+    STRAIGHT,
+    TURNED,
+    VOLUMES,
+    VOXELS,
     assert_image,
     box,
     dcm2niix,
@@ -20,7 +23,6 @@ from dicom_inputs import (
     mipaffine,
     mosaic,
     noise,
-    placed,
     save,
     save_nifti,
     series,
@@ -31,10 +33,6 @@ from dicom_inputs import (
 from helpers import voxels
 
 import mipaffine as ma
-
-SHAPE = (8, 6, 5)
-STRAIGHT, TURNED = placed((1.5, 2, 3), (-10, 20, -30)), placed((1.5, 2, 3), (-10, 20, -30), OBLIQUE)
-VOXELS, VOLUMES = noise(SHAPE), noise((*SHAPE, 3))
 
 MOVE = ("--rotate", "8,-5,20", "--spacing", "1,1.25,2")
 

@@ -10,6 +10,7 @@ from dicom_inputs import (
     FRAME,
     OBLIQUE,
     OTHER_FRAME,
+    SHAPE,
     STUDY,
     assert_image,
     block,
@@ -36,7 +37,6 @@ from dicom_inputs import (
     validation_errors,
 )
 
-SHAPE = (8, 6, 5)
 STRAIGHT = placed((1.5, 2, 3), (-10, 20, -30))
 TURNED = placed((1.5, 2, 3), (-10, 20, -30), OBLIQUE)
 VOXELS = noise(SHAPE)

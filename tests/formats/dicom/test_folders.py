@@ -8,7 +8,10 @@ import pytest
 from dicom_inputs import (
     CORONAL,
     LPS_TO_RAS,
-    OBLIQUE,
+    SHAPE,
+    STRAIGHT,
+    TURNED,
+    VOXELS,
     attempt,
     dose,
     instance,
@@ -24,10 +27,6 @@ from pydicom import uid
 
 import mipaffine as ma
 from mipaffine.formats.dicom import folders
-
-SHAPE = (8, 6, 5)
-STRAIGHT, TURNED = placed((1.5, 2, 3), (-10, 20, -30)), placed((1.5, 2, 3), (-10, 20, -30), OBLIQUE)
-VOXELS, VOLUMES = noise(SHAPE), noise((*SHAPE, 3))
 
 
 def test_an_archive_export(tmp_path):

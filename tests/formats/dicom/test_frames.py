@@ -15,6 +15,11 @@ from dicom_inputs import (
     OTHER_FRAME,
     PRONE,
     SAGITTAL,
+    SHAPE,
+    STRAIGHT,
+    TURNED,
+    VOLUMES,
+    VOXELS,
     assert_image,
     attempt,
     block,
@@ -41,10 +46,6 @@ from pydicom import uid
 from scipy.interpolate import RegularGridInterpolator
 
 import mipaffine as ma
-
-SHAPE = (8, 6, 5)
-STRAIGHT, TURNED = placed((1.5, 2, 3), (-10, 20, -30)), placed((1.5, 2, 3), (-10, 20, -30), OBLIQUE)
-VOXELS, VOLUMES = noise(SHAPE), noise((*SHAPE, 3))
 
 
 def assert_read(path, expected, affine, **options):

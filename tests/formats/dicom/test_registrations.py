@@ -10,10 +10,10 @@ from dicom_inputs import (
     LPS_TO_RAS,
     OBLIQUE,
     OTHER_FRAME,
+    STRAIGHT,
+    VOXELS,
     instance,
     mipaffine,
-    noise,
-    placed,
     registration,
     save,
     series,
@@ -22,10 +22,6 @@ from dicom_inputs import (
 from pydicom import uid
 
 import mipaffine as ma
-
-SHAPE = (8, 6, 5)
-STRAIGHT, TURNED = placed((1.5, 2, 3), (-10, 20, -30)), placed((1.5, 2, 3), (-10, 20, -30), OBLIQUE)
-VOXELS, VOLUMES = noise(SHAPE), noise((*SHAPE, 3))
 
 PUSH = nib.affines.from_matvec(OBLIQUE, (4, -7, 10))
 OTHER_PUSH = nib.affines.from_matvec(CORONAL * 1.1, (1, 2, 3))

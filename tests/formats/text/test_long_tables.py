@@ -1,12 +1,14 @@
 """Long tables must give what the csv module and `float` give."""
 
 import csv
+import pickle
 
 import numpy as np
 import pytest
 from helpers import random_affine
 
 import mipaffine as ma
+from mipaffine.formats.text.packed import PackedCells
 
 ROWS = 2**14 + 7  # more than are written at once
 
@@ -43,3 +45,15 @@ def test_a_bad_cell_is_named_by_its_line(tmp_path, x):
     table(tmp_path / "a.csv", [x, "0", "0", "", "RAS"])
     with pytest.raises(ma.FormatError, match=f"line {ROWS + 1}:"):
         ma.load_voi(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(("rows", "first"), [(9_999, "-1.25e-05,2.0,0.0"), (10_000, "-0.0000125,2.0,0.0")])
+def test_long_columns_have_no_exponents(tmp_path, rows, first):
+    ma.save_voi(ma.Voi([ma.Curve([[-1.25e-5, 2, -1e-12]] * rows, "point")]), tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text().splitlines()[1] == f"{first},RAS"
+
+
+def test_a_column_that_an_earlier_release_pickled_opens():
+    cells = PackedCells.__new__(PackedCells)
+    cells.__setstate__({"chars": np.frombuffer("aé\0\0\0\0b\0".encode(), np.uint8).reshape(3, 3)})
+    assert cells == pickle.loads(pickle.dumps(cells)) == ["aé", "", "b"]
