@@ -1,5 +1,6 @@
 """A file's stored numbers. Plain ones are read as they lie; SimpleITK decodes compressed ones."""
 
+import copy
 import math
 import tempfile
 from functools import partial
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pydicom
 from pydicom import Dataset, uid
-from pydicom.encaps import generate_fragments
+from pydicom.encaps import encapsulate, generate_frames
 from pydicom.pixels.processing import apply_color_lut
 from pydicom.pixels.utils import pixel_array
 
@@ -31,6 +32,7 @@ _DECODED_BY_ITK = (
     uid.RLELossless,
 )
 _END_OF_JPEG = b"\xff\xd9"
+_NO_MARKERS = bytes(range(1, 65))
 
 
 class Pixels:
@@ -128,13 +130,13 @@ class Pixels:
         with accessing(path), calling_pydicom(path):
             whole = pydicom.dcmread(path, force=True)
             stored = whole[self.element.keyword]
-        if self.is_compressed and self.allocated > 1:
-            values = self._decoded_by_itk(stored)
-        else:
-            values = self._decoded_by_pydicom(whole)
+        by_itk = self.is_compressed and self.allocated > 1
+        values = self._decoded_by_itk(stored) if by_itk else self._decoded_by_pydicom(whole)
         shape = (*self.shape, 3) if self.samples == 3 else self.shape
         if values.size != math.prod(shape):
             raise damaged(path, f"its pixels decode to the shape {values.shape}, where its header asks for {shape}")
+        if by_itk and self.file.syntax in uid.JPEGTransferSyntaxes:
+            self._require_whole_jpeg(stored, values)
         return np.array(values, self.dtype).reshape(shape)
 
     def _decoded_by_pydicom(self, whole: pydicom.FileDataset) -> Array:
@@ -151,19 +153,28 @@ class Pixels:
     def _decoded_by_itk(self, stored: pydicom.DataElement) -> Array:
         import SimpleITK as sitk
 
-        if self.file.syntax in uid.JPEGTransferSyntaxes:
-            self._require_whole_jpeg(stored)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "pixels.dcm"
             path.write_bytes(encoded(self._bare(stored), self.file.syntax, source=self.file.path))
             with calling_itk(partial(damaged, self.file.path)):
                 return np.asarray(sitk.GetArrayFromImage(sitk.ReadImage(str(path), imageIO="GDCMImageIO")))
 
-    def _require_whole_jpeg(self, stored: pydicom.DataElement) -> None:
-        """The decoder makes up the rest of a picture that is cut off, and does not fail."""
+    def _require_whole_jpeg(self, stored: pydicom.DataElement, values: Array) -> None:
+        """Where a picture's data run out, the decoder fills the rest with mid-grey, and does not fail.
+
+        A picture may also truly end in grey. Then bytes that are added to its data are never used, and change nothing.
+        """
+        greys = [2 ** (bits - 1) for bits in (self.stored + self.low_bit, self.allocated)]
+        last_rows = values.reshape(self.shape[0], -1)[:, -self.shape[2] * self.samples :]
+        if not np.isin(np.abs(last_rows.astype(np.int64)), greys).all(axis=1).any():
+            return
         with calling_pydicom(self.file.path):
-            _, *fragments = generate_fragments(stored.value)  # the first is a table of offsets
-        if b"".join(fragments).count(_END_OF_JPEG) < self.shape[0]:
+            pictures = list(generate_frames(stored.value, number_of_frames=self.shape[0]))
+        lengthened = copy.copy(stored)
+        lengthened.value = encapsulate(
+            [each.rsplit(_END_OF_JPEG, 1)[0] + _NO_MARKERS + _END_OF_JPEG for each in pictures]
+        )
+        if not np.array_equal(self._decoded_by_itk(lengthened), values):
             raise damaged(self.file.path, "its JPEG data end early")
 
     def _bare(self, stored: pydicom.DataElement) -> Dataset:

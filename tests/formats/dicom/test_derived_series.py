@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import dicom_inputs as build
 import nibabel as nib
 import numpy as np
 import pydicom
@@ -15,19 +16,10 @@ from dicom_inputs import (
     VOLUMES,
     VOXELS,
     assert_image,
-    box,
     dcm2niix,
-    dose,
-    enhanced,
-    item,
     mipaffine,
-    mosaic,
-    noise,
     save,
     save_nifti,
-    series,
-    structure_set,
-    time_series,
     validation_errors,
 )
 from helpers import voxels
@@ -41,23 +33,23 @@ def pet(volumes):
     slices = []
     for time in range(volumes.shape[3]):
         timing = {"FrameReferenceTime": 30_000 * time + 15_000, "ActualFrameDuration": 30_000, "DecayFactor": 1 + time}
-        slices += series(volumes[..., time], TURNED, "PT", RescaleSlope=3.7, DecayCorrection="START", **timing)
+        slices += build.series(volumes[..., time], TURNED, "PT", RescaleSlope=3.7, DecayCorrection="START", **timing)
     for number, dataset in enumerate(slices, start=1):
         dataset.update(
             {"InstanceNumber": number, "SeriesDate": "20240102", "SeriesTime": "091500", "PatientWeight": 70}
         )
-        drug = item(RadionuclideTotalDose=3e8, RadionuclideCodeSequence=[], RadiopharmaceuticalStartTime="081500")
+        drug = build.item(RadionuclideTotalDose=3e8, RadionuclideCodeSequence=[], RadiopharmaceuticalStartTime="081500")
         dataset.RadiopharmaceuticalInformationSequence = [drug]
     return slices
 
 
 SOURCES = {
-    "ct": lambda: series(VOXELS * 32, TURNED, RescaleIntercept=-1024),
-    "mr": lambda: series(VOXELS * 32, TURNED, "MR"),
-    "mr in time": lambda: time_series(VOLUMES, TURNED),
-    "enhanced": lambda: [enhanced(VOXELS, TURNED, rescales=[(0.37, k) for k in range(5)])],
-    "mosaic": lambda: [mosaic(noise((8, 8, 5), t), TURNED, t) for t in range(2)],
-    "bare pet": lambda: series(VOXELS, TURNED, "PT", RescaleSlope=0.004),
+    "ct": lambda: build.series(VOXELS * 32, TURNED, RescaleIntercept=-1024),
+    "mr": lambda: build.series(VOXELS * 32, TURNED, "MR"),
+    "mr in time": lambda: build.time_series(VOLUMES, TURNED),
+    "enhanced": lambda: [build.enhanced(VOXELS, TURNED, rescales=[(0.37, k) for k in range(5)])],
+    "mosaic": lambda: [build.mosaic(build.noise((8, 8, 5), t), TURNED, t) for t in range(2)],
+    "bare pet": lambda: build.series(VOXELS, TURNED, "PT", RescaleSlope=0.004),
     "pet in time": lambda: pet(VOLUMES),
 }
 
@@ -95,7 +87,7 @@ def test_pet_keeps_what_suv_needs(tmp_path):
 
 def test_nothing_stale_is_left_and_the_dropped_is_named(tmp_path):
     stale = {"SliceLocation": 99, "TableHeight": 150, "GantryDetectorTilt": 5, "PatientOrientation": ["L", "P"]}
-    slices = series(VOXELS, STRAIGHT, ConvolutionKernel="B30f", **stale)
+    slices = build.series(VOXELS, STRAIGHT, ConvolutionKernel="B30f", **stale)
     for index, dataset in enumerate(slices):
         dataset.XRayTubeCurrent = 100 + index
         dataset.private_block(0x0019, "MAKER", create=True).add_new(0x15, "FD", [1.0, 2.0, 3.0])
@@ -111,14 +103,14 @@ def test_nothing_stale_is_left_and_the_dropped_is_named(tmp_path):
 @pytest.mark.parametrize(("flags", "frame"), [("--spacing 1", FRAME), ("--translate 1,0,0 --like fixed", OTHER_FRAME)])
 def test_frame_of_reference(tmp_path, monkeypatch, flags, frame):
     monkeypatch.chdir(tmp_path)
-    save(series(VOXELS, STRAIGHT, number=2, FrameOfReferenceUID=OTHER_FRAME), tmp_path / "fixed")
-    assert {each.FrameOfReferenceUID for each in written(series(VOXELS, STRAIGHT), tmp_path, *flags.split())[0]} == {
-        frame
-    }
+    save(build.series(VOXELS, STRAIGHT, number=2, FrameOfReferenceUID=OTHER_FRAME), tmp_path / "fixed")
+    assert {
+        each.FrameOfReferenceUID for each in written(build.series(VOXELS, STRAIGHT), tmp_path, *flags.split())[0]
+    } == {frame}
 
 
 def test_a_mirrored_and_tilted_header_is_kept(tmp_path):
-    written(series(VOXELS, TURNED), tmp_path, "--header-only", "--zoom", "-1,1,1", "--center", "origin")
+    written(build.series(VOXELS, TURNED), tmp_path, "--header-only", "--zoom", "-1,1,1", "--center", "origin")
     mipaffine("resample", tmp_path / "out", tmp_path / "back.nii")
     assert_image(tmp_path / "back.nii", VOXELS, np.diag([-1, 1, 1, 1]) @ TURNED)
 
@@ -134,15 +126,15 @@ def test_a_mirrored_and_tilted_header_is_kept(tmp_path):
     ],
 )
 def test_what_cannot_be_written_leaves_nothing(run, tmp_path, source, flags, message):
-    save(time_series(VOLUMES, TURNED), tmp_path / "in")
-    save(dose(VOXELS, STRAIGHT, 1), tmp_path / "dose.dcm")
+    save(build.time_series(VOLUMES, TURNED), tmp_path / "in")
+    save(build.dose(VOXELS, STRAIGHT, 1), tmp_path / "dose.dcm")
     save_nifti(VOXELS, STRAIGHT, tmp_path / "in.nii")
     assert message in run("resample", source, "out", "--to", "dicom", *flags.split(), status=1).stderr
     assert {path.name for path in tmp_path.iterdir()} == {"in", "dose.dcm", "in.nii"}
 
 
 def test_only_an_earlier_output_is_replaced(run, tmp_path):
-    save(series(VOXELS, STRAIGHT), tmp_path / "in")
+    save(build.series(VOXELS, STRAIGHT), tmp_path / "in")
     (tmp_path / "out").mkdir()
     run("resample", "in", "out", "--to", "dicom", "--spacing", 1)
     assert "--force" in run("resample", "in", "out", "--to", "dicom", status=1).stderr
@@ -152,9 +144,9 @@ def test_only_an_earlier_output_is_replaced(run, tmp_path):
 
 
 def test_a_batch_writes_series(tmp_path):
-    slices = series(VOXELS, STRAIGHT)
-    save([*slices, *series(VOXELS + 1, STRAIGHT, number=2)], tmp_path / "in")
-    save(structure_set({"PTV": box(STRAIGHT, (1, 7), (1, 5), range(5))}, slices), tmp_path / "rs.dcm")
+    slices = build.series(VOXELS, STRAIGHT)
+    save([*slices, *build.series(VOXELS + 1, STRAIGHT, number=2)], tmp_path / "in")
+    save(build.structure_set({"PTV": build.box(STRAIGHT, (1, 7), (1, 5), range(5))}, slices), tmp_path / "rs.dcm")
     (tmp_path / "jobs.csv").write_text("input,output,series,to,voi\nin,new/a,1,DICOM,rs.dcm\nin,new/b,2,dicom\n")
     assert [row.error or row.status for row in ma.batch(tmp_path / "jobs.csv")] == ["done"] * 2
     assert [row.status for row in ma.batch(tmp_path / "jobs.csv")] == ["skipped"] * 2

@@ -113,15 +113,30 @@ def test_names_keep_their_letters(tmp_path, character_set, name):
     assert pydicom.dcmread(tmp_path / "rs.dcm").PatientName == name
 
 
-def test_a_jpeg_that_is_cut_off_within_a_whole_file_is_refused(tmp_path):
-    path = save(build.series(build.noise((32, 32, 1)), TURNED)[0], tmp_path / "a.dcm")
-    build.tool("dcmcjpeg", path, path)
+@pytest.mark.parametrize("ending", [b"", b"\xff\xd9"])
+@pytest.mark.parametrize(
+    ("method", "dtype", "bits"),
+    [("+e1", "u2", 16), ("+e1", "u2", 12), ("+e1", "i2", 12), ("+e1", "u1", 8), ("+eb", "u1", 8), ("+ee", "u2", 12)],
+)
+def test_a_jpeg_that_is_cut_off_within_a_whole_file_is_refused(tmp_path, method, dtype, bits, ending):
+    values = build.noise((32, 32, 1)).astype(dtype)
+    path = save(build.series(values, TURNED, "MR", BitsStored=bits, HighBit=bits - 1)[0], tmp_path / "a.dcm")
+    build.tool("dcmcjpeg", method, path, path)
     dataset = pydicom.dcmread(path)
     (frame,) = generate_frames(dataset.PixelData, number_of_frames=1)
-    dataset.PixelData = encapsulate([frame[: len(frame) // 2]])
+    dataset.PixelData = encapsulate([frame[: len(frame) // 2] + ending])
     dataset.save_as(path)
-    with pytest.raises(ma.FormatError, match="JPEG data end early"):
+    with pytest.raises(ma.FormatError, match="damaged or cut off"):
         ma.resample(path)
+
+
+def test_a_jpeg_may_end_in_grey(tmp_path):
+    values = build.noise((32, 32, 1))
+    values[:, 20:] = 2**15
+    path = save(build.series(values, TURNED)[0], tmp_path / "a.dcm")
+    build.tool("dcmcjpeg", path, path)
+    ma.resample_file(path, tmp_path / "out.nii")
+    build.assert_image(tmp_path / "out.nii", values, TURNED)
 
 
 @pytest.mark.filterwarnings("ignore:The DICOM readers are highly experimental")
