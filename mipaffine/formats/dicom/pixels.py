@@ -32,6 +32,7 @@ _DECODED_BY_ITK = (
     uid.RLELossless,
 )
 _END_OF_JPEG = b"\xff\xd9"
+_LOSSLESS_16_BITS = b"\xff\xc3\x00\x0b\x10"  # the start of such a grey JPEG's frame header
 _NO_MARKERS = bytes(range(1, 65))
 
 
@@ -180,6 +181,9 @@ class Pixels:
     def _bare(self, stored: pydicom.DataElement) -> Dataset:
         """A dataset that holds nothing but the pixels, since ITK would rescale and invert them."""
         frames, rows, columns = self.shape
+        bits = self.stored + self.low_bit
+        if self.allocated == 16 and self.file.syntax in uid.JPEGTransferSyntaxes and _LOSSLESS_16_BITS in stored.value:
+            bits = 16  # ITK would clear the unused bits, and with them the grey of a picture that ends early
         bare = item(
             SOPClassUID=uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage,
             SOPInstanceUID="2.25.1",
@@ -187,8 +191,8 @@ class Pixels:
             Rows=rows,
             Columns=columns,
             BitsAllocated=self.allocated,
-            BitsStored=self.stored + self.low_bit,
-            HighBit=self.stored + self.low_bit - 1,
+            BitsStored=bits,
+            HighBit=bits - 1,
             PixelRepresentation=int(self.dtype.kind == "i"),
             SamplesPerPixel=self.samples,
             PhotometricInterpretation=self.photometric if self.samples == 3 else "MONOCHROME2",

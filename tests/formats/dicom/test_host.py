@@ -130,10 +130,11 @@ def test_a_jpeg_that_is_cut_off_within_a_whole_file_is_refused(tmp_path, method,
         ma.resample(path)
 
 
-def test_a_jpeg_may_end_in_grey(tmp_path):
-    values = build.noise((32, 32, 1))
-    values[:, 20:] = 2**15
-    path = save(build.series(values, TURNED)[0], tmp_path / "a.dcm")
+@pytest.mark.parametrize(("dtype", "bits", "last"), [("u2", 16, 2**15), ("u2", 12, 2**11), ("i2", 12, -(2**11))])
+def test_a_jpeg_may_end_in_grey(tmp_path, dtype, bits, last):
+    values = build.noise((32, 32, 1)).astype(dtype)
+    values[:, 20:] = last
+    path = save(build.series(values, TURNED, BitsStored=bits, HighBit=bits - 1)[0], tmp_path / "a.dcm")
     build.tool("dcmcjpeg", path, path)
     ma.resample_file(path, tmp_path / "out.nii")
     build.assert_image(tmp_path / "out.nii", values, TURNED)
