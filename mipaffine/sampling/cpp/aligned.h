@@ -19,7 +19,8 @@ INLINE char* target_row(const Job& job, Index x, Index y, Index z, int item_size
 }
 
 Index fill_around(const Job& job, const Tables& axes) {
-    const Index *shape = job.target.shape, inside = axes[0].count * axes[1].count * axes[2].count;
+    const Index* shape = job.target.shape;
+    const Index inside = axes[0].count * axes[1].count * axes[2].count;
     const auto holds = [&](int axis, Index i) {
         return i >= axes[axis].start && i < axes[axis].start + axes[axis].count;
     };
@@ -39,13 +40,16 @@ Index fill_around(const Job& job, const Tables& axes) {
 template <class Bits> struct RowPicker {
     static constexpr Index lanes = 16 / sizeof(Bits);
     struct Group {
-        Index from, to;
+        Index from;
+        Index to;
         std::int8_t masks[2][16];
     };
-    const Index width, group_count;
+    const Index width;
+    const Index group_count;
     const Buffer<Index> offsets;
     const Buffer<Group> groups;
-    bool is_copy = true, shuffles;
+    bool is_copy = true;
+    bool shuffles;
 
     RowPicker(const Job& job, const AxisTable& axis)
         : width(axis.count), group_count(blocks(width, lanes)), offsets(width), groups(group_count) {
@@ -55,7 +59,8 @@ template <class Bits> struct RowPicker {
         shuffles = axis.source_axis == 0 && width >= lanes && job.source.shape[0] >= 2 * lanes;
         for (Index n = 0; shuffles && n < group_count; ++n) {
             Group& group = groups.data[n];
-            group.to = lesser(n * lanes, width - lanes), group.from = job.source.shape[0] - 2 * lanes;
+            group.to = lesser(n * lanes, width - lanes);
+            group.from = job.source.shape[0] - 2 * lanes;
             for (Index i = 0; i < lanes; ++i) group.from = lesser(group.from, at[group.to + i]);
             for (int byte = 0; byte < 16; ++byte) {
                 const Index place =
@@ -69,7 +74,8 @@ template <class Bits> struct RowPicker {
     // The processor's own prefetching follows neither skipped rows nor rows that are read backwards.
     INLINE void prefetch(const Bits* source) const {
         if (!shuffles) return;
-        const Index first = offsets.data[0], last = offsets.data[width - 1];
+        const Index first = offsets.data[0];
+        const Index last = offsets.data[width - 1];
         for (Index x = lesser(first, last); x <= greater(first, last); x += 4 * lanes) __builtin_prefetch(source + x);
     }
 
@@ -100,13 +106,19 @@ template <class Bits> void pick_aligned(const Job& job, const Tables& axes) {
     };
     const RowPicker<Bits> picker(job, axes[0]);
     const bool is_across = axes[0].source_axis != 0;
-    const int inner = axes[2].source_axis == 0 ? 2 : 1, outer = 3 - inner;
-    const Index width = picker.width, length = is_across ? 128 : width, depth = is_across ? 64 / sizeof(Bits) : 64;
-    const Index tiles = blocks(axes[inner].count, depth), breadth = is_across ? 256 : 16;
+    const int inner = axes[2].source_axis == 0 ? 2 : 1;
+    const int outer = 3 - inner;
+    const Index width = picker.width;
+    const Index length = is_across ? 128 : width;
+    const Index depth = is_across ? 64 / sizeof(Bits) : 64;
+    const Index tiles = blocks(axes[inner].count, depth);
+    const Index breadth = is_across ? 256 : 16;
     const Index work = width * axes[1].count * axes[2].count / 4;
     parallel_for(tiles * blocks(axes[outer].count, breadth), job.threads, work, [&](Index tile) {
-        const Index top = tile % tiles * depth, bottom = lesser(top + depth, axes[inner].count);
-        const Index front = tile / tiles * breadth, back = lesser(front + breadth, axes[outer].count);
+        const Index top = tile % tiles * depth;
+        const Index bottom = lesser(top + depth, axes[inner].count);
+        const Index front = tile / tiles * breadth;
+        const Index back = lesser(front + breadth, axes[outer].count);
         const Bits* data = static_cast<const Bits*>(job.source.data);
         Index at[3];
         for (at[outer] = front; at[outer] < back; ++at[outer]) {
@@ -137,7 +149,8 @@ template <class In, class Real, class RowAt>
 INLINE void blend_rows(const AxisTable& axis, Index sample, RowAt row_at, Index count, Real* __restrict sum) {
     const auto weight = [&](int tap) { return Real(axis.weights[tap * axis.count + sample]); };
     if (axis.taps == 2) {
-        const In *a = row_at(0), *b = row_at(1);
+        const In* a = row_at(0);
+        const In* b = row_at(1);
         const Real t = weight(1);
         for (Index i = 0; i < count; ++i) sum[i] = between(Real(a[i]), Real(b[i]), t);
         return;
@@ -150,8 +163,12 @@ INLINE void blend_rows(const AxisTable& axis, Index sample, RowAt row_at, Index 
             tap += 1;
             continue;
         }
-        const In *b = row_at(tap + 1), *c = row_at(tap + 2), *d = row_at(tap + 3);
-        const Real v = weight(tap + 1), w = weight(tap + 2), x = weight(tap + 3);
+        const In* b = row_at(tap + 1);
+        const In* c = row_at(tap + 2);
+        const In* d = row_at(tap + 3);
+        const Real v = weight(tap + 1);
+        const Real w = weight(tap + 2);
+        const Real x = weight(tap + 3);
         for (Index i = 0; i < count; ++i) {
             const Real near = fused(v, Real(b[i]), fused(u, Real(a[i]), tap ? sum[i] : 0));
             sum[i] = fused(x, Real(d[i]), fused(w, Real(c[i]), near));
@@ -173,13 +190,15 @@ void blend_along_y(const Volume& source, const Tables& axes, const Index* stretc
 template <class Real>
 SHARED void blend_along_x(const AxisTable& axis, const Real* __restrict weights, const Real* __restrict line,
                           Real* __restrict sum) {
-    const Index count = axis.count, *__restrict first = axis.first;
+    const Index count = axis.count;
+    const Index* __restrict first = axis.first;
     if (axis.taps == 2) {
         for (Index i = 0; i < count; ++i) sum[i] = between(line[first[i]], line[first[i] + 1], weights[count + i]);
         return;
     }
     for (int tap = 0; tap < axis.taps;) {
-        const Real *w = weights + tap * count, *at = line + tap;
+        const Real* w = weights + tap * count;
+        const Real* at = line + tap;
         if (axis.taps - tap < 4) {
             for (Index i = 0; i < count; ++i) sum[i] = fused(w[i], at[first[i]], tap ? sum[i] : 0);
             tap += 1;
@@ -222,7 +241,8 @@ template <class Real> struct PlaneBlender {
 
 // A strip of rows goes through z, keeping in a ring the source slices that it has resampled in their plane.
 template <class Real> void blend_aligned(const Job& job, const Tables& axes) {
-    const AxisTable &x = axes[0], &z = axes[2];
+    const AxisTable& x = axes[0];
+    const AxisTable& z = axes[2];
     const PlaneBlender<Real> plane(job.source.type, axes);
     const Index in_cache = (Index(1) << 18) / (x.count * z.taps * sizeof(Real));
     const Index height = clamped<Index>(lesser(in_cache, blocks(axes[1].count, 4 * job.threads)), 1, 64);
@@ -231,13 +251,18 @@ template <class Real> void blend_aligned(const Job& job, const Tables& axes) {
 
     parallel_for(blocks(axes[1].count, height), job.threads, work, [&](Index strip) {
         const FlushSubnormals flush(job.single);
-        const Index top = strip * height, rows = lesser(height, axes[1].count - top);
-        const Buffer<Real> ring(z.taps * rows * x.count), line(greater(x.voxel_count, x.count));
-        const Buffer<Index> held(z.taps), slots(z.taps);
+        const Index top = strip * height;
+        const Index rows = lesser(height, axes[1].count - top);
+        const Buffer<Real> ring(z.taps * rows * x.count);
+        const Buffer<Real> line(greater(x.voxel_count, x.count));
+        const Buffer<Index> held(z.taps);
+        const Buffer<Index> slots(z.taps);
         for (int slot = 0; slot < z.taps; ++slot) held.data[slot] = -1;
         for (Index k = 0; k < z.count; ++k) {
             for (int tap = 0; tap < z.taps; ++tap) {
-                const Index wanted = z.first[k] + tap, slot = slots.data[tap] = wanted % z.taps;
+                const Index wanted = z.first[k] + tap;
+                const Index slot = wanted % z.taps;
+                slots.data[tap] = slot;
                 for (Index j = 0; j < rows && held.data[slot] != wanted; ++j) {
                     plane.blend(job.source, top + j, z.voxels[wanted], line.data,
                                 ring.data + (slot * rows + j) * x.count);

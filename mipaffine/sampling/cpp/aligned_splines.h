@@ -9,15 +9,18 @@ namespace {
 
 // `planes` has the tables' counts along x and y, and the source's slices.
 template <class Real> void filter_and_blend(const Job& job, const Tables& axes, const Volume& planes, int degree) {
-    const AxisTable &x = axes[0], &z = axes[2];
-    const Index *shape = job.source.shape, parts = lesser<Index>(shape[2], 8 * job.threads);
+    const AxisTable& x = axes[0];
+    const AxisTable& z = axes[2];
+    const Index* shape = job.source.shape;
+    const Index parts = lesser<Index>(shape[2], 8 * job.threads);
     const PlaneBlender<Real> plane(planes.type, axes);
     const Prefilter filter{job.source, planes, degree, true, false, 1};
 
     parallel_for(parts, job.threads, voxels(job.source), [&](Index part) {
         const FlushSubnormals flush(job.single);
         const Index pitch = shape[0] | 8;  // keeps rows out of each other's cache sets
-        const Buffer<Real> coefficients(pitch * shape[1]), line(x.voxel_count);
+        const Buffer<Real> coefficients(pitch * shape[1]);
+        const Buffer<Real> line(x.voxel_count);
         Prefilter slice = filter;
         slice.target = {coefficients.data, planes.type, {shape[0], shape[1], 1}, {1, pitch, 0}};
         slice.source.shape[2] = 1;

@@ -78,19 +78,23 @@ template <int Channels, int TapsZ> void blend_bytes(const Job& job, const Run& r
     const Positions<float, 2, TapsZ> at(job, run, false);
     const auto* source = static_cast<const std::uint8_t*>(job.source.data);
     auto* target = static_cast<std::uint8_t*>(run.target);
-    const Index stride_y = job.source.stride[1] * Channels, stride_z = job.source.stride[2] * Channels;
-    const int first = run.safe_first, last = run.safe_last - first < byte_lanes ? first : run.safe_last;
+    const Index stride_y = job.source.stride[1] * Channels;
+    const Index stride_z = job.source.stride[2] * Channels;
+    const int first = run.safe_first;
+    const int last = run.safe_last - first < byte_lanes ? first : run.safe_last;
     const float sure = float(0.5 - error_in_float(job));
     constexpr int spare = 4 - Channels;  // a right neighbour's word ends where it does, so no load passes a row's end
     Reals misses[max_run / byte_lanes];
-    int starts[max_run / byte_lanes], doubts = 0;
+    int starts[max_run / byte_lanes];
+    int doubts = 0;
 
     for (int next = first; next < last; next += byte_lanes) {
         const int i = lesser(next, last - byte_lanes);
         __builtin_prefetch(
             reinterpret_cast<const void*>(run.ahead + std::uintptr_t(at.offset[i + run.phase % byte_lanes] * Channels)),
             0, 2);
-        Words corners[4 * TapsZ], results{};
+        Words corners[4 * TapsZ];
+        Words results{};
 #pragma GCC unroll 8
         for (int c = 0; c < 4 * TapsZ; c += Channels == 1 ? 4 : 1) {
             const std::uint8_t* corner = source + c / 2 % 2 * stride_y + c / 4 * stride_z;
@@ -108,14 +112,16 @@ template <int Channels, int TapsZ> void blend_bytes(const Job& job, const Run& r
             const auto plane = [&](int z) { return between_lanes(line(2 * z), line(2 * z + 1), along(1)); };
             Reals value = plane(0);
             if constexpr (TapsZ == 2) value = between_lanes(value, plane(1), along(2));
-            const Reals shifted = value + 0x1p23f, gap = Reals(Words(value - (shifted - 0x1p23f)) & 0x7fffffff);
+            const Reals shifted = value + 0x1p23f;
+            const Reals gap = Reals(Words(value - (shifted - 0x1p23f)) & 0x7fffffff);
             // The whole number is in the low byte. Shifted, the exponent's leaves the word; unshifted, only RGBA minds.
             results |= Words(Vector<std::uint32_t, byte_lanes>(shifted) << 8 * channel) &
                        (Channels == 4 && !channel ? 255 : -1);
             miss = gap > miss ? gap : miss;
         }
         put<Channels>(target + i * Channels, results);
-        misses[doubts] = miss, starts[doubts] = i;
+        misses[doubts] = miss;
+        starts[doubts] = i;
 #if defined(__AVX2__)
         doubts += _mm256_movemask_ps(sure - miss) != 0;
 #else

@@ -20,7 +20,8 @@ template <class Bits> void copy_nearest(const Job& job, const Run& run) {
 template <int Size, class At, int Rows>
 SHARED void gather_pairs(const Job& job, const Run& run, const At& at, char (*__restrict pairs)[2 * max_run * Size]) {
     const char* source = static_cast<const char*>(job.source.data);
-    const Index stride_y = job.source.stride[1] * Size, stride_z = job.source.stride[2] * Size;
+    const Index stride_y = job.source.stride[1] * Size;
+    const Index stride_z = job.source.stride[2] * Size;
 #pragma GCC unroll 2
     for (Index i = run.safe_first, end = run.safe_last; i < end; ++i) {
         const char* cell = source + at.offset[i] * Size;
@@ -87,7 +88,8 @@ INLINE void blend_pairs(const In (*pairs)[2 * max_run], const Real (*fraction)[m
         for (int i = 0; i < count; i += 8) {
             const auto along = [&](int axis) { return reordered(_mm256_loadu_ps(fraction[axis] + i)); };
             const auto line = [&, x = along(0)](int row) {
-                const __m256 a = _mm256_loadu_ps(pairs[row] + 2 * i), b = _mm256_loadu_ps(pairs[row] + 2 * i + 8);
+                const __m256 a = _mm256_loadu_ps(pairs[row] + 2 * i);
+                const __m256 b = _mm256_loadu_ps(pairs[row] + 2 * i + 8);
                 return between(_mm256_shuffle_ps(a, b, 0x88), _mm256_shuffle_ps(a, b, 0xDD), x);
             };
             _mm256_storeu_ps(values + i, reordered(blend(line, along)));
@@ -113,11 +115,13 @@ INLINE void blend_pairs(const In (*pairs)[2 * max_run], const Real (*fraction)[m
     }
 }
 
+constexpr double negligible_weight = 1e-12;  // round-off leaves no more on a sample that lies on a voxel
+
 // A corner of no weight takes its neighbour's value, so that its NaN does not spread.
 template <class In, class Real, int TapsZ> INLINE void drop_weightless(Corners<In, Real, TapsZ>& cell, int count) {
     for (int axis = 0; axis < 1 + TapsZ; ++axis) {
         const Real* t = cell.fraction[axis];
-        const auto is_extreme = [=](int i) { return t[i] * (1 - t[i]) <= Real(1e-12); };
+        const auto is_extreme = [=](int i) { return t[i] * (1 - t[i]) <= Real(negligible_weight); };
         int any = 0;
         for (int i = 0; i < count; ++i) any |= is_extreme(i);
         for (int i = 0; any && i < count; ++i) {
@@ -157,7 +161,8 @@ template <class In, int TapsZ> SHARED double exact_linear(const Job& job, const 
 
 // How far float32 and the rounded steps can leave a linear blend from the true one.
 INLINE double error_in_float(const Job& job) {
-    return job.magnitude * (2e-6 + 3 * double(job.target_start[0] + job.target.shape[0] + 1) / fixed_one);
+    constexpr double blending_error = 2e-6;  // as a share of the largest value
+    return job.magnitude * (blending_error + 3 * double(job.target_start[0] + job.target.shape[0] + 1) / fixed_one);
 }
 
 // Small integers to the same type, in float32. The few results near a rounding tie are computed again in float64.
@@ -172,7 +177,8 @@ template <class In, int TapsZ> void blend_integers(const Job& job, const Run& ru
     for (int i = 0; i < count; ++i) target[i] = In(std::int32_t(rounded(i)));
     for (int first = 0; first < count; first += 8) {
 #if defined(__AVX2__)
-        const __m256 some = _mm256_load_ps(values + first), miss = some - _mm256_round_ps(some, _MM_FROUND_NO_EXC);
+        const __m256 some = _mm256_load_ps(values + first);
+        const __m256 miss = some - _mm256_round_ps(some, _MM_FROUND_NO_EXC);
         if (!_mm256_movemask_ps(_mm256_set1_ps(sure * sure) - miss * miss)) continue;
 #endif
         for (int i = first; i < lesser(first + 8, count); ++i) {
@@ -200,7 +206,8 @@ template <class Bits> INLINE Bits elect(const Bits (&labels)[8], const double (&
     if (nearest_score >= 0.5) return nearest;
 
     Bits rivals[8];
-    double scores[8], best = 0;
+    double scores[8];
+    double best = 0;
     int count = 0;
     for (; counted != 255; ++count) {
         rivals[count] = labels[__builtin_ctz(~counted)];
@@ -223,8 +230,12 @@ template <class Bits> void vote(const Job& job, const Run& run) {
         differences[i] = difference;
     }
     // Listing the mixed cells first spares a badly predicted branch for each sample.
-    int mixed[max_run + 1], mixed_count = 0;
-    for (int i = 0, end = run.count; i < end; ++i) mixed[mixed_count] = i, mixed_count += differences[i] != 0;
+    int mixed[max_run + 1];
+    int mixed_count = 0;
+    for (int i = 0, end = run.count; i < end; ++i) {
+        mixed[mixed_count] = i;
+        mixed_count += differences[i] != 0;
+    }
     for (int m = 0; m < mixed_count; ++m) {
         const int i = mixed[m];
         Bits labels[8];

@@ -47,11 +47,18 @@ template <int Degree> struct Lagrange {
     static constexpr bool prefiltered = false;
 
     template <class Real> static INLINE void weights(Real t, Real* w) {
-        Real left = 1, right = 1;
+        Real left = 1;
+        Real right = 1;
 #pragma GCC unroll 8
-        for (int k = 0; k < taps; ++k) w[k] = left * Real(scale.of[k]), left *= t - Real(k - Degree / 2);
+        for (int k = 0; k < taps; ++k) {
+            w[k] = left * Real(scale.of[k]);
+            left *= t - Real(k - Degree / 2);
+        }
 #pragma GCC unroll 8
-        for (int k = Degree; k >= 0; --k) w[k] *= right, right *= t - Real(k - Degree / 2);
+        for (int k = Degree; k >= 0; --k) {
+            w[k] *= right;
+            right *= t - Real(k - Degree / 2);
+        }
     }
 
    private:
@@ -77,9 +84,12 @@ struct Sinc {
 
     template <class Real> static INLINE void weights(Real t, Real* w) {
         constexpr double r = 0.70710678118654752440;
-        constexpr double cosines[taps] = {-r, 0, r, 1, r, 0, -r, -1}, sines[taps] = {-r, -1, -r, 0, r, 1, r, 0};
-        const Real angle = t * Real(0.78539816339744830962), square = angle * angle;
-        Real sine = 1, cosine = 1;
+        constexpr double cosines[taps] = {-r, 0, r, 1, r, 0, -r, -1};
+        constexpr double sines[taps] = {-r, -1, -r, 0, r, 1, r, 0};
+        const Real angle = t * Real(0.78539816339744830962);
+        const Real square = angle * angle;
+        Real sine = 1;
+        Real cosine = 1;
 #pragma GCC unroll 8
         for (int n = sizeof(Real) == 4 ? 10 : 16; n > 0; n -= 2) {
             sine = fused(sine, square * Real(-1.0 / (n * (n + 1))), Real(1));

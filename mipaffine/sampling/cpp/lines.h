@@ -21,7 +21,8 @@ template <class In, class Real, int Taps, int TapsZ> struct Bundle {
     alignas(32) Real weights[Taps][max_run];
 
     Bundle(const Job& job, const Run& run) {
-        Index y[Taps], z[TapsZ];
+        Index y[Taps];
+        Index z[TapsZ];
         fraction[0] = Real(fold_taps<Taps>(job, 1, run.origin[1], y));
         fraction[1] = Real(fold_taps<TapsZ>(job, 2, run.origin[2], z));
         for (int k = 0; k < TapsZ; ++k) {
@@ -32,9 +33,12 @@ template <class In, class Real, int Taps, int TapsZ> struct Bundle {
 
     SHARED void blend(Index first, int count, Real* __restrict line) const {
         if constexpr (Taps == 2) {
-            const In *a = rows[0][0] + first, *b = rows[0][1] + first;
-            const In *c = rows[TapsZ - 1][0] + first, *d = rows[TapsZ - 1][1] + first;
-            const Real y = fraction[0], z = fraction[1];
+            const In* a = rows[0][0] + first;
+            const In* b = rows[0][1] + first;
+            const In* c = rows[TapsZ - 1][0] + first;
+            const In* d = rows[TapsZ - 1][1] + first;
+            const Real y = fraction[0];
+            const Real z = fraction[1];
             for (int i = 0; i < count; ++i) {
                 const Real near = between(Real(a[i]), Real(b[i]), y);
                 line[i] = TapsZ == 1 ? near : between(near, between(Real(c[i]), Real(d[i]), y), z);
@@ -44,8 +48,10 @@ template <class In, class Real, int Taps, int TapsZ> struct Bundle {
             for (int k = 0; k < TapsZ; ++k) {
                 Real weight[Taps];
                 const In* row[Taps];
-                for (int j = 0; j < Taps; ++j)
-                    weight[j] = weights[j][0] * (TapsZ == 1 ? 1 : weights[k][1]), row[j] = rows[k][j] + first;
+                for (int j = 0; j < Taps; ++j) {
+                    weight[j] = weights[j][0] * (TapsZ == 1 ? 1 : weights[k][1]);
+                    row[j] = rows[k][j] + first;
+                }
                 for (int i = 0; i < count; ++i) {
                     Real sum = line[i];
                     for (int j = 0; j < Taps; ++j) sum = fused(weight[j], Real(row[j][i]), sum);
@@ -64,20 +70,25 @@ template <class Real, int Taps> struct Stations {
     int length;
 
     SHARED Stations(const Job& job, const Run& run) {
-        const double origin = run.origin[0], step = job.pull[0][0], start = double(run.first);
+        const double origin = run.origin[0];
+        const double step = job.pull[0][0];
+        const double start = double(run.first);
         const auto at = [=](double i) { return shifted<Taps>(coordinate(origin, step, start + i)); };
         const double low = round_down(lesser(at(0), at(run.count - 1)));
         first = Index(low) - Reach{Taps, 0}.before() - job.source_start[0];
         length = int(round_down(greater(at(0), at(run.count - 1))) - low) + Taps;
         for (int i = 0, end = rounded_up(run.count); i < end; ++i) {
-            const double x = at(counting.of[i]), whole = round_down(x);
-            cell[i] = int(whole - low), fraction[i] = Real(x - whole);
+            const double x = at(counting.of[i]);
+            const double whole = round_down(x);
+            cell[i] = int(whole - low);
+            fraction[i] = Real(x - whole);
         }
     }
 
     SHARED void finish(const Job& job, const Run& run, const Real* __restrict line) const {
         if constexpr (Taps == 2) {
-            alignas(32) Real pairs[2 * max_run], values[max_run];
+            alignas(32) Real pairs[2 * max_run];
+            alignas(32) Real values[max_run];
 #pragma GCC unroll 4
             for (int i = 0, end = run.count; i < end; ++i) std::memcpy(pairs + 2 * i, line + cell[i], 2 * sizeof(Real));
             for (int i = run.count; i % 8; ++i) pairs[2 * i] = pairs[2 * i + 1] = 0;
@@ -96,17 +107,21 @@ template <class In, class Real, int Taps, int TapsZ> void blend_line(const Job& 
     const Bundle<In, Real, Taps, TapsZ> bundle(job, run);
     const Stations<Real, Taps> stations(job, run);
     alignas(32) Real line[max_line_step * max_run + Taps + 1];
-    const Index n = job.source.shape[0], first = stations.first, last = first + stations.length;
-    const Index begin = clamped<Index>(first, 0, n), end = clamped<Index>(last, 0, n);
+    const Index n = job.source.shape[0];
+    const Index first = stations.first;
+    const Index last = first + stations.length;
+    const Index begin = clamped<Index>(first, 0, n);
+    const Index end = clamped<Index>(last, 0, n);
     if (begin < end) bundle.blend(begin, int(end - begin), line + (begin - first));
     const auto beyond_edge = [&](Index from, Index to) {
         for (Index x = from; x < to; ++x) {
-            const Index voxel = folded(job, x, n);
+            const Index voxel = folded(job.edge, x, n);
             if (begin <= voxel && voxel < end) line[x - first] = line[voxel - first];
             else bundle.blend(voxel, 1, line + (x - first));
         }
     };
-    beyond_edge(first, lesser<Index>(last, 0)), beyond_edge(greater(first, n), last);
+    beyond_edge(first, lesser<Index>(last, 0));
+    beyond_edge(greater(first, n), last);
     stations.finish(job, run, line);
 }
 

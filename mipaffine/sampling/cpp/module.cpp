@@ -80,10 +80,15 @@ Leg deformation_leg(const Affine& matrix, nb::ndarray<const float, nb::shape<-1,
     Leg leg = matrix_leg(matrix);
     Deformation& field = leg.forward;
     if (order != 0 && order != 1 && order != 3) unsupported("order");
-    field.values = values.data(), field.order = order, field.beyond = beyond, field.stride[3] = values.stride(3);
+    field.values = values.data();
+    field.order = order;
+    field.beyond = beyond;
+    field.stride[3] = values.stride(3);
     for (int axis = 0; axis < 3; ++axis) {
-        field.shape[axis] = Index(values.shape(axis)), field.stride[axis] = values.stride(axis);
-        field.low[axis] = low[axis], field.high[axis] = high[axis];
+        field.shape[axis] = Index(values.shape(axis));
+        field.stride[axis] = values.stride(axis);
+        field.low[axis] = low[axis];
+        field.high[axis] = high[axis];
         if (field.shape[axis] < (order == 3 ? 4 : 1)) unsupported("shape of a field");
     }
     std::memcpy(field.to_index, &to_index, sizeof to_index);
@@ -94,7 +99,8 @@ Leg deformation_leg(const Affine& matrix, nb::ndarray<const float, nb::shape<-1,
 
 Leg inverse_leg(Leg leg, const Leg& guide, const Affine& start, const Affine& unmoved) {
     if (!guide.forward.values) unsupported("guide");
-    leg.inverse = true, leg.guide = guide.forward;
+    leg.inverse = true;
+    leg.guide = guide.forward;
     std::memcpy(leg.start, &start, sizeof start);
     std::memcpy(leg.unmoved, &unmoved, sizeof unmoved);
     return leg;
@@ -121,13 +127,21 @@ Volume in_voxels(Volume bytes, int channels) {
 Job job_for(const Source& source, const Target& target, const Source& fill, Kernel kernel, bool single,
             const Pair& limits, int threads) {
     Job job{};
-    job.source = volume_of(source), job.target = volume_of(target), job.fill = fill.data();
-    job.kernel = kernel, job.single = single, job.least = limits[0], job.most = limits[1], job.threads = threads;
+    job.source = volume_of(source);
+    job.target = volume_of(target);
+    job.fill = fill.data();
+    job.kernel = kernel;
+    job.single = single;
+    job.least = limits[0];
+    job.most = limits[1];
+    job.threads = threads;
     if (volume_of(fill).type != job.target.type) unsupported("fill type");
     // Colours come as rows of bytes, and the fill as one voxel of them.
     job.channels = int(fill.shape(0));
-    if (job.channels > 1)
-        job.source = in_voxels(job.source, job.channels), job.target = in_voxels(job.target, job.channels);
+    if (job.channels > 1) {
+        job.source = in_voxels(job.source, job.channels);
+        job.target = in_voxels(job.target, job.channels);
+    }
     return job;
 }
 
@@ -136,12 +150,18 @@ Index sample(const std::string& instructions, Source source, Target target, Sour
              bool planar, bool has_nan, double magnitude, double tie_margin, const Triple& source_start,
              const Triple& target_start, const std::vector<Leg>& route, const std::vector<Row<double>>& given) {
     Job job = job_for(source, target, fill, kernel, single, limits, threads);
-    job.edge = edge, job.planar = planar, job.has_nan = has_nan, job.magnitude = magnitude;
-    job.tie_margin = tie_margin, job.route = {route.data(), int(route.size())};
+    job.edge = edge;
+    job.planar = planar;
+    job.has_nan = has_nan;
+    job.magnitude = magnitude;
+    job.tie_margin = tie_margin;
+    job.route = {route.data(), int(route.size())};
     for (size_t axis = 0; axis < 3; ++axis) {
         if (!std::isfinite(low[axis]) || !std::isfinite(high[axis])) unsupported("unbounded border");
-        job.low[axis] = low[axis], job.high[axis] = high[axis];
-        job.source_start[axis] = Index(source_start[axis]), job.target_start[axis] = Index(target_start[axis]);
+        job.low[axis] = low[axis];
+        job.high[axis] = high[axis];
+        job.source_start[axis] = Index(source_start[axis]);
+        job.target_start[axis] = Index(target_start[axis]);
         for (int column = 0; column < 4; ++column) job.pull[axis][column] = pull[axis][column];
         if (axis >= given.size()) continue;
         if (route.empty() || Index(given[axis].size()) != job.target.shape[0]) unsupported("count of points");

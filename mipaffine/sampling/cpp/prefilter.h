@@ -1,11 +1,22 @@
 // Turns voxels into B-spline coefficients: a causal and an anticausal pass per pole along each axis.
+//
+// A spline passes through the voxels only if its coefficients undo the blur of sampling the B-spline at whole
+// numbers. That inverse filter factors into one pair of first-order recursions for each pole z, |z| < 1. The causal
+// one starts from the sum of the mirrored samples before the edge, cut off where z^k is negligible; the anticausal
+// one starts from a closed form.
+//
+// M. Unser, "Splines: a perfect fit for signal and image processing", IEEE Signal Processing Magazine 16(6), 1999.
 #pragma once
 
+#include "edges.h"
 #include "simd.h"
 
 namespace {
 
 constexpr int max_lines = 512;  // filtered side by side, so that the recursion vectorises across them
+
+// Well below the type's own round-off.
+template <class Real> constexpr double negligible_power = sizeof(Real) == 4 ? 1e-9 : 1e-18;
 
 struct Poles {
     int count;
@@ -35,12 +46,13 @@ template <class Real> void filter_lines(Real* data, Index n, Index stride, int l
     const Poles poles = poles_of(job.degree);
     for (int p = 0; p < poles.count; ++p) {
         const double pole = poles.at[p];
-        const Real z = Real(pole), gain = Real((1 - pole) * (1 - 1 / pole));
+        const Real z = Real(pole);
+        const Real gain = Real((1 - pole) * (1 - 1 / pole));
         Real state[max_lines];
 
         for (int j = 0; j < lines; ++j) state[j] = data[j];
         double power = pole;
-        for (Index k = 1; __builtin_fabs(power) > (sizeof(Real) == 4 ? 1e-9 : 1e-18); ++k, power *= pole) {
+        for (Index k = 1; __builtin_fabs(power) > negligible_power<Real>; ++k, power *= pole) {
             const Real* earlier = data + preceding(k, n, job.half_sample) * stride;
             for (int j = 0; j < lines; ++j) state[j] += Real(power) * earlier[j];
         }
@@ -63,7 +75,8 @@ template <class Real> void filter_lines(Real* data, Index n, Index stride, int l
 // Copies from(i, j) to to(j, i), in squares of 16-byte vectors. Both are contiguous in their second index.
 template <class Real, class From, class To> INLINE void transpose(Index rows, Index columns, From from, To to) {
     constexpr int side = 16 / sizeof(Real);
-    const Index whole_rows = rows / side * side, whole_columns = columns / side * side;
+    const Index whole_rows = rows / side * side;
+    const Index whole_columns = columns / side * side;
     for (Index i = 0; i < whole_rows; i += side) {
         for (Index j = 0; j < whole_columns; j += side) {
             Vector<Real, side> square[side];
@@ -81,7 +94,8 @@ constexpr int row_group = 32;
 
 // Along x the lines are transposed into a buffer first. This pass also converts the voxels.
 template <class In, class Real> void filter_x(const Prefilter& job, Index first_row, Index end_row) {
-    const Index *shape = job.source.shape, length = shape[0];
+    const Index* shape = job.source.shape;
+    const Index length = shape[0];
     Real* __restrict buffer = new Real[length * row_group];
     for (; first_row < end_row; first_row += row_group) {
         const int lines = int(lesser<Index>(row_group, end_row - first_row));
@@ -103,7 +117,9 @@ template <class In, class Real> void filter_x(const Prefilter& job, Index first_
 
 template <class Real> void prefilter_as(const Prefilter& job) {
     const Volume& volume = job.target;
-    const Index *shape = volume.shape, strips = blocks(shape[0], max_lines), work = voxels(volume);
+    const Index* shape = volume.shape;
+    const Index strips = blocks(shape[0], max_lines);
+    const Index work = voxels(volume);
     const auto along_x = with_type(job.source.type, [](auto zero) { return &filter_x<decltype(zero), Real>; });
     const auto across_rows = [&](int axis, Index task) {
         const Index x = task % strips * max_lines;

@@ -7,12 +7,17 @@ namespace {
 
 template <class T> struct Extremes {
     static constexpr int lanes = vector_bytes / sizeof(T);
-    Vector<T, lanes> least, most, spoiled{};
+    Vector<T, lanes> least;
+    Vector<T, lanes> most;
+    Vector<T, lanes> spoiled{};
 
     // Comparisons pass over NaN, so the extremes are those of the other values.
     explicit Extremes(T seed) {
         least = most = spoiled + seed;
-        if constexpr (is_float<T>) least = spoiled + T(__builtin_inf()), most = -least;
+        if constexpr (is_float<T>) {
+            least = spoiled + T(__builtin_inf());
+            most = -least;
+        }
     }
 
     INLINE void add(Vector<T, lanes> values) {
@@ -24,7 +29,10 @@ template <class T> struct Extremes {
     INLINE void add_line(const T* line, Index length) {
         Vector<T, lanes> values;
         Index x = 0;
-        for (; x + lanes <= length; x += lanes) std::memcpy(&values, line + x, sizeof values), add(values);
+        for (; x + lanes <= length; x += lanes) {
+            std::memcpy(&values, line + x, sizeof values);
+            add(values);
+        }
         for (; x < length; ++x) add(Vector<T, lanes>{} + line[x]);
     }
 
@@ -43,11 +51,14 @@ template <class T> struct Extremes {
 
 template <class T> Range range_as(const Volume& volume, int threads) {
     constexpr Index most_parts = 64;
-    const Index *shape = volume.shape, rows = shape[1] * shape[2], parts = lesser(most_parts, rows);
+    const Index* shape = volume.shape;
+    const Index rows = shape[1] * shape[2];
+    const Index parts = lesser(most_parts, rows);
     const bool contiguous = volume.stride[1] == shape[0] && (shape[2] == 1 || volume.stride[2] == shape[0] * shape[1]);
     Range ranges[most_parts];
     parallel_for(parts, threads, voxels(volume) / 16, [&](Index part) {
-        const Index first = rows * part / parts, last = rows * (part + 1) / parts;
+        const Index first = rows * part / parts;
+        const Index last = rows * (part + 1) / parts;
         const auto line = [&](Index row) { return row_of<T>(volume, row % shape[1], row / shape[1]); };
         Extremes<T> extremes(*line(first));
         if (contiguous) extremes.add_line(line(first), (last - first) * shape[0]);

@@ -1,4 +1,4 @@
-// Takes points through matrices, fields, control grids and their inverses. scipy_routes.py defines the answers.
+// Takes points through matrices, fields, control grids and their inverses. scipy_engine.py defines the answers.
 #pragma once
 
 #include "support.h"
@@ -7,6 +7,13 @@ namespace {
 
 constexpr int max_run = 256;  // samples handled at once; their buffers stay in the L1 cache
 constexpr double undefined = __builtin_nan("");
+
+// The search for an inverse, with the limits of scipy_engine.py. Distances are in mm, squared.
+constexpr int most_rounds = 120;
+constexpr double least_share = 1.0 / 32;  // of a Newton step, below which it has stalled
+constexpr double solved_within = 1e-12;
+constexpr double accepted_within = 1e-8;
+constexpr double least_determinant = 1e-9;  // below it the field folds, and Newton's step means nothing
 
 struct Points {
     alignas(32) double of[3][max_run + 8];  // a run may start anywhere, and is read in whole vectors
@@ -28,25 +35,39 @@ INLINE double within(const Deformation& field, int axis, double t) {
 // The three components at an index, and with `Rates` their derivatives along each axis.
 template <int Taps, bool Rates>
 INLINE void blend_field(const Deformation& field, const double (&at)[3], double (&value)[3], double (*rate)[3]) {
-    double weight[3][Taps], change[3][Taps];
+    double weight[3][Taps];
+    double change[3][Taps];
     Index step[3];
     const float* first = field.values;
     for (int axis = 0; axis < 3; ++axis) {
-        const Index n = field.shape[axis], cell = greater<Index>(0, lesser(Index(at[axis]), n - 1 - Taps / 2));
-        const double t = at[axis] - double(cell), s = 1 - t;
-        double *w = weight[axis], *c = change[axis];
+        const Index n = field.shape[axis];
+        const Index cell = greater<Index>(0, lesser(Index(at[axis]), n - 1 - Taps / 2));
+        const double t = at[axis] - double(cell);
+        const double s = 1 - t;
+        double* w = weight[axis];
+        double* c = change[axis];
         if constexpr (Taps == 2) {
-            w[0] = s, w[1] = t, c[0] = -1, c[1] = 1;
+            w[0] = s;
+            w[1] = t;
+            c[0] = -1;
+            c[1] = 1;
         } else {
-            w[0] = s * s * s * (1.0 / 6), w[1] = 2.0 / 3 - t * t * (1 - t / 2);
-            w[3] = t * t * t * (1.0 / 6), w[2] = 2.0 / 3 - s * s * (1 - s / 2);
-            c[0] = -s * s / 2, c[1] = t * (1.5 * t - 2), c[2] = s * (2 - 1.5 * s), c[3] = t * t / 2;
+            w[0] = s * s * s * (1.0 / 6);
+            w[1] = 2.0 / 3 - t * t * (1 - t / 2);
+            w[3] = t * t * t * (1.0 / 6);
+            w[2] = 2.0 / 3 - s * s * (1 - s / 2);
+            c[0] = -s * s / 2;
+            c[1] = t * (1.5 * t - 2);
+            c[2] = s * (2 - 1.5 * s);
+            c[3] = t * t / 2;
         }
         first += (cell + 1 - Taps / 2) * field.stride[axis];
         step[axis] = n > 1 ? field.stride[axis] : 0;
     }
     for (int component = 0; component < 3; ++component, first += field.stride[3]) {
-        double sum[Taps] = {}, along_y[Taps] = {}, along_z[Taps] = {};
+        double sum[Taps] = {};
+        double along_y[Taps] = {};
+        double along_z[Taps] = {};
         for (int k = 0; k < Taps; ++k) {
             for (int j = 0; j < Taps; ++j) {
                 const float* row = first + k * step[2] + j * step[1];
@@ -68,7 +89,8 @@ INLINE void blend_field(const Deformation& field, const double (&at)[3], double 
         value[component] = total(sum, weight[0]);
         if constexpr (Rates) {
             rate[component][0] = total(sum, change[0]);
-            rate[component][1] = total(along_y, weight[0]), rate[component][2] = total(along_z, weight[0]);
+            rate[component][1] = total(along_y, weight[0]);
+            rate[component][2] = total(along_z, weight[0]);
         }
     }
 }
@@ -98,22 +120,30 @@ SHARED void pick_each(const Deformation& field, const Points& index, int count, 
 
 // By value, so that the compiler knows that writing the points leaves it alone.
 SHARED void move_forward(const Deformation field, Points& points, int count) {
-    double *x = points.of[0], *y = points.of[1], *z = points.of[2];
+    double* x = points.of[0];
+    double* y = points.of[1];
+    double* z = points.of[2];
     if (!field.values) {
         for (int i = 0; i < count; ++i) {
-            const double a = x[i], b = y[i], c = z[i];
+            const double a = x[i];
+            const double b = y[i];
+            const double c = z[i];
             for (int axis = 0; axis < 3; ++axis) points.of[axis][i] = affine(field.matrix[axis], a, b, c);
         }
         return;
     }
-    Points index, past, values;  // `past` is how far beyond the last index; its first row is NaN outside the field
+    // `past` is how far beyond the last index; its first row is NaN outside the field
+    Points index;
+    Points past;
+    Points values;
     const double far = field.beyond == Beyond::continued ? __builtin_inf() : 0;
     for (int i = 0; i < count; ++i) {
         bool inside = true;
         for (int axis = 0; axis < 3; ++axis) {
             const double t = affine(field.to_index[axis], x[i], y[i], z[i]);
             inside &= (t >= field.low[axis] - far) & (t <= field.high[axis] + far);
-            past.of[axis][i] = t - (index.of[axis][i] = within(field, axis, t));
+            index.of[axis][i] = within(field, axis, t);
+            past.of[axis][i] = t - index.of[axis][i];
         }
         past.of[0][i] = inside ? past.of[0][i] : undefined;
     }
@@ -122,7 +152,9 @@ SHARED void move_forward(const Deformation field, Points& points, int count) {
     else blend_each<4>(field, index, past, count, values);
     const double outside = field.beyond == Beyond::unmoved ? 0 : undefined;
     for (int i = 0; i < count; ++i) {
-        const double a = x[i], b = y[i], c = z[i];
+        const double a = x[i];
+        const double b = y[i];
+        const double c = z[i];
         for (int axis = 0; axis < 3; ++axis) {
             const double shift = dot(field.gain[axis], values.of[0][i], values.of[1][i], values.of[2][i]) +
                                  dot(field.slope[axis], past.of[0][i], past.of[1][i], past.of[2][i]);
@@ -136,10 +168,14 @@ SHARED void move_forward(const Deformation field, Points& points, int count) {
 template <int Taps>
 INLINE double miss_of(const Deformation& guide, const double* x, const double* goal, double* miss,
                       double (*jacobian)[3]) {
-    double at[3], past[3], value[3], rate[3][3];
+    double at[3];
+    double past[3];
+    double value[3];
+    double rate[3][3];
     for (int axis = 0; axis < 3; ++axis) {
         const double t = affine(guide.to_index[axis], x[0], x[1], x[2]);
-        past[axis] = t - (at[axis] = within(guide, axis, t));
+        at[axis] = within(guide, axis, t);
+        past[axis] = t - at[axis];
     }
     blend_field<Taps, true>(guide, at, value, rate);
     for (int row = 0; row < 3; ++row) {
@@ -159,35 +195,49 @@ INLINE bool solved(const double (*m)[3], const double* right, double* result) {
     double cofactor[3][3];
     for (int r = 0; r < 3; ++r) {
         for (int c = 0; c < 3; ++c) {
-            const int p = (r + 1) % 3, q = (r + 2) % 3, u = (c + 1) % 3, v = (c + 2) % 3;
+            const int p = (r + 1) % 3;
+            const int q = (r + 2) % 3;
+            const int u = (c + 1) % 3;
+            const int v = (c + 2) % 3;
             cofactor[r][c] = m[p][u] * m[q][v] - m[p][v] * m[q][u];
         }
     }
-    const double determinant = dot(m[0], cofactor[0][0], cofactor[0][1], cofactor[0][2]), scale = 1 / determinant;
+    const double determinant = dot(m[0], cofactor[0][0], cofactor[0][1], cofactor[0][2]);
+    const double scale = 1 / determinant;
     for (int c = 0; c < 3; ++c) result[c] = dot(right, cofactor[0][c], cofactor[1][c], cofactor[2][c]) * scale;
-    return __builtin_fabs(determinant) > 1e-9;
+    return __builtin_fabs(determinant) > least_determinant;
 }
 
 // Newton's method, with halved steps. Where those stall, a step by the nearest affine moves it on.
 template <int Taps> SHARED void find_root(const Leg& leg, const double* goal, double* x) {
-    double step[3] = {}, miss[3] = {}, best = __builtin_inf(), share = 1;
+    double step[3] = {};
+    double miss[3] = {};
+    double best = __builtin_inf();
+    double share = 1;
     for (int axis = 0; axis < 3; ++axis) x[axis] = affine(leg.start[axis], goal[0], goal[1], goal[2]);
     const auto step_by_affine = [&] {
         for (int axis = 0; axis < 3; ++axis) step[axis] = dot(leg.start[axis], miss[0], miss[1], miss[2]);
     };
-    for (int round = 0; round < 120 && best > 1e-12; ++round) {
-        double trial[3], trial_miss[3], jacobian[3][3];
+    for (int round = 0; round < most_rounds && best > solved_within; ++round) {
+        double trial[3];
+        double trial_miss[3];
+        double jacobian[3][3];
         for (int axis = 0; axis < 3; ++axis) trial[axis] = x[axis] - share * step[axis];
         const double distance = miss_of<Taps>(leg.guide, trial, goal, trial_miss, jacobian);
         if (distance < best) {
-            for (int axis = 0; axis < 3; ++axis) x[axis] = trial[axis], miss[axis] = trial_miss[axis];
-            best = distance, share = 1;
+            for (int axis = 0; axis < 3; ++axis) {
+                x[axis] = trial[axis];
+                miss[axis] = trial_miss[axis];
+            }
+            best = distance;
+            share = 1;
             if (!solved(jacobian, miss, step)) step_by_affine();
         } else if (round == 0) {
             return;
-        } else if ((share /= 2) < 1.0 / 32) {
+        } else if ((share /= 2) < least_share) {
             step_by_affine();
-            best = __builtin_inf(), share = 1;
+            best = __builtin_inf();
+            share = 1;
         }
     }
 }
@@ -195,13 +245,15 @@ template <int Taps> SHARED void find_root(const Leg& leg, const double* goal, do
 // A root counts only if the deformation itself takes it to the goal.
 SHARED void move_back(const Leg& leg, Points& points, int count) {
     const Points goals = points;
-    Points trials, reached;
+    Points trials;
+    Points reached;
     for (int attempt = 0; attempt < 1 + (leg.forward.beyond == Beyond::unmoved); ++attempt) {
         for (int i = 0; i < count; ++i) {
             const double goal[3] = {goals.of[0][i], goals.of[1][i], goals.of[2][i]};
             double x[3] = {undefined, undefined, undefined};
             if (attempt == 0) {
-                leg.guide.order == 3 ? find_root<4>(leg, goal, x) : find_root<2>(leg, goal, x);
+                if (leg.guide.order == 3) find_root<4>(leg, goal, x);
+                else find_root<2>(leg, goal, x);
             } else if (points.of[0][i] != points.of[0][i]) {
                 for (int axis = 0; axis < 3; ++axis) x[axis] = affine(leg.unmoved[axis], goal[0], goal[1], goal[2]);
             }
@@ -211,7 +263,7 @@ SHARED void move_back(const Leg& leg, Points& points, int count) {
         for (int i = 0; i < count; ++i) {
             double miss[3];
             for (int axis = 0; axis < 3; ++axis) miss[axis] = reached.of[axis][i] - goals.of[axis][i];
-            const bool hits = dot(miss, miss[0], miss[1], miss[2]) < 1e-8;
+            const bool hits = dot(miss, miss[0], miss[1], miss[2]) < accepted_within;
             if (!hits && attempt) continue;
             for (int axis = 0; axis < 3; ++axis) points.of[axis][i] = hits ? trials.of[axis][i] : undefined;
         }
@@ -220,13 +272,15 @@ SHARED void move_back(const Leg& leg, Points& points, int count) {
 
 void move_along(const Route& route, Points& points, int count) {
     for (const Leg* leg = route.legs; leg < route.legs + route.count; ++leg) {
-        leg->inverse ? move_back(*leg, points, count) : move_forward(leg->forward, points, count);
+        if (leg->inverse) move_back(*leg, points, count);
+        else move_forward(leg->forward, points, count);
     }
 }
 
 void follow(const Route& route, double* rows, Index count, int threads) {
     parallel_for(blocks(count, max_run), threads, 8 * count, [&](Index block) {
-        const Index first = block * max_run, length = lesser<Index>(max_run, count - first);
+        const Index first = block * max_run;
+        const Index length = lesser<Index>(max_run, count - first);
         Points points;
         for (int axis = 0; axis < 3; ++axis) std::memcpy(points.of[axis], rows + axis * count + first, 8 * length);
         move_along(route, points, int(length));

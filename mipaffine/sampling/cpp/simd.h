@@ -48,8 +48,10 @@ template <class Real, int Lanes, class In> INLINE Vector<Real, Lanes> load(const
 }
 
 INLINE void transpose_square(Vector<double, 2> (&r)[2]) {
-    const Vector<double, 2> first = {r[0][0], r[1][0]}, second = {r[0][1], r[1][1]};
-    r[0] = first, r[1] = second;
+    const Vector<double, 2> first = {r[0][0], r[1][0]};
+    const Vector<double, 2> second = {r[0][1], r[1][1]};
+    r[0] = first;
+    r[1] = second;
 }
 
 INLINE void transpose_square(Vector<float, 4> (&r)[4]) {

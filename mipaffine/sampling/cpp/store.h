@@ -24,7 +24,8 @@ template <class Out, class Real> INLINE Out converted(Real value, Real least, Re
 template <class Out, class Real>
 INLINE void store_as(const Job& job, void* where, Index count, const Real* __restrict values) {
     Out* __restrict target = static_cast<Out*>(where);
-    const Real least = Real(job.least), most = Real(job.most);
+    const Real least = Real(job.least);
+    const Real most = Real(job.most);
     for (Index i = 0; i < count; ++i) target[i] = converted<Out>(values[i], least, most);
 }
 

@@ -59,21 +59,6 @@ template <class Real> INLINE Real fused(Real a, Real b, Real c) {
 #endif
 }
 
-INLINE Index mirrored(Index i, Index n) {
-    if (i < 0) i = -i;
-    if (i < n) return i;
-    if (n == 1) return 0;
-    const Index period = 2 * n - 2;
-    if (i >= period) i %= period;
-    return i < n ? i : period - i;
-}
-
-INLINE Index reflected(Index i, Index n) {
-    if (i < 0) i = -1 - i;
-    if (i >= 2 * n) i %= 2 * n;
-    return i < n ? i : 2 * n - 1 - i;
-}
-
 // Calls visit with a zero of the element type.
 template <class Visit> INLINE auto with_type(Type type, Visit visit) {
     switch (type) {

@@ -33,8 +33,10 @@ template <class Real> SHARED void weigh(Kernel kernel, const Real* fraction, Rea
 
 // A run's weights, and each sample's sums over y and z, in which its x taps stay apart, one to a lane.
 template <class Real, int Taps> struct Sums {
-    static constexpr int lanes = lanes_for<Real, Taps>, loaded = loaded_for<Real, Taps>;
-    alignas(32) Real weights[3][Taps][max_run], of[max_run][loaded];
+    static constexpr int lanes = lanes_for<Real, Taps>;
+    static constexpr int loaded = loaded_for<Real, Taps>;
+    alignas(32) Real weights[3][Taps][max_run];
+    alignas(32) Real of[max_run][loaded];
 
     template <int TapsZ, class RowAt> INLINE void sum_rows(RowAt row_at, int i, Real* sums) const {
         Vector<Real, lanes> total[loaded / lanes] = {};
@@ -97,7 +99,8 @@ SHARED void sum_short_rows(const Job& job, const EdgeSample<Taps>& edge, const S
     for (Index x = 0; x < job.source.shape[0]; ++x) {
         window[x] = 0;
         for (int row = 0, rows = job.planar ? Taps : Taps * Taps; row < rows; ++row) {
-            const int y = row % Taps, z = row / Taps;
+            const int y = row % Taps;
+            const int z = row / Taps;
             const Real weight = sums.weights[1][y][edge.i] * (job.planar ? 1 : sums.weights[2][z][edge.i]);
             window[x] += weight * voxel_at<Real>(job.source, x + edge.y[y] + edge.z[z]);
         }
@@ -107,7 +110,8 @@ SHARED void sum_short_rows(const Job& job, const EdgeSample<Taps>& edge, const S
 template <class In, class Real, int Taps, int TapsZ> void blend_taps(const Job& job, const Run& run) {
     constexpr int loaded = loaded_for<Real, Taps>;
     const In* source = static_cast<const In*>(job.source.data);
-    const Index stride_y = job.source.stride[1], stride_z = job.source.stride[2];
+    const Index stride_y = job.source.stride[1];
+    const Index stride_z = job.source.stride[2];
     const Positions<Real, Taps, TapsZ> at(job, run);
     Sums<Real, Taps> sums;
     for (int axis = 0; axis < (TapsZ == 1 ? 2 : 3); ++axis)

@@ -32,7 +32,8 @@ struct FixedSteps {
     bool fits;
 
     explicit FixedSteps(const Job& job) {
-        double reach = 0, farthest = 0;
+        double reach = 0;
+        double farthest = 0;
         for (int axis = 0; axis < 3; ++axis) {
             const double* pull = job.pull[axis];
             step[axis] = to_fixed(pull[0]);
@@ -47,7 +48,8 @@ struct FixedSteps {
         for (int i = 0; fits && i < max_run; ++i) {
             offset[i] = 0;
             for (int axis = 0; axis < 3; ++axis) {
-                const double x = i * step[axis], whole = round_down(x);
+                const double x = i * step[axis];
+                const double whole = round_down(x);
                 part[axis][i] = std::uint32_t((x - whole) * fixed_one);
                 offset[i] += std::int32_t(Index(whole) * job.source.stride[axis]);
             }
@@ -85,7 +87,10 @@ INLINE Span narrowed(Span span, double origin, double step, double low, double h
     if (span.first >= span.last) return span;
     if (step < 0) {
         const double old_low = low;
-        origin = -origin, step = -step, low = -high, high = -old_low;
+        origin = -origin;
+        step = -step;
+        low = -high;
+        high = -old_low;
     }
     const auto reached = [=](Index i) { return coordinate(origin, step, double(i)) >= low; };
     const auto passed = [=](Index i) { return !(coordinate(origin, step, double(i)) <= high); };
@@ -107,10 +112,13 @@ struct Interval {
     double high;
 };
 
+constexpr double safety_margin = 1e-5;  // of a voxel: more than rounding can move a sample towards an edge
+
 // The coordinates at which no tap passes an edge.
 INLINE Interval safe_interval(const Job& job, const Reach& reach, int axis) {
     const double low = double(job.source_start[axis] + reach.before()) - reach.shift();
-    return {low + reach.shift() * 2e-5, low + double(job.source.shape[axis] - reach.loaded + 1) - 1e-5};
+    return {low + reach.shift() * 2 * safety_margin,
+            low + double(job.source.shape[axis] - reach.loaded + 1) - safety_margin};
 }
 
 // With `rounded` steps, the samples are inside by their true places, and safe by their rounded ones.
@@ -192,7 +200,8 @@ SHARED Index follow_row(const Job& job, const Reach (&reach)[3], const Index (&s
                         Process process) {
     Points points;
     for (int i = 0; i < count; ++i) {
-        points.of[0][i] = double(int(start[0]) + i), points.of[1][i] = double(start[1]);
+        points.of[0][i] = double(int(start[0]) + i);
+        points.of[1][i] = double(start[1]);
         points.of[2][i] = double(start[2]);
     }
     for (int axis = 0; axis < 3; ++axis) {
@@ -203,11 +212,16 @@ SHARED Index follow_row(const Job& job, const Reach (&reach)[3], const Index (&s
 
     enum : Index { outside, at_edge, safe, end };
     alignas(32) Index kind[max_run + 1];
-    Interval insides[3], safes[3];
-    for (int a = 0; a < 3; ++a) insides[a] = {job.low[a], job.high[a]}, safes[a] = safe_interval(job, reach[a], a);
+    Interval insides[3];
+    Interval safes[3];
+    for (int a = 0; a < 3; ++a) {
+        insides[a] = {job.low[a], job.high[a]};
+        safes[a] = safe_interval(job, reach[a], a);
+    }
     Index safe_count = 0;
     for (int i = 0; i < count; ++i) {
-        bool is_inside = true, is_safe = true;
+        bool is_inside = true;
+        bool is_safe = true;
         for (int axis = 0; axis < 3; ++axis) {
             const double x = points.of[axis][i];
             is_inside &= (x >= insides[axis].low) & (x <= insides[axis].high);
@@ -227,12 +241,15 @@ SHARED Index follow_row(const Job& job, const Reach (&reach)[3], const Index (&s
             while (kind[i] == wanted) ++i;
             return i;
         };
-        const int gap = i, first = past(outside);
+        const int gap = i;
+        const int first = past(outside);
         fill_row(job, target, gap, first);
         run.safe_first = past(at_edge) - first;
         run.safe_last = (safe_count == count ? i = count : past(safe)) - first;
         run.count = past(at_edge) - first;
-        run.first = first, run.target = target + first * item_size, run.placed = &points;
+        run.first = first;
+        run.target = target + first * item_size;
+        run.placed = &points;
         if (run.count) process(job, run);
         inside += run.count;
     }
@@ -248,7 +265,8 @@ Index traverse(const Job& job, const Reach (&reach)[3], Process process, bool in
     const auto ahead =
         std::uintptr_t(job.source.data) + std::uintptr_t(lookahead(job, reach, tiling) * source_item_size);
     Index extent[3];
-    extent[tiling.inner] = tiling.inner_rows, extent[tiling.outer] = tiling.outer_rows;
+    extent[tiling.inner] = tiling.inner_rows;
+    extent[tiling.outer] = tiling.outer_rows;
     const Index tiles_y = blocks(shape[1], extent[1]);
     const Index length = run_length(job);
     const Index work = voxels(job.target) * reach[0].taps;
@@ -279,7 +297,8 @@ Index traverse(const Job& job, const Reach (&reach)[3], Process process, bool in
         const auto end = [&](int axis) { return lesser(start[axis] + extent[axis], shape[axis]); };
         Row rows[tile_rows];
         int count = 0;
-        Index inside = 0, at[3];
+        Index inside = 0;
+        Index at[3];
         for (at[tiling.outer] = start[tiling.outer]; at[tiling.outer] < end(tiling.outer); ++at[tiling.outer]) {
             for (at[tiling.inner] = start[tiling.inner]; at[tiling.inner] < end(tiling.inner); ++at[tiling.inner]) {
                 if (job.route.count) {
@@ -296,7 +315,8 @@ Index traverse(const Job& job, const Reach (&reach)[3], Process process, bool in
         }
         for (Index x = job.target_start[0]; x < job.target_start[0] + shape[0]; x += length) {
             for (const Row* row = rows; row < rows + count; ++row) {
-                const Index first = greater(x, row->inside.first), last = lesser(x + length, row->inside.last);
+                const Index first = greater(x, row->inside.first);
+                const Index last = lesser(x + length, row->inside.last);
                 if (first >= last) continue;
                 process(job, {{row->origin[0], row->origin[1], row->origin[2]},
                               first,
