@@ -98,6 +98,16 @@ def mean_transform(matrices: Iterable[ArrayLike]) -> TransMatrix:
     TransMatrix
         The mean.
 
+    Notes
+    -----
+    It is the exponential of the mean of the homogeneous matrices' principal logarithms [1]. Unlike a mean of their
+    entries, it is always invertible, and it does not depend on the coordinate system.
+
+    References
+    ----------
+    [1] V. Arsigny, O. Commowick, N. Ayache and X. Pennec, "A fast and log-Euclidean polyaffine framework for locally
+    linear registration", Journal of Mathematical Imaging and Vision 33(2):222-238, 2009.
+
     Examples
     --------
     >>> import mipaffine as ma

@@ -15,7 +15,8 @@ def boxes(shape: Sequence[int], block: Sequence[int]) -> Iterator[Box]:
 
 def slab_shape(shape: Sequence[int], voxels: int, unit: Sequence[int] = (1, 1, 1)) -> tuple[int, ...]:
     """A block of whole `unit`s that holds about `voxels` at most, and is as long as can be on the first axes."""
-    steps, room = [], voxels // math.prod(unit)
+    steps = []
+    room = voxels // math.prod(unit)
     for length, step in zip(shape, unit, strict=True):
         count = max(min(-(-length // step), room), 1)
         steps.append(count * step)

@@ -8,7 +8,7 @@ import numpy as np
 from mipaffine._support.types import Floats
 from mipaffine.geometry.factors import turn
 
-_GIMBAL_LOCK = 1e-14
+_GIMBAL_LOCK = 1e-14  # the cosine of the angle about y, below which the other two cannot be told apart
 
 
 class Parameters(NamedTuple):

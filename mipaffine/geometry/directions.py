@@ -20,12 +20,16 @@ ORDERS = {"fsl": UPPER, "mrtrix": ("xx", "yy", "zz", "xy", "xz", "yz")} | dict.f
 )
 FOLLOW_THE_VOXELS = ("fsl", "dipy", "ants")
 
-_SHEARED_BY = 1e-3
+TINY = 1e-300  # a divisor in place of 0
+
+_SHEARED_BY = 1e-3  # the cosine between two axes; rounded headers leave less
 _MOST_SWEEPS = 12
+_DIAGONAL_WITHIN = 1e-13  # of the largest component: near float64's round-off
+_TINY_ROOT = 1e-150  # as TINY, for a root of squares
 
 
 def rotation_of(linear: Floats) -> Floats:
-    """The nearest orthogonal matrix. That of a mirror is a mirror."""
+    """The nearest orthogonal matrix: the polar decomposition's, as finite strain uses it. A mirror's is a mirror."""
     left, _, right = np.linalg.svd(np.moveaxis(linear, (0, 1), (-2, -1)))
     return np.asarray(np.moveaxis(left @ right, (-2, -1), (0, 1)))
 
@@ -39,7 +43,9 @@ def convention_frame(convention: str, grid: Grid) -> Floats:
     if convention not in FOLLOW_THE_VOXELS:
         return np.diag([-1.0, -1.0, 1.0]) if convention == "lps" else np.eye(3)
     axes = rotation_of(np.asarray(grid.affine)[:3, :3] / grid.spacing)
-    return axes * (-1, 1, 1) if convention != "ants" and grid.affine.det() > 0 else axes
+    # FSL counts the first axis from its far end if the axes are right-handed, and so does a DIPY fit to FSL's bvecs.
+    reverses_x = convention in ("fsl", "dipy") and grid.affine.det() > 0
+    return axes * (-1, 1, 1) if reverses_x else axes
 
 
 def times(linear: Floats, vectors: Floats) -> Floats:
@@ -52,8 +58,20 @@ def reoriented_axes(axes: Floats, linear: Floats) -> Floats:
 
 
 def reoriented_eigenvectors(vectors: Floats, linear: Floats) -> Floats:
-    """Preservation of principal direction. The columns are in order of falling eigenvalue."""
-    first, second = _unit(times(linear, vectors[:, 0])), times(linear, vectors[:, 1])
+    """Preservation of principal direction. The columns are in order of falling eigenvalue.
+
+    Notes
+    -----
+    The first eigenvector goes where `linear` takes it, and the second stays in the plane to which `linear` takes the
+    first two. The two rotations of [1] come to the same as this Gram-Schmidt step.
+
+    References
+    ----------
+    [1] D. C. Alexander, C. Pierpaoli, P. J. Basser and J. C. Gee, "Spatial transformations of diffusion tensor magnetic
+    resonance images", IEEE Transactions on Medical Imaging 20(11):1131-1139, 2001.
+    """
+    first = _unit(times(linear, vectors[:, 0]))
+    second = times(linear, vectors[:, 1])
     second = _unit(second - first * (first * second).sum(axis=0))
     return np.stack([first, second, np.cross(first, second, axis=0)], axis=1)
 
@@ -69,20 +87,23 @@ def eigen(components: Floats, order: Order) -> tuple[Floats, Floats]:
 
     Jacobi's rotations on all tensors at once; numpy.linalg.eigh takes five times as long on matrices so small.
     """
-    scale = np.maximum(np.abs(components).max(axis=0), 1e-300)
+    scale = np.maximum(np.abs(components).max(axis=0), TINY)
     entry = {frozenset(map("xyz".index, name)): row for name, row in zip(order, components / scale, strict=True)}
     diagonal = [entry[frozenset([axis])] for axis in range(3)]
     opposite = [entry[frozenset({0, 1, 2} - {axis})] for axis in range(3)]  # the entry in neither its row nor column
     columns = [np.repeat(axis[:, None], len(scale), axis=1) for axis in np.eye(3)]
     for _ in range(_MOST_SWEEPS):
-        if not len(scale) or max(np.abs(each).max() for each in opposite) < 1e-13:
+        if not len(scale) or max(np.abs(each).max() for each in opposite) < _DIAGONAL_WITHIN:
             break
         for p, q, r in ((0, 1, 2), (0, 2, 1), (1, 2, 0)):
             half = (diagonal[q] - diagonal[p]) / 2
-            tangent = opposite[r] / (half + np.copysign(np.sqrt(half**2 + opposite[r] ** 2) + 1e-150, half))
+            tangent = opposite[r] / (half + np.copysign(np.sqrt(half**2 + opposite[r] ** 2) + _TINY_ROOT, half))
             cosine = 1 / np.sqrt(1 + tangent**2)
-            sine, shift = tangent * cosine, tangent * opposite[r]
-            diagonal[p], diagonal[q], opposite[r] = diagonal[p] - shift, diagonal[q] + shift, np.zeros(len(scale))
+            sine = tangent * cosine
+            shift = tangent * opposite[r]
+            diagonal[p] = diagonal[p] - shift
+            diagonal[q] = diagonal[q] + shift
+            opposite[r] = np.zeros(len(scale))
             opposite[q], opposite[p] = (
                 cosine * opposite[q] - sine * opposite[p],
                 sine * opposite[q] + cosine * opposite[p],
@@ -100,4 +121,4 @@ def _lengths(vectors: Floats) -> Floats:
 
 
 def _unit(vectors: Floats) -> Floats:
-    return vectors / np.maximum(_lengths(vectors), 1e-300)
+    return vectors / np.maximum(_lengths(vectors), TINY)

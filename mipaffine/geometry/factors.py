@@ -85,7 +85,8 @@ def turn(axis: int, angle: float, *, degrees: bool = True) -> Floats:
     first, second = (axis + 1) % 3, (axis + 2) % 3
     matrix = np.eye(3)
     matrix[first, first] = matrix[second, second] = cos
-    matrix[second, first], matrix[first, second] = sin, -sin
+    matrix[second, first] = sin
+    matrix[first, second] = -sin
     return matrix
 
 

@@ -17,7 +17,9 @@ from mipaffine.geometry.matrix import TransMatrix
 # In voxels: float32 headers must not add or drop a row.
 _SIZE_TOLERANCE = 1e-3
 _CLEARLY_NEAREST = 0.9  # a cosine; closer calls are left to nibabel
-_LEAST_OBLIQUITY = 0.001
+_LEAST_OBLIQUITY = 0.001  # degrees; float32 headers leave less
+_COINCIDE_WITHIN = 0.05  # of a voxel
+_HALF_UP = 1e-6  # of a voxel, so that round-off does not decide a half
 LONGEST_AXIS = 2**31 - 1
 
 
@@ -59,7 +61,7 @@ class Grid:
     def matches(self, other: Grid) -> bool:
         """Whether the voxels coincide, to a twentieth of one. Two 2D grids may differ in z."""
         gaps = self.affine.inv().apply_vectors(self.corners() - other.corners())[:, : max(self.ndim, other.ndim)]
-        return self.shape == other.shape and bool(np.abs(gaps).max() < 0.05)
+        return self.shape == other.shape and bool(np.abs(gaps).max() < _COINCIDE_WITHIN)
 
     def corners(self, margin: float = 0.0) -> Floats:
         """World positions of the eight corner voxels' centres, moved out by `margin` voxels."""
@@ -87,10 +89,15 @@ class Grid:
 
     def reordering(self, codes: str) -> Floats:
         """From the indices of these voxels, with their axes permuted and flipped to `codes`, to their own."""
-        matrix, own = np.diag([0.0, 0, 0, 1]), self.axis_codes
+        matrix = np.diag([0.0, 0, 0, 1])
+        own = self.axis_codes
         for new, code in enumerate(codes):
             old = next(axis for axis in range(3) if "RLAPSI".index(own[axis]) // 2 == "RLAPSI".index(code) // 2)
-            matrix[old, new], matrix[old, 3] = (1, 0) if own[old] == code else (-1, self.shape[old] - 1)
+            if own[old] == code:
+                matrix[old, new] = 1
+            else:
+                matrix[old, new] = -1
+                matrix[old, 3] = self.shape[old] - 1
         return matrix
 
     def reordered(self, reordering: Floats) -> Grid:
@@ -106,7 +113,7 @@ class Grid:
         """MIPAV's pad: each side grows by the overshoot of the sources' corner centres, rounded half up."""
         low, high = self._bounds(source.corners() for source in sources)
         overshoot = np.array([-low, high - (np.array(self.shape) - 1)])
-        before, after = np.maximum(np.floor(overshoot + 0.5 + 1e-6), 0)
+        before, after = np.maximum(np.floor(overshoot + 0.5 + _HALF_UP), 0)
         return self._with(_whole(before + self.shape + after), translation(-before))
 
     def _bounds(self, corner_sets: Iterable[Floats]) -> tuple[Floats, Floats]:

@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 from mipaffine._support.choices import LandmarkModel
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Floats
-from mipaffine.errors import MatrixError, OptionError, warn
+from mipaffine.errors import MatrixError, OptionError, option, warn
 from mipaffine.geometry import factors
 from mipaffine.geometry.matrix import TransMatrix
 
 # Of the points' extent. Rounding a flat set's coordinates for a file leaves it about this thick.
 _FLAT_WITHIN = 1e-4
+_ROUND_OFF = 1e-12  # of the largest coordinate, which centring leaves behind
+_THICK_ENOUGH = 0.01  # the least singular value against the largest, from which a mirror is no accident of noise
 _SHAPES = ("at one point", "on one line", "in one plane")
 
 
@@ -50,6 +52,17 @@ def fit_landmarks(
     LandmarkFit
         Its `matrix`, each pair's `residuals`, and their `rms`.
 
+    Notes
+    -----
+    The rigid and similarity fits are Umeyama's [1]. The rotation is U V^T, from the singular value decomposition of
+    the centred points' cross-covariance. If that mirrors, the direction of the least singular value is reversed, which
+    gives the best proper rotation. The affine fit is ordinary least squares.
+
+    References
+    ----------
+    [1] S. Umeyama, "Least-squares estimation of transformation parameters between two point patterns", IEEE
+    Transactions on Pattern Analysis and Machine Intelligence 13(4):376-380, 1991.
+
     Examples
     --------
     >>> import mipaffine as ma
@@ -57,14 +70,17 @@ def fit_landmarks(
     >>> fit.matrix.apply([2, 0]).round(9).tolist()
     [5.0, 9.0]
     """
-    if model not in (models := get_args(LandmarkModel)):
+    models = get_args(LandmarkModel)
+    if model not in models:
         raise OptionError(f"unknown model {model!r}. Choose from: {', '.join(models)}.")
-    source, target = _points("moving", moving, model), _points("reference", reference, model)
+    source = _points("moving", moving, model)
+    target = _points("reference", reference, model)
     if source.shape != target.shape:
         raise MatrixError(
             f"landmarks come in pairs, but the moving ones are {source.shape} and the reference's {target.shape}."
         )
-    start, end = source - source.mean(axis=0), target - target.mean(axis=0)
+    start = source - source.mean(axis=0)
+    end = target - target.mean(axis=0)
     if model == "affine":
         linear = np.linalg.lstsq(start, end)[0].T
     else:
@@ -74,7 +90,7 @@ def fit_landmarks(
     if matrix.det() < 0 and not allow_mirror:
         raise MatrixError(
             "the best affine fit is a mirror. Check that no left and right landmarks are swapped; "
-            "if a mirror is meant, use --allow-mirror."
+            f"if a mirror is meant, use {option('allow_mirror', True)}."
         )
     return LandmarkFit(matrix, np.linalg.norm(matrix.apply(source) - target, axis=1))
 
@@ -84,8 +100,8 @@ def _points(role: str, values: ArrayLike, model: str) -> Floats:
     if points.ndim != 2 or points.shape[1] not in (2, 3) or not len(points) or not np.isfinite(points).all():
         raise MatrixError(f"the {role} landmarks must be finite and of shape (n, 3) or (n, 2); got {points.shape}.")
     extents = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    spanned = int((extents > max(_FLAT_WITHIN * extents[0], 1e-12 * np.abs(points).max())).sum())
-    needed = points.shape[1] - (model != "affine")
+    spanned = int((extents > max(_FLAT_WITHIN * extents[0], _ROUND_OFF * np.abs(points).max())).sum())
+    needed = points.shape[1] if model == "affine" else points.shape[1] - 1
     if spanned < needed:
         raise MatrixError(
             f"the {role} landmarks are degenerate: they lie {_SHAPES[spanned]}. "
@@ -105,7 +121,7 @@ def _similarity(start: Floats, end: Floats, scales: bool, allow_mirror: bool) ->
         if is_flat or not allow_mirror:
             signs[-1] = -1
         mirrored_misfit = np.sum(end**2) - strengths.sum() ** 2 / np.sum(start**2)
-        if not is_flat and not allow_mirror and strengths[-1] > max(mirrored_misfit, 0.01 * strengths[0]):
+        if not is_flat and not allow_mirror and strengths[-1] > max(mirrored_misfit, _THICK_ENOUGH * strengths[0]):
             warn("a mirror would fit these landmarks much better. Check that no left and right ones are swapped.")
     scale = strengths @ signs / np.sum(start**2) if scales else 1.0
     return np.asarray(scale * (left * signs) @ right)

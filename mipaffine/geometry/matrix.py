@@ -580,7 +580,7 @@ class TransMatrix:
     def __delattr__(self, name: str) -> NoReturn:
         self.__setattr__(name, None)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return TransMatrix, (self._array.tolist(),), self._label.value
 
     def __setstate__(self, label: str) -> None:

@@ -103,7 +103,8 @@ class SpaceTimeAffine:
         0.5
         """
         head, *steps = _steps(text)
-        is_pipeline, inverse = head.get("proj") == "pipeline", head.get("inv") is not None
+        is_pipeline = head.get("proj") == "pipeline"
+        inverse = head.get("inv") is not None
         if not is_pipeline:
             if steps:
                 raise FormatError("the term 'step' belongs in a pipeline. Start with +proj=pipeline.")
@@ -130,10 +131,13 @@ class SpaceTimeAffine:
         >>> ma.SpaceTimeAffine(zoff=2).to_proj()
         '+proj=affine +zoff=2'
         """
-        array, identity = np.asarray(self.matrix), np.eye(4)
+        array = np.asarray(self.matrix)
+        identity = np.eye(4)
         terms = {name: float(array[place]) for name, place in _PLACES.items() if array[place] != identity[place]}
-        terms |= {"toff": self.toff} if self.toff else {}
-        terms |= {"tscale": self.tscale} if self.tscale != 1 else {}
+        if self.toff:
+            terms["toff"] = self.toff
+        if self.tscale != 1:
+            terms["tscale"] = self.tscale
         return " ".join(["+proj=affine", *(f"+{name}={value!r}".removesuffix(".0") for name, value in terms.items())])
 
     def to_matrix(self) -> TransMatrix:
@@ -210,7 +214,8 @@ class SpaceTimeAffine:
         array = factors.as_floats(points, "points")
         if array.shape[-1:] not in ((2,), (3,), (4,)):
             raise MatrixError(f"points must have shape (..., 2), (..., 3) or (..., 4); got {array.shape}.")
-        count, space = min(array.shape[-1], 3), np.asarray(self.matrix)
+        count = min(array.shape[-1], 3)
+        space = np.asarray(self.matrix)
         array[..., :count] = array[..., :count] @ space[:count, :count].T + space[:count, 3]
         array[..., 3:] = self.toff + self.tscale * array[..., 3:]
         return array
