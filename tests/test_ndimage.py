@@ -191,3 +191,8 @@ def test_a_sample_that_rounds_off_a_single_row():
     arguments = np.array([[5.0, 6]]), np.eye(2), (np.nextafter(0.5, 0), 0)
     ours, theirs = (each.affine_transform(*arguments, order=0, mode="grid-constant") for each in (drop_ins, ndimage))
     assert ours.tolist() == theirs.tolist() == [[0, 0]]
+
+
+def test_no_helper_module_has_a_public_name():
+    assert [path.name for path in (ROOT / "mipaffine" / "ndimage").glob("[!_]*.py")] == []
+    assert {name for name in vars(drop_ins) if not name.startswith("_")} == {*drop_ins.__all__, "sys", "Any"}

@@ -1,8 +1,9 @@
-"""Hand independent tasks to Dask, on this machine's threads or on a cluster."""
+"""Run independent tasks on this machine's threads, or on a Dask cluster."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
 from mipaffine._support.extras import import_extra
@@ -12,6 +13,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Scheduler: TypeAlias = Any
 """The address of a dask.distributed scheduler, or a `distributed.Client`."""
+Client: TypeAlias = Any
+"""A `distributed.Client`. That package is optional, so its types cannot be named."""
 
 _CONNECT_SECONDS = 15
 
@@ -19,17 +22,26 @@ _CONNECT_SECONDS = 15
 def on_threads(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int, done: Callable[[], object]
 ) -> list[Result]:
-    """Results in the items' order. `done` is called in this thread after each task."""
-    threaded, spec = import_extra("dask.threaded", "dask"), import_extra("dask.task_spec", "dask")
-    keys = [("block", index) for index in range(len(items))]
-    graph = {key: spec.Task(key, in_callers_words(function), item) for key, item in zip(keys, items, strict=True)}
-    after_task = None, None, None, lambda *_: done(), None
-    with ThreadPoolExecutor(threads) as pool:  # leaving it waits, so that no task outlives a failure
-        return list(threaded.get(graph, keys, pool=pool, callbacks=[after_task]))
+    """Results in the items' order. `done` is called in this thread after each task.
+
+    No task is queued, and leaving the pool waits for those that run. So none outlives a failure or Ctrl-C.
+    """
+    task = in_callers_words(function)
+    waiting = enumerate(items)
+    results: dict[int, Result] = {}
+    with ThreadPoolExecutor(threads) as pool:
+        running = {pool.submit(task, item): index for index, item in islice(waiting, threads)}
+        while running:
+            finished, _ = wait(running, return_when=FIRST_COMPLETED)
+            for future in finished:
+                results[running.pop(future)] = future.result()
+                done()
+            running |= {pool.submit(task, item): index for index, item in islice(waiting, len(finished))}
+    return [results[index] for index in range(len(items))]
 
 
 @contextmanager
-def connected(scheduler: Scheduler) -> Iterator[Any]:
+def connected(scheduler: Scheduler) -> Iterator[Client]:
     distributed = import_extra("distributed", "dask")
     if isinstance(scheduler, distributed.Client):
         yield scheduler
@@ -46,7 +58,7 @@ def connected(scheduler: Scheduler) -> Iterator[Any]:
 
 
 def on_cluster(
-    client: Any, function: Callable[[Item], Result], items: Sequence[Item]
+    client: Client, function: Callable[[Item], Result], items: Sequence[Item]
 ) -> Generator[tuple[int, Result | BaseException], None, None]:
     """Each item's index with its result or its error, as they finish. Dask reruns the tasks of a worker that dies."""
     distributed = import_extra("distributed", "dask")

@@ -6,9 +6,15 @@ import re
 from functools import cache
 from pathlib import Path
 
-from mipaffine.errors import OptionError, TooLargeError
+from mipaffine.errors import OptionError, TooLargeError, option
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SIZE = re.compile(
+    r"\s*(?P<number>[0-9]{1,20}(?:\.[0-9]*)?(?:e\+?[0-9]{1,2})?)\s*"
+    r"(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?\s*"
+)
+_POWERS = {None: 0, "k": 1, "m": 2, "g": 3, "t": 4}
+_SMALLEST_LIMIT = 2**16  # bytes; a smaller number has surely lost its unit
 
 
 @cache
@@ -37,10 +43,9 @@ def in_words(size: int) -> str:
 
 def bytes_in(limit: int | str) -> int:
     """A number of bytes, or a size such as "500MB", "1.5 GB" or "2GiB"."""
-    match = re.fullmatch(
-        r"\s*([0-9]{1,20}(?:\.[0-9]*)?(?:e\+?[0-9]{1,2})?)\s*(?:([kmgt])(i?))?b?\s*", str(limit).lower()
-    )
-    size = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ") if match else 0
-    if size < 2**16:
-        raise OptionError(f"memory takes a size with its unit, such as 500MB or 2GB; got {limit!r}.")
-    return int(size)
+    if match := _SIZE.fullmatch(str(limit).lower()):
+        base = 1024 if match["binary"] else 1000
+        size = float(match["number"]) * base ** _POWERS[match["prefix"]]
+        if size >= _SMALLEST_LIMIT:
+            return int(size)
+    raise OptionError(f"{option('memory')} takes a size with its unit, such as 500MB or 2GB; got {limit!r}.")

@@ -7,8 +7,7 @@ wrap and grid-wrap; all other calls go to SciPy.
 import sys
 from typing import Any
 
-from mipaffine.ndimage import call as scipy_call
-from mipaffine.ndimage import geometry as scipy_geometry
+from mipaffine.ndimage import _call, _geometry
 
 __all__ = ["affine_transform", "map_coordinates", "rotate", "shift", "zoom"]
 
@@ -59,13 +58,13 @@ def affine_transform(
     >>> ma.ndimage.affine_transform([[0.0, 2.0, 4.0]], np.eye(2), offset=(0, 0.5), order=1).tolist()
     [[1.0, 3.0, 0.0]]
     """
-    arguments = input, matrix, offset, output_shape, output, order, mode, cval, prefilter
+    options = _call.Options(output, order, mode, cval, prefilter)
     if "dask.array" in sys.modules and isinstance(input, sys.modules["dask.array"].Array):
-        from mipaffine.ndimage import lazy
+        from mipaffine.ndimage import _lazy
 
-        return lazy.affine_transform(*arguments)
-    call = scipy_call.native_call(*arguments)
-    return _or_scipy(call and call.answer(output), "affine_transform", *arguments)
+        return _lazy.affine_transform(input, matrix, offset, output_shape, options)
+    result = _geometry.affine_transform(input, matrix, offset, output_shape, options)
+    return _or_scipy(result, "affine_transform", input, matrix, offset, output_shape, *options)
 
 
 def map_coordinates(
@@ -107,8 +106,9 @@ def map_coordinates(
     >>> ma.ndimage.map_coordinates([[0.0, 2.0, 4.0]], [[0, 0], [0.5, 1.25]], order=1).tolist()
     [1.0, 2.5]
     """
-    arguments = input, coordinates, output, order, mode, cval, prefilter
-    return _or_scipy(scipy_geometry.map_coordinates(*arguments), "map_coordinates", *arguments)
+    options = _call.Options(output, order, mode, cval, prefilter)
+    result = _geometry.map_coordinates(input, coordinates, options)
+    return _or_scipy(result, "map_coordinates", input, coordinates, *options)
 
 
 def rotate(
@@ -156,8 +156,9 @@ def rotate(
     >>> ma.ndimage.rotate([[1, 2], [3, 4]], 90).tolist()
     [[2, 4], [1, 3]]
     """
-    arguments = input, angle, axes, reshape, output, order, mode, cval, prefilter
-    return _or_scipy(scipy_geometry.rotate(*arguments), "rotate", *arguments)
+    options = _call.Options(output, order, mode, cval, prefilter)
+    result = _geometry.rotate(input, angle, axes, reshape, options)
+    return _or_scipy(result, "rotate", input, angle, axes, reshape, *options)
 
 
 def shift(
@@ -199,8 +200,9 @@ def shift(
     >>> ma.ndimage.shift([[1, 2, 3]], (0, 1)).tolist()
     [[0, 1, 2]]
     """
-    arguments = input, shift, output, order, mode, cval, prefilter
-    return _or_scipy(scipy_geometry.shift(*arguments), "shift", *arguments)
+    options = _call.Options(output, order, mode, cval, prefilter)
+    result = _geometry.shift(input, shift, options)
+    return _or_scipy(result, "shift", input, shift, *options)
 
 
 def zoom(
@@ -246,13 +248,12 @@ def zoom(
     >>> ma.ndimage.zoom([[0.0, 3.0]], (1, 2), order=1).tolist()
     [[0.0, 1.0, 2.0, 3.0]]
     """
-    options = output, order, mode, cval, prefilter
-    return _or_scipy(
-        scipy_geometry.zoom(input, zoom, grid_mode, *options), "zoom", input, zoom, *options, grid_mode=grid_mode
-    )
+    options = _call.Options(output, order, mode, cval, prefilter)
+    result = _geometry.zoom(input, zoom, grid_mode, options)
+    return _or_scipy(result, "zoom", input, zoom, *options, grid_mode=grid_mode)
 
 
-def _or_scipy(result: Any, name: str, *arguments: Any, **keywords: Any) -> Any:
+def _or_scipy(result: object, name: str, *arguments: object, **keywords: object) -> object:
     if result is not None:
         return result
     from scipy import ndimage

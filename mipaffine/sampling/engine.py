@@ -6,7 +6,7 @@ from typing import Protocol
 
 from mipaffine._support.choices import EngineName, choice
 from mipaffine._support.types import Array, Floats
-from mipaffine.errors import NotInstalledError, OptionError, warn
+from mipaffine.errors import NotInstalledError, OptionError, option, warn
 from mipaffine.sampling import native_engine
 from mipaffine.sampling.kernels import Kernel
 from mipaffine.sampling.lattice import SampleLattice
@@ -48,12 +48,15 @@ class Engine(Protocol):
 
 
 def choose_engine(name: str = "auto", threads: int | None = None) -> Engine:
-    name, count = choice("engine", name, EngineName), thread_count(threads)
+    name = choice("engine", name, EngineName)
+    count = thread_count(threads)
     if name != "scipy":
         if native_engine.instruction_sets():
             return native_engine.NativeEngine(count)
         if name == "native":
-            raise NotInstalledError(f"the native engine is not built. {_HOW_TO_BUILD} Or use --engine scipy.")
+            raise NotInstalledError(
+                f"the native engine is not built. {_HOW_TO_BUILD} Or use {option('engine', 'scipy')}."
+            )
         announce_slower_engine()
     from mipaffine.sampling.scipy_engine import ScipyEngine
 
@@ -64,7 +67,7 @@ def thread_count(threads: int | None = None) -> int:
     """`threads`, or else the cores that this process may use, at most OMP_NUM_THREADS."""
     if threads is not None:
         if not hasattr(threads, "__index__") or threads < 1:
-            raise OptionError(f"threads must be a whole number, 1 or more; got {threads!r}.")
+            raise OptionError(f"{option('threads')} must be a whole number, 1 or more; got {threads!r}.")
         return min(int(threads), _MOST_THREADS)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()

@@ -28,8 +28,24 @@ class Kernel(NamedTuple):
     def needs_prefilter(self) -> bool:
         return (self.spline_order or 0) > 1
 
+    def weights_at(self, fractions: Floats) -> Floats:
+        """Of shape (taps, n), for n fractions in [0, 1). A B-spline's are for its coefficients."""
+        return self.weights(fractions) if self.weights else _spline_weights(self.taps, fractions)
+
     def __reduce__(self) -> tuple[object, ...]:
         return kernel_named, (self.name,)  # kernels are compared by identity, on a cluster's workers too
+
+
+def _spline_weights(taps: int, fraction: Floats) -> Floats:
+    """De Boor's recurrence."""
+    import numpy as np
+
+    weights = np.ones((1, len(fraction)))
+    for degree in range(1, taps):
+        rising = (fraction + np.arange(degree - 1, -1, -1)[:, None]) / degree * weights
+        weights = np.concatenate([weights - rising, rising[-1:]])
+        weights[1:-1] += rising[:-1]
+    return weights
 
 
 def _lagrange_weights(taps: int, fraction: Floats) -> Floats:
@@ -70,7 +86,9 @@ KERNELS: dict[str, Kernel] = {
         Kernel("label", 2, copies=True),
     )
 }
-NEAREST, LINEAR, LABEL = KERNELS["nearest"], KERNELS["linear"], KERNELS["label"]
+NEAREST = KERNELS["nearest"]
+LINEAR = KERNELS["linear"]
+LABEL = KERNELS["label"]
 KERNELS = {"nearest": NEAREST, "linear": LINEAR, "cubic": KERNELS["bspline3"]} | KERNELS
 ALIASES = {"trilinear": "linear", "bilinear": "linear", "nearestneighbour": "nearest", "nearestneighbor": "nearest"}
 SPLINES = {kernel.spline_order: kernel for kernel in KERNELS.values()}
@@ -78,7 +96,8 @@ SPLINES = {kernel.spline_order: kernel for kernel in KERNELS.values()}
 
 
 def kernel_named(name: str) -> Kernel:
+    lowered = str(name).lower()
     try:
-        return KERNELS[ALIASES.get(str(name).lower(), str(name).lower())]
+        return KERNELS[ALIASES.get(lowered, lowered)]
     except KeyError:
         raise OptionError(f"unknown kernel {name!r}. Choose from: {', '.join(KERNELS)}.") from None

@@ -1,19 +1,25 @@
-"""Where each output voxel looks in the input, and what counts as inside."""
+"""Where each output voxel looks in the input, and what counts as inside, and what lies beyond the edge."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mipaffine._support.types import Array, Floats
+from mipaffine._support.types import Array, Box, Floats
+from mipaffine.geometry.boxes import start_of
 from mipaffine.geometry.factors import translation
 from mipaffine.sampling.kernels import Kernel
 from mipaffine.sampling.routes import Route, collapsed
 
-_ROUND_OFF = 1e-9
-_SNAP_STEPS = 1024
-_SNAP_WITHIN = np.array([1e-14, 1e-14, 1e-14, 2e-12])
+SIGMAS_KEPT = 3  # where the Gaussian of antialiasing is cut off
+
+_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_ROUND_OFF = 1e-9  # of a voxel
+_SNAP_STEPS = 1024  # a voxel is divided into these
+_SNAP_WITHIN = np.array([1e-14, 1e-14, 1e-14, 2e-12])  # for a pull's columns: offsets are larger, as are their errors
+_LARGEST_SNAPPED = 1e15  # larger numbers have no fraction to tidy, and scaling them could overflow
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,10 @@ class VoxelMap:
 
 @dataclass(frozen=True)
 class SampleLattice:
-    """The points at which a source is sampled, and which of them are inside it."""
+    """The points at which a source is sampled, which of them are inside it, and how it is smoothed first.
+
+    All of it is settled for the whole volume, so that any block comes out the same.
+    """
 
     pull: Floats
     """3x4, from target voxels to source voxels."""
@@ -53,7 +62,9 @@ class SampleLattice:
     route: Route = ()
     """As in `VoxelMap`. It takes whole arrays."""
     sigmas: Floats = field(default_factory=lambda: np.zeros(3))
-    """Of a Gaussian that smooths the source first."""
+    """Of a Gaussian that smooths the source first; all zero if it would reach no neighbour."""
+    slicewise: bool = False
+    """As in `VoxelMap`, unless smoothing mixes the slices."""
     coordinates: tuple[Floats, ...] | None = None
     """For SciPy's own formulas, on the native engine: each axis's coordinates, or with a route each sample's."""
 
@@ -62,10 +73,28 @@ class SampleLattice:
         """How far round-off may part the scores of two labels that tie."""
         return 2 * float(np.abs(self.nudge).sum())
 
-    def single_tap_axes(self, source_shape: tuple[int, ...]) -> Array:
-        """The source axes along which there is nothing to interpolate."""
-        on_voxels = (self.pull == np.round(self.pull)).all(axis=1) & (not self.route)
+    @property
+    def smooths(self) -> bool:
+        return bool(self.sigmas.any())
+
+    @property
+    def blur(self) -> Array:
+        """How many voxels the smoothing reaches along each source axis."""
+        return smoothing_radius(self.sigmas)
+
+    def single_tap_axes(self, source_shape: tuple[int, ...], within: float = 0.0) -> Array:
+        """The source axes along which there is nothing to interpolate, if a pull may be `within` of whole numbers."""
+        on_voxels = (np.abs(self.pull - np.round(self.pull)) <= within).all(axis=1) & (not self.route)
         return np.asarray(on_voxels | (np.array(source_shape) == 1))
+
+    def between(self, window: Box, block: Box) -> SampleLattice:
+        """For a window of the source and a block of the target."""
+        source_start = np.array(start_of(window), np.float64)
+        target_start = np.array(start_of(block), np.float64)
+        return replace(self, source_start=source_start, target_start=target_start)
+
+    def unsmoothed(self) -> SampleLattice:
+        return replace(self, sigmas=np.zeros(3))
 
     def with_ties_settled(self) -> SampleLattice:
         """Nudged, so that rounding to the nearest voxel takes every tie the same way."""
@@ -92,14 +121,21 @@ class SampleLattice:
         coordinates = self.coordinates
         if coordinates and not route:
             coordinates = tuple(x + shift for x, shift in zip(coordinates, offset, strict=True))
-        low, high = self.low + offset, self.high + offset
-        return replace(self, pull=pull, low=low, high=high, route=route, coordinates=coordinates)
+        return replace(
+            self, pull=pull, low=self.low + offset, high=self.high + offset, route=route, coordinates=coordinates
+        )
 
 
 def make_lattice(
-    voxel_map: VoxelMap, source_shape: tuple[int, ...], target_shape: tuple[int, ...], kernel: Kernel, border: str
+    voxel_map: VoxelMap,
+    source_shape: tuple[int, ...],
+    target_shape: tuple[int, ...],
+    kernel: Kernel,
+    border: str,
+    smooths: bool,
 ) -> SampleLattice:
-    pull, header_noise = _snapped(voxel_map.pull[:3]), voxel_map.header_noise
+    header_noise = voxel_map.header_noise
+    pull = _snapped(voxel_map.pull[:3])
     pull[:, :3] *= np.array(target_shape) > 1
 
     # An axis-aligned row meets a tie or the border with a whole plane of samples at once, so it gets the
@@ -110,19 +146,76 @@ def make_lattice(
 
     size = np.array(source_shape, dtype=np.float64)
     if border == "voxel":
-        low, high = -0.5 - tolerance, size - 0.5 + tolerance
+        low = -0.5 - tolerance
+        high = size - 0.5 + tolerance
     else:
-        low, high = -tolerance if kernel.weights else tolerance - 0.5, size - tolerance
+        low = -tolerance if kernel.weights else tolerance - 0.5
+        high = size - tolerance
         if voxel_map.mipav_reverses_y:
             low[1], high[1] = size[1] - 1 - high[1], size[1] - 1 - low[1]
     y_ties_down = voxel_map.mipav_reverses_y and voxel_map.in_mipav_frame
     nudge = tolerance * (1, -1 if y_ties_down else 1, 1)
+    sigmas = _antialiasing(voxel_map.pull, source_shape) if smooths else np.zeros(3)
     return SampleLattice(
-        pull, low, high, "mirror" if kernel.needs_prefilter else "nearest", nudge, route=voxel_map.route
+        pull,
+        low,
+        high,
+        edge="mirror" if kernel.needs_prefilter else "nearest",
+        nudge=nudge,
+        route=voxel_map.route,
+        sigmas=sigmas if smooths and smoothing_radius(sigmas).any() else np.zeros(3),
+        slicewise=voxel_map.slicewise and not sigmas[2],
     )
+
+
+def source_axes(pull: Floats) -> list[int] | None:
+    """For each target axis, the source axis that it runs along; None unless each has its own."""
+    moves = (pull[:, :3] != 0).T.tolist()
+    used = [column.index(True) for column in moves if any(column)]
+    if len(set(used)) != sum(map(sum, moves)):
+        return None
+    spare = (axis for axis in range(3) if axis not in used)
+    return [column.index(True) if any(column) else next(spare) for column in moves]
+
+
+def folded(indices: Array, length: int, edge: str) -> Array:
+    """The voxels that these indices stand for, on an axis that goes on past its ends. cpp/edges.h does the same."""
+    if edge == "nearest" or length == 1:
+        return np.asarray(np.minimum(np.maximum(indices, 0), length - 1))
+    if edge == "mirror":
+        phase = indices % (2 * length - 2)
+        return np.where(phase < length, phase, 2 * length - 2 - phase)
+    phase = indices % (2 * length)
+    return np.where(phase < length, phase, 2 * length - 1 - phase)
+
+
+def folded_coordinates(x: Floats, length: int, edge: str, taps: int) -> Floats:
+    """Brought near the source as SciPy brings them, which settles ties. Their taps must still be `folded`."""
+    if edge == "nearest":
+        return np.minimum(np.maximum(x, -taps), length + taps)
+    if edge == "reflect":
+        phase = np.where(np.abs(x) <= 2 * length, x, np.fmod(x, 2 * length))
+        below = np.where(phase < -length, phase + 2 * length, -phase - 1)
+        above = np.where(phase >= length, 2 * length - phase - 1, phase)
+        return np.where(phase < 0, below, above)
+    if length == 1:
+        return np.zeros_like(x)
+    period = 2 * length - 2
+    phase = np.fmod(np.abs(x), period)
+    return np.where((phase >= length) | ((x < 0) & (phase > length - 1)), period - phase, phase)
+
+
+def smoothing_radius(sigmas: Floats) -> Array:
+    return np.floor(SIGMAS_KEPT * sigmas + 0.5).astype(int)
+
+
+def _antialiasing(pull: Floats, source_shape: tuple[int, ...]) -> Floats:
+    """Gaussian sigmas along the source's axes that widen one source voxel to one target voxel."""
+    scale = np.minimum(np.hypot.reduce(pull[:3, :3], axis=1), source_shape)
+    return np.asarray(np.sqrt(np.maximum(scale**2 - 1, 0)) / _FWHM_PER_SIGMA)
 
 
 def _snapped(pull: Floats) -> Floats:
     """Undo the round-off that a product of affines leaves on whole numbers, halves and the like."""
-    tidy = np.round(np.clip(pull, -1e15, 1e15) * _SNAP_STEPS) / _SNAP_STEPS
+    tidy = np.round(np.clip(pull, -_LARGEST_SNAPPED, _LARGEST_SNAPPED) * _SNAP_STEPS) / _SNAP_STEPS
     return np.where(np.abs(pull - tidy) <= _SNAP_WITHIN, tidy, pull)

@@ -2,21 +2,25 @@
 
 import importlib
 import sys
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from mipaffine._support.types import Array, Floats
-from mipaffine.sampling.axis_tables import AxisTable, source_axes, table_for
 from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, Kernel
-from mipaffine.sampling.lattice import SampleLattice
+from mipaffine.sampling.lattice import SampleLattice, folded, folded_coordinates, smoothing_radius, source_axes
 from mipaffine.sampling.routes import Deformation, Inverse, Leg, Route, collapsed
 from mipaffine.sampling.values import ValueRange, type_limits
 
 _BYTES = ValueRange(0, 255)
 _FEWEST_PLANES = 8  # slices are what the threads share
+# float32 serves for values between these, which neither underflow nor overflow in it,
+_LEAST_SINGLE = 1e-25
+_MOST_SINGLE = 1e30
+_MOST_SPREADS = 4  # and that lie at most this many times their spread from zero, so that differences survive
 
 
 @cache
@@ -31,6 +35,20 @@ def instruction_sets() -> tuple[str, ...]:
         return tuple(_extension().instruction_sets())
     except ImportError:
         return ()
+
+
+class _AxisTable(NamedTuple):
+    """For a target axis that runs along one of the source's: its taps and weights, with any smoothing folded in."""
+
+    source_axis: int
+    start: int
+    """The first sample that is inside. The others follow it."""
+    first: Array
+    """For each of those, where its taps begin in `voxels`."""
+    weights: Floats
+    """A row for each tap."""
+    voxels: Array
+    """Source indices, folded at the edges."""
 
 
 @dataclass(frozen=True)
@@ -61,12 +79,13 @@ class NativeEngine:
         limits: tuple[float, float],
     ) -> int:
         single = single_precision_suffices(source, target, kernel, source_range)
-        flat_axis = flat_axis_of(source, lattice)
-        if lattice.sigmas.any() and (
+        flat_axis = _flat_axis_of(source, lattice)
+        if lattice.smooths and (
             kernel.needs_prefilter
             or not _tabled_axes(lattice, kernel, *_memory_orders(source, target, lattice, flat_axis))
         ):
-            source, lattice = self._smoothed(source, lattice.sigmas, single), replace(lattice, sigmas=np.zeros(3))
+            source = self._smoothed(source, lattice.sigmas, single)
+            lattice = lattice.unsmoothed()
         if kernel.needs_prefilter:
             if flat_axis is None and (inside := self._by_planes(source, target, lattice, kernel, fill, single, limits)):
                 return inside
@@ -76,7 +95,7 @@ class NativeEngine:
     def blend_colours(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int | None:
         if sys.byteorder != "little" or (not lattice.route and source_axes(lattice.pull)):
             return None
-        return self.sample(source, target, lattice, LINEAR, fill, flat_axis_of(source, lattice), values=_BYTES)
+        return self.sample(source, target, lattice, LINEAR, fill, _flat_axis_of(source, lattice), values=_BYTES)
 
     def _by_planes(
         self,
@@ -90,10 +109,15 @@ class NativeEngine:
     ) -> int:
         """A B-spline whose resampled slices take less room than the coefficients would. Returns 0 for any other."""
         rows, columns = _memory_orders(source, target, lattice, None)
-        voxels, result = source.transpose(rows), target.transpose(columns)
-        if not _has_contiguous_rows(result) or not (tables := _tables(source, target, lattice, kernel, rows, columns)):
+        voxels = source.transpose(rows)
+        result = target.transpose(columns)
+        if not _has_contiguous_rows(result):
             return 0
-        (width, height, _), slices = (len(table.first) for table in tables), voxels.shape[2]
+        tables = _tables(source, target, lattice, kernel, rows, columns)
+        if not tables:
+            return 0
+        width, height, _ = (len(table.first) for table in tables)
+        slices = voxels.shape[2]
         if slices < _FEWEST_PLANES or not 0 < width * height * slices <= voxels.size:
             return 0
         planes = np.empty((height, slices, width), np.float32 if single else np.float64).transpose(2, 0, 1)
@@ -120,11 +144,24 @@ class NativeEngine:
     def prefilter(
         self, source: Array, kernel: Kernel, single: bool, flat_axis: int | None, half_sample: bool = False
     ) -> Array:
-        """B-spline coefficients, in the source's memory order; `flat_axis` is left unfiltered."""
+        """B-spline coefficients, in the source's memory order; `flat_axis` is left unfiltered.
+
+        Notes
+        -----
+        The filter undoes the B-spline's own blur, so that the spline passes through the voxels. It runs along each
+        axis as a causal and an anticausal recursion for each pole [1]; cpp/prefilter.h has the details. The source is
+        mirrored about its edge voxels, or with `half_sample` about their outer faces.
+
+        References
+        ----------
+        [1] M. Unser, "Splines: a perfect fit for signal and image processing", IEEE Signal Processing Magazine
+        16(6):22-38, 1999.
+        """
         order = _memory_order(source, last=flat_axis)
         voxels = _with_contiguous_rows(source.transpose(order))
-        x, y, z = voxels.shape  # a spare row keeps slices whose size is a power of two out of the same cache sets
-        coefficients = np.empty((x, y + (y % 64 == 0), z), np.float32 if single else np.float64, order="F")[:, :y]
+        x, y, z = voxels.shape
+        spare_rows = 1 if y % 64 == 0 else 0  # keeps slices whose size is a power of two out of the same cache sets
+        coefficients = np.empty((x, y + spare_rows, z), np.float32 if single else np.float64, order="F")[:, :y]
         planar = flat_axis is not None
         _extension().prefilter(
             self.instructions, voxels, coefficients, kernel.spline_order, planar, half_sample, self.threads
@@ -164,7 +201,7 @@ class NativeEngine:
                 edge=getattr(native.Edge, lattice.edge),
                 planar=flat_axis is not None,
                 has_nan=has_nan,
-                magnitude=max(-values.least, values.most) if values else 0.0,
+                magnitude=values.magnitude if values else 0.0,
                 tie_margin=lattice.tie_margin,
                 source_start=lattice.source_start[rows].tolist(),
                 target_start=lattice.target_start[columns].tolist(),
@@ -180,12 +217,12 @@ def _memory_orders(
     source: Array, target: Array, lattice: SampleLattice, flat_axis: int | None
 ) -> tuple[list[int], list[int]]:
     """Of the source and the target. If each axis runs along its own, only the target's first must stay."""
-    rows, columns = _memory_order(source, last=flat_axis), _memory_order(target)
+    rows = _memory_order(source, last=flat_axis)
+    columns = _memory_order(target)
     if lattice.route:
         return rows, [0, 1, 2] if lattice.coordinates else columns
-    if (axes := source_axes(lattice.pull)) and (
-        axes[columns[0]] == rows[0] or lattice.coordinates or lattice.sigmas.any()
-    ):
+    axes = source_axes(lattice.pull)
+    if axes and (axes[columns[0]] == rows[0] or lattice.coordinates or lattice.smooths):
         return rows, [axes.index(axis) for axis in rows]
     return rows, columns
 
@@ -206,16 +243,48 @@ def _tables(
     rows: list[int],
     columns: list[int],
     flat_axis: int | None = None,
-) -> list[AxisTable] | None:
+) -> list[_AxisTable] | None:
     """In the target's memory order; None if tables cannot serve."""
-    if not (axes := _tabled_axes(lattice, kernel, rows, columns)):
+    axes = _tabled_axes(lattice, kernel, rows, columns)
+    if not axes:
         return None
     tables = []
     for along, axis in zip(columns, axes, strict=True):
         own = NEAREST if axis == flat_axis else kernel
-        table = table_for(lattice, axis, along, target.shape[along], source.shape[axis], own)
+        table = _table_for(lattice, axis, along, target.shape[along], source.shape[axis], own)
         tables.append(table._replace(source_axis=rows.index(axis)))
     return tables
+
+
+def _table_for(lattice: SampleLattice, axis: int, along: int, count: int, length: int, kernel: Kernel) -> _AxisTable:
+    """For the `count` samples on target axis `along`, in a source `axis` of `length` voxels."""
+    if lattice.coordinates is None:
+        x = lattice.pull[axis, 3] + (lattice.target_start[along] + np.arange(count)) * lattice.pull[axis, along]
+    else:
+        x = lattice.coordinates[axis]
+    inside = np.flatnonzero((x >= lattice.low[axis]) & (x <= lattice.high[axis]))
+    x = folded_coordinates(x[inside] - lattice.source_start[axis], length, lattice.edge, kernel.taps)
+    x += kernel.taps % 2 / 2  # an odd number of taps lies around the nearest voxel
+    cells = np.floor(x)
+    first = cells.astype(np.int64) - (kernel.taps - 1) // 2
+    weights = kernel.weights_at(x - cells)
+    if smoothing_radius(lattice.sigmas[axis]):
+        first, weights = _with_smoothing(first, weights, lattice.sigmas[axis], length)
+    least, most = (first.min(), first.max()) if len(first) else (0, 0)
+    voxels = folded(np.arange(least, most + len(weights)), length, lattice.edge)
+    return _AxisTable(axis, int(inside[0]) if len(inside) else 0, first - least, weights, voxels)
+
+
+def _with_smoothing(first: Array, weights: Floats, sigma: float, length: int) -> tuple[Array, Floats]:
+    """The taps, widened by SciPy's Gaussian. One beyond the edge takes the smoothed edge voxel."""
+    radius = int(smoothing_radius(np.asarray(sigma)))
+    bell = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    bell /= bell.sum()
+    places = folded(first + np.arange(len(weights))[:, None], length, "nearest")
+    wide = np.zeros((len(weights) + 2 * radius, len(first)))
+    for place, weight in zip(places - places[0], weights, strict=True):
+        wide[place + np.arange(len(bell))[:, None], np.arange(len(first))] += bell[:, None] * weight
+    return places[0] - radius, wide
 
 
 def _without_colours(array: Array) -> Array:
@@ -238,16 +307,16 @@ def _native_leg(leg: Leg) -> object:
 def single_precision_suffices(source: Array, target: Array, kernel: Kernel, values: ValueRange) -> bool:
     """Whether float32 arithmetic stays within 1e-5 of the range. Integer results are always computed in
     float64, so that they round as SciPy's do; so are splines whose prefilter amplifies errors."""
-    spread, magnitude = values.most - values.least, max(-values.least, values.most)
+    spread = values.most - values.least
     return (
         target.dtype == np.float32
         and np.can_cast(source.dtype, np.float32)
         and (kernel.spline_order or 0) <= 3
-        and 1e-25 < magnitude <= min(4 * spread, 1e30)
+        and _LEAST_SINGLE < values.magnitude <= min(_MOST_SPREADS * spread, _MOST_SINGLE)
     )
 
 
-def flat_axis_of(source: Array, lattice: SampleLattice) -> int | None:
+def _flat_axis_of(source: Array, lattice: SampleLattice) -> int | None:
     """An axis with nothing to interpolate, other than the contiguous one."""
     single_tap = lattice.single_tap_axes(source.shape)
     return next((axis for axis in _memory_order(source)[:0:-1] if single_tap[axis]), None)

@@ -26,7 +26,8 @@ def slabs(shape: Shape3) -> Iterator[tuple[Box, Floats]]:
 def positions_on(shape: Shape3, route: Route, engine: Engine, less: Floats | None = None) -> Array:
     """float32, of shape (x, y, z, 3). The 4x4 `less` of each index is subtracted, which gives displacements."""
     require_memory(12 * int(np.prod(shape, dtype=float)), "a field on the output grid", "Choose a coarser grid.")
-    result, route = np.empty((*shape, 3), np.float32, order="F"), for_voxels(route, shape)
+    result = np.empty((*shape, 3), np.float32, order="F")
+    route = for_voxels(route, shape)
     for box, indices in slabs(shape):
         reached = engine.follow(route, indices)
         if less is not None:
@@ -38,14 +39,17 @@ def positions_on(shape: Shape3, route: Route, engine: Engine, less: Floats | Non
 
 def with_shared_start(voxel_maps: list[VoxelMap], shape: Shape3, engine: Engine) -> list[VoxelMap]:
     """The legs that all volumes take, followed once."""
-    first, shared = voxel_maps[0].route, 0
+    first = voxel_maps[0].route
+    shared = 0
     for index, leg in enumerate(first):
         if not all(_is_same(leg, other.route[index]) for other in voxel_maps):
             break
-        shared = shared if isinstance(leg, np.ndarray) else index + 1
+        if not isinstance(leg, np.ndarray):
+            shared = index + 1
     if not shared or (shared == 2 and isinstance(first[1], Deformation) and first[1].order == 0):
         return voxel_maps
-    values, last = positions_on(shape, first[:shared], engine), np.array(shape) - 1.0
+    values = positions_on(shape, first[:shared], engine)
+    last = np.array(shape) - 1.0
     known = Deformation(np.zeros((4, 4)), values, 0, np.eye(4), np.eye(3), np.zeros(3), last, "undefined")
     return [replace(each, route=(known, *each.route[shared:])) for each in voxel_maps]
 

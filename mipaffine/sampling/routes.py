@@ -58,8 +58,8 @@ def collapsed(route: Route) -> Route:
     """With neighbouring matrices as one."""
     legs: list[Leg] = []
     for leg in route:
-        if legs and isinstance(leg, np.ndarray) and isinstance(last := legs[-1], np.ndarray):
-            legs[-1] = leg @ last
+        if legs and isinstance(leg, np.ndarray) and isinstance(legs[-1], np.ndarray):
+            legs[-1] = leg @ legs[-1]
         else:
             legs.append(leg)
     return tuple(legs)
@@ -67,11 +67,13 @@ def collapsed(route: Route) -> Route:
 
 def for_voxels(route: Route, shape: tuple[int, ...]) -> Route:
     """For the indices of a grid. A field that has these same voxels needs no interpolating."""
-    first, *rest = route = collapsed(route)
-    if rest and isinstance(first, np.ndarray) and isinstance(second := rest[0], Deformation) and second.order == 1:
-        pull, corners = second.to_index @ first, list(itertools.product(*((0, n - 1) for n in shape), [1]))
+    route = collapsed(route)
+    first, *rest = route
+    if rest and isinstance(first, np.ndarray) and isinstance(rest[0], Deformation) and rest[0].order == 1:
+        pull = rest[0].to_index @ first
+        corners = list(itertools.product(*((0, n - 1) for n in shape), [1]))
         if np.abs((pull - pull.round()) @ np.transpose(corners)).max() < _ON_A_VOXEL_WITHIN:
-            return first, replace(second, order=0), *rest[1:]
+            return first, replace(rest[0], order=0), *rest[1:]
     return route
 
 

@@ -1,20 +1,17 @@
 """Resample one volume of any element type. What both engines share happens here, once."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from mipaffine._support.types import Array, Box, DType, Floats
+from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import OptionError
-from mipaffine.geometry.boxes import start_of
-from mipaffine.sampling import antialias
-from mipaffine.sampling.axis_tables import source_axes
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, Kernel
-from mipaffine.sampling.lattice import SampleLattice, VoxelMap, make_lattice
+from mipaffine.sampling.lattice import SampleLattice, VoxelMap, make_lattice, source_axes
 from mipaffine.sampling.values import UNLIMITED, ValueRange, as_bits, converted, type_limits, without_negative_zero
+
+_NEGLIGIBLE_WEIGHT = 1e-12  # round-off leaves no more on the neighbour of a sample that lies on a voxel
 
 
 def channels(array: Array) -> list[Array]:
@@ -28,42 +25,14 @@ def slice_ranges(source: Array) -> Floats:
     """Each channel's and slice's least and greatest finite value, of shape (channels, slices, 2)."""
     ranges = []
     for channel in channels(source):
-        least, most = channel.min(axis=(0, 1)), channel.max(axis=(0, 1))
+        least = channel.min(axis=(0, 1))
+        most = channel.max(axis=(0, 1))
         if not np.isfinite([least, most]).all():
             finite = np.isfinite(channel)
-            least, most = (
-                channel.min((0, 1), initial=np.inf, where=finite),
-                channel.max((0, 1), initial=-np.inf, where=finite),
-            )
+            least = channel.min((0, 1), initial=np.inf, where=finite)
+            most = channel.max((0, 1), initial=-np.inf, where=finite)
         ranges.append(np.column_stack([least, most]))
     return np.array(ranges, np.float64)
-
-
-@dataclass(frozen=True)
-class VolumeSettings:
-    """What is settled for a whole volume, so that any block of it comes out the same."""
-
-    lattice: SampleLattice
-    sigmas: Floats
-    clips_slices: bool
-    ranges: Floats | None = None
-    """The whole source's `slice_ranges`, where the sampler sees only a window of it."""
-
-    @property
-    def blur(self) -> Array:
-        return antialias.radius_of(self.sigmas)
-
-    def between(self, window: Box, block: Box) -> VolumeSettings:
-        """For a window of the source and a block of the target."""
-        source, target = np.array([start_of(window), start_of(block)], np.float64)
-        return replace(self, lattice=replace(self.lattice, source_start=source, target_start=target))
-
-    def range_of(self, channel: int, z: int | None) -> ValueRange | None:
-        if self.ranges is None:
-            return None
-        rows = self.ranges[channel] if z is None else self.ranges[channel, z : z + 1]
-        least, most = float(rows[:, 0].min()), float(rows[:, 1].max())
-        return ValueRange(least, most) if least <= most else None
 
 
 @dataclass(frozen=True)
@@ -74,95 +43,116 @@ class Sampler:
     clip: bool = True
     antialias: bool = False
 
-    def sample(self, source: Array, target: Array, voxel_map: VoxelMap, fill: Array) -> int:
-        """Write all of `target`, and return how many of its voxels fell inside `source`."""
-        return self.follow(self.settings_for(voxel_map, source.shape, target.shape), source, target, fill)
-
-    def settings_for(
-        self, voxel_map: VoxelMap, source_shape: tuple[int, ...], target_shape: tuple[int, ...]
-    ) -> VolumeSettings:
-        lattice = make_lattice(voxel_map, source_shape, target_shape, self.kernel, self.border)
-        smooth = self.antialias and not self.kernel.copies
-        sigmas = antialias.smoothing_for(voxel_map.pull, source_shape) if smooth else np.zeros(3)
-        return VolumeSettings(lattice, sigmas, voxel_map.slicewise and self.clips_overshoot and not sigmas[2])
-
     @property
     def clips_overshoot(self) -> bool:
         """Whether the result depends on the source's range."""
         return self.clip and self.kernel.taps > 2
 
-    def follow(self, settings: VolumeSettings, source: Array, target: Array, fill: Array) -> int:
-        """As `sample`. The arrays may be the windows that the lattice names."""
-        if self.kernel is LABEL and source.dtype.kind in "Vc":
-            return self._vote_on_colours(source, target, settings.lattice, fill)
-        if settings.clips_slices and (pairs := settings.lattice.slice_by_slice(source.shape[2], target.shape[2])):
-            first = int(settings.lattice.source_start[2])
-            return sum(
-                self._channels(
-                    source[:, :, z : z + 1], target[:, :, k : k + 1], fill, replace(settings, lattice=part), first + z
-                )
-                for k, (z, part) in enumerate(pairs)
-            )
-        return self._channels(source, target, fill, settings, None)
+    @property
+    def may_smooth(self) -> bool:
+        return self.antialias and not self.kernel.copies
 
-    def _channels(self, source: Array, target: Array, fill: Array, settings: VolumeSettings, z: int | None) -> int:
+    def lattice_for(
+        self, voxel_map: VoxelMap, source_shape: tuple[int, ...], target_shape: tuple[int, ...]
+    ) -> SampleLattice:
+        return make_lattice(voxel_map, source_shape, target_shape, self.kernel, self.border, self.may_smooth)
+
+    def blends(self, lattice: SampleLattice, source_shape: tuple[int, ...], within: float = 0.0) -> bool:
+        """Whether any result mixes several voxels. A pull `within` that of whole numbers is taken to be whole."""
+        if self.kernel.copies:
+            return False
+        return lattice.smooths or not lattice.single_tap_axes(source_shape, within).all()
+
+    def sample(self, source: Array, target: Array, voxel_map: VoxelMap, fill: Array) -> int:
+        """Write all of `target`, and return how many of its voxels fell inside `source`."""
+        return self.sample_at(self.lattice_for(voxel_map, source.shape, target.shape), source, target, fill)
+
+    def sample_at(
+        self, lattice: SampleLattice, source: Array, target: Array, fill: Array, ranges: Floats | None = None
+    ) -> int:
+        """As `sample`. If `source` is the window that the lattice names, `ranges` are the whole's `slice_ranges`."""
+        if self.kernel is LABEL and source.dtype.kind in "Vc":
+            return self._vote_on_colours(source, target, lattice, fill)
+        clips_slices = lattice.slicewise and self.clips_overshoot
+        slices = lattice.slice_by_slice(source.shape[2], target.shape[2]) if clips_slices else None
+        if not slices:
+            return self._channels(source, target, fill, lattice, ranges)
+        inside = 0
+        for k, (z, part) in enumerate(slices):
+            own_ranges = None if ranges is None else ranges[:, [int(lattice.source_start[2]) + z]]
+            inside += self._channels(source[:, :, z : z + 1], target[:, :, k : k + 1], fill, part, own_ranges)
+        return inside
+
+    def _channels(
+        self, source: Array, target: Array, fill: Array, lattice: SampleLattice, ranges: Floats | None
+    ) -> int:
         keeps_colours = source.dtype.names and source.dtype == target.dtype
-        blends_colours = keeps_colours and self.kernel is LINEAR and not settings.blur.any()
-        if blends_colours and (inside := self.engine.blend_colours(source, target, settings.lattice, fill)) is not None:
-            return inside
+        if keeps_colours and self.kernel is LINEAR and not lattice.smooths:
+            inside = self.engine.blend_colours(source, target, lattice, fill)
+            if inside is not None:
+                return inside
         parts = zip(channels(source), channels(target), channels(fill), strict=True)
-        return max(self._channel(*part, settings, settings.range_of(number, z)) for number, part in enumerate(parts))
+        return max(self._channel(*part, lattice, _range_of(ranges, number)) for number, part in enumerate(parts))
 
     def _channel(
-        self, source: Array, target: Array, fill: Array, settings: VolumeSettings, whole: ValueRange | None
+        self, source: Array, target: Array, fill: Array, lattice: SampleLattice, whole: ValueRange | None
     ) -> int:
-        lattice = settings.lattice
-        on_voxels = lattice.single_tap_axes(source.shape).all() and not settings.blur.any()
-        if on_voxels or self.kernel is NEAREST:
-            return self._copy(source, target, fill, lattice.with_ties_settled(), NEAREST)
-        if self.kernel is LABEL:
+        if self.blends(lattice, source.shape):
+            return self._interpolate(source, target, fill, lattice, whole)
+        if self.kernel is LABEL and not lattice.single_tap_axes(source.shape).all():
             return self._copy(without_negative_zero(source), target, fill, lattice, LABEL)
-        return self._interpolate(source, target, fill, settings, whole)
+        return self._copy(source, target, fill, lattice.with_ties_settled(), NEAREST)
 
     def _copy(self, source: Array, target: Array, fill: Array, lattice: SampleLattice, kernel: Kernel) -> int:
         source = converted(source, target.dtype)
         return self.engine.copy(as_bits(source), as_bits(target), lattice, kernel, as_bits(fill))
 
     def _interpolate(
-        self, source: Array, target: Array, fill: Array, settings: VolumeSettings, whole: ValueRange | None
+        self, source: Array, target: Array, fill: Array, lattice: SampleLattice, whole: ValueRange | None
     ) -> int:
-        is_linear, lattice = self.kernel is LINEAR, settings.lattice
-        if (
-            is_linear
-            and source.dtype == target.dtype
-            and source.dtype.kind in "iu"
-            and (source.itemsize == 1 or source_axes(lattice.pull))
-        ):
+        is_linear = self.kernel is LINEAR
+        keeps_integers = source.dtype == target.dtype and source.dtype.kind in "iu"
+        if is_linear and keeps_integers and (source.itemsize == 1 or source_axes(lattice.pull)):
             values = ValueRange(*type_limits(source.dtype))  # nothing overshoots, and the range would decide nothing
         else:
             values = self.engine.value_range(source)
-        spreads_nan = (
-            is_linear and target.dtype.kind == "f" and not settings.blur.any() and np.isfinite(values[:2]).all()
-        )
+        spreads_nan = is_linear and target.dtype.kind == "f" and not lattice.smooths and np.isfinite(values[:2]).all()
         if not values.finite and not spreads_nan:
-            return self._around_nonfinite(source, target, fill, settings, whole)
-        if settings.blur.any():
-            lattice = replace(lattice, sigmas=settings.sigmas)
+            return self._around_nonfinite(source, target, fill, lattice, whole)
         limits = type_limits(target.dtype, (whole or values) if self.clip else UNLIMITED)
         return self.engine.interpolate(source, target, lattice, self.kernel, fill, values, limits)
 
     def _around_nonfinite(
-        self, source: Array, target: Array, fill: Array, settings: VolumeSettings, whole: ValueRange | None
+        self, source: Array, target: Array, fill: Array, lattice: SampleLattice, whole: ValueRange | None
     ) -> int:
-        from mipaffine.sampling import nonfinite
-
+        """Keep NaN and infinity within the kernel's footprint: patch them, interpolate, then put them back."""
         result = target if target.dtype.kind == "f" else np.empty_like(target, np.float64)
-        patched = nonfinite.patched(source, self.kernel)
-        inside = self._interpolate(patched, result, fill.astype(result.dtype), settings, whole)
-        nonfinite.restore(source, result, settings.lattice, self.kernel, settings.blur, self.engine)
+        inside = self._interpolate(_patched(source, self.kernel), result, fill.astype(result.dtype), lattice, whole)
+        for value in (np.nan, np.inf, -np.inf):
+            mask = np.isnan(source) if np.isnan(value) else source == value
+            if mask.any():
+                with np.errstate(invalid="ignore"):
+                    np.add(result, value, out=result, where=self._reaching(mask, result, lattice))
         if result is not target:
             target[...] = converted(result, target.dtype)
         return inside
+
+    def _reaching(self, mask: Array, target: Array, lattice: SampleLattice) -> Array:
+        """Which of the target's samples give weight to a voxel of the mask, smoothing included."""
+        from scipy import ndimage
+
+        # A kernel's footprint is that of nearest or linear, grown by its other taps.
+        radius = lattice.blur + np.where(lattice.single_tap_axes(mask.shape), 0, (self.kernel.taps - 1) // 2)
+        grown = np.empty_like(mask, np.uint8)
+        ndimage.maximum_filter(mask.view(np.uint8), tuple(2 * radius + 1), output=grown, mode="nearest")
+        lattice = lattice.unsmoothed()
+        if self.kernel.taps % 2:
+            reached = np.empty_like(target, np.uint8)
+            self.engine.copy(grown, reached, lattice.with_ties_settled(), NEAREST, np.zeros((), np.uint8))
+        else:
+            reached = np.empty_like(target, np.float64)
+            self.engine.interpolate(grown, reached, lattice, LINEAR, np.zeros(()), ValueRange(0, 1), (0.0, 1.0))
+        return reached > _NEGLIGIBLE_WEIGHT
 
     def _vote_on_colours(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int:
         """A colour is one label: a vote per channel would mix new ones."""
@@ -173,6 +163,33 @@ class Sampler:
         for position, channel in enumerate(channels(target)):
             channel[...] = votes >> 8 * position & 255
         return inside
+
+
+def _range_of(ranges: Floats | None, channel: int) -> ValueRange | None:
+    if ranges is None:
+        return None
+    least = float(ranges[channel, :, 0].min())
+    most = float(ranges[channel, :, 1].max())
+    return ValueRange(least, most) if least <= most else None
+
+
+def _patched(source: Array, kernel: Kernel) -> Array:
+    """A copy whose non-finite voxels hold values from the finite ones, so that the range is theirs."""
+    from scipy import ndimage
+
+    bad = ~np.isfinite(source)
+    if bad.all():
+        return np.zeros_like(source)
+    result = source.copy(order="K")
+    if kernel.needs_prefilter:
+        # The prefilter carries every voxel beyond the footprint, so the stand-ins must not make a step.
+        (box,) = ndimage.find_objects(bad.view(np.uint8))
+        box = tuple(slice(max(axis.start - 1, 0), axis.stop + 1) for axis in box)
+        nearest = ndimage.distance_transform_edt(bad[box], return_distances=False, return_indices=True)
+        result[box] = source[box][tuple(nearest)]
+    else:
+        np.copyto(result, source[np.unravel_index(bad.argmin(), bad.shape)], where=bad)
+    return result
 
 
 def _packed(colours: Array) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mipaffine._support.types import Array, DType, Floats
+from mipaffine.sampling.lattice import folded
 from mipaffine.sampling.sampler import channels
 from mipaffine.sampling.values import converted
 
@@ -27,7 +28,7 @@ def frame_count(count: int, step: float) -> int:
 
 
 def frames_held(kernel: str, count: int) -> int:
-    return min(2 * _SPLINE_REACH + 2 if kernel == "cubic" else 2, count)
+    return min(_taps(kernel), count)
 
 
 def interpolated(
@@ -38,7 +39,7 @@ def interpolated(
     taken = 0
     for position in positions.tolist():
         weights = _weights(position, count, kernel)
-        oldest = int(position) - frames_held(kernel, 2**62) // 2 + 1
+        oldest = int(position) - _taps(kernel) // 2 + 1
         held = {index: frame for index, frame in held.items() if index >= oldest - 1}
         while taken <= max(weights):
             frame = next(frames)
@@ -54,7 +55,12 @@ def interpolated(
         next(frames)
 
 
+def _taps(kernel: str) -> int:
+    return 2 * _SPLINE_REACH + 2 if kernel == "cubic" else 2
+
+
 def _weights(position: float, count: int, kernel: str) -> dict[int, float]:
+    """By frame. A stream cannot be prefiltered, so the cubic spline's weights take in the prefilter's response."""
     before = math.floor(position)
     t = position - before
     if kernel == "nearest" or not t:
@@ -63,10 +69,10 @@ def _weights(position: float, count: int, kernel: str) -> dict[int, float]:
         return {before: 1 - t, before + 1: t}
     spline = np.array([(1 - t) ** 3, 4 - 6 * t**2 + 3 * t**3, 1 + 3 * t * (1 + t - t**2), t**3])
     taps = np.convolve(spline, _POLE ** np.abs(np.arange(1 - _SPLINE_REACH, _SPLINE_REACH)))
+    frames = folded(before - _SPLINE_REACH + np.arange(len(taps)), count, "mirror")
     weights: dict[int, float] = {}
-    for index, weight in enumerate((taps / taps.sum()).tolist(), start=before - _SPLINE_REACH):
-        mirrored = count - 1 - abs(index % (2 * count - 2) - (count - 1))
-        weights[mirrored] = weights.get(mirrored, 0.0) + weight
+    for frame, weight in zip(frames.tolist(), (taps / taps.sum()).tolist(), strict=True):
+        weights[frame] = weights.get(frame, 0.0) + weight
     return weights
 
 
@@ -79,12 +85,12 @@ def _blend(parts: dict[int, Array], weights: dict[int, float], position: float, 
             total += np.float64(weight) * parts[index]
     if len(parts) > 2:
         # A NaN or an infinity spoils only the frames next to it; farther ones fall back on those two.
-        if not (finite := np.isfinite(total)).all():
+        finite = np.isfinite(total)
+        if not finite.all():
             linear = _weights(position, len(parts), "linear")
             np.copyto(total, _blend({index: parts[index] for index in linear}, linear, position, False), where=~finite)
         if clip:
             least = np.fmin.reduce([np.fmin.reduce(part, axis=None) for part in parts.values()])
-            np.clip(
-                total, least, np.fmax.reduce([np.fmax.reduce(part, axis=None) for part in parts.values()]), out=total
-            )
+            most = np.fmax.reduce([np.fmax.reduce(part, axis=None) for part in parts.values()])
+            np.clip(total, least, most, out=total)
     return total

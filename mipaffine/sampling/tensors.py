@@ -1,6 +1,18 @@
 """Tensors and axes as channels that can be interpolated, and back. Arrays hold a row for each component.
 
 Each set of channels ends in a weight, 1 where the set counts. Dividing by it keeps the background out of the edge.
+
+Notes
+-----
+A mean of tensors taken component by component swells: its determinant can exceed those of the tensors that went in.
+So each tensor's matrix logarithm is interpolated, and the result's exponential is taken, which gives the weighted
+log-Euclidean mean [1]. Tensors that are not safely positive definite have no useful logarithm. They are interpolated
+as they are, in a second set, and each output voxel takes the set that weighs more there.
+
+References
+----------
+[1] V. Arsigny, P. Fillard, X. Pennec and N. Ayache, "Log-Euclidean metrics for fast and simple calculus on diffusion
+tensors", Magnetic Resonance in Medicine 56(2):411-421, 2006.
 """
 
 from collections.abc import Callable
@@ -9,11 +21,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from mipaffine._support.types import Array, DType, Floats
-from mipaffine.geometry.directions import UPPER, composed, eigen
+from mipaffine.geometry.directions import TINY, UPPER, composed, eigen
 
 _CHUNK = 2**13  # voxels, whose arrays stay in the processor's cache
 # Below these shares of its largest eigenvalue, and of the image's, a logarithm would drag the neighbours down.
 _LEAST_SHARE = 1e-4
+_LEAST_WEIGHT = 0.5 - 1e-6  # of the foreground: a half counts, however float32 rounds it
+_SIGN_TIE = 1e-9  # so that round-off does not choose between two largest components of opposite sign
 _SET = len(UPPER) + 1
 
 
@@ -38,7 +52,8 @@ def tensor_channels(tensors: Array, dtype: DType, threads: int) -> Array:
         channels[-1, at] = regular
 
     in_chunks(work, present, threads)
-    if not (others := present & (channels[-1] == 0)).any():
+    others = present & (channels[-1] == 0)
+    if not others.any():
         return channels
     return np.vstack([channels, np.where(others, tensors, 0), others], dtype=dtype)
 
@@ -55,7 +70,7 @@ def axis_channels(axes: Array, dtype: DType) -> Array:
     """Outer products, in which the sign cancels. Their trace is the axis's length."""
     present = _present(axes)
     rows = dict(zip("xyz", np.where(present, axes, 0).astype(np.float64), strict=True))
-    lengths = np.maximum(np.sqrt(sum(row**2 for row in rows.values())), 1e-300)
+    lengths = np.maximum(np.sqrt(sum(row**2 for row in rows.values())), TINY)
     return np.array([*(rows[i] * rows[j] / lengths for i, j in map(tuple, UPPER)), present], dtype)
 
 
@@ -63,11 +78,11 @@ def axes_from(channels: Floats) -> Floats:
     """Each with its largest component positive."""
     values, vectors = eigen(channels[:-1] / channels[-1], UPPER)
     axes = vectors[:, 0]
-    return np.asarray(axes * values.sum(axis=0) * np.sign(axes.max(axis=0) + axes.min(axis=0) + 1e-9))
+    return np.asarray(axes * values.sum(axis=0) * np.sign(axes.max(axis=0) + axes.min(axis=0) + _SIGN_TIE))
 
 
 def is_foreground(channels: Array) -> Array:
-    return np.asarray(channels[_SET - 1 :: _SET].sum(axis=0) >= 0.5 - 1e-6)
+    return np.asarray(channels[_SET - 1 :: _SET].sum(axis=0) >= _LEAST_WEIGHT)
 
 
 def _present(components: Array) -> Array:

@@ -14,6 +14,8 @@ from mipaffine.sampling.values import converted
 
 _EVEN_WITHIN = 0.005  # of a slice
 _MOST_PASSES = 16  # over the target
+_QUICK_WORK = 2**26  # samples, which are worth any number of passes
+_ROUND_OFF = 1e-6  # of a slice
 
 
 def evened(volume: Array, levels: Floats, depth: int, dtype: DType, nearest: bool) -> Array:
@@ -31,13 +33,15 @@ def evened(volume: Array, levels: Floats, depth: int, dtype: DType, nearest: boo
 
 def even_runs(levels: Floats) -> list[tuple[int, int]]:
     """The first and the last slice of each stretch with one step. Neighbours share a slice."""
-    ends, waiting = {0, len(levels) - 1}, [(0, len(levels) - 1)]
+    ends = {0, len(levels) - 1}
+    waiting = [(0, len(levels) - 1)]
     while waiting:
         first, last = waiting.pop()
         part = levels[first : last + 1]
         errors = np.abs(part - np.linspace(part[0], part[-1], len(part)))
         if errors.max() > _EVEN_WITHIN * np.diff(part).min():
-            ends.add(worst := first + int(errors.argmax()))
+            worst = first + int(errors.argmax())
+            ends.add(worst)
             waiting += [(first, worst), (worst, last)]
     return list(pairwise(sorted(ends)))
 
@@ -48,12 +52,13 @@ def sample(sampler: Sampler, source: Array, target: Array, voxel_map: VoxelMap, 
     Each even run of slices has a matrix of its own, so kernels that reach no farther than the next slice
     interpolate once. Wider ones assume one step under all their taps, and get evened slices, as a warp does.
     """
-    runs, height = even_runs(levels), voxel_map.pull[2]
+    runs = even_runs(levels)
+    height = voxel_map.pull[2]
     bounds = list(pairwise([-np.inf, *(levels[first] for first, _ in runs[1:]), np.inf]))
     blocks = [_block_between(height, target.shape, *pair) for pair in bounds]
     work = sum(math.prod(shape_of(block)) for block in blocks)
-    smooths = sampler.antialias and not sampler.kernel.copies
-    if sampler.kernel.taps > 2 or smooths or voxel_map.route or work > max(_MOST_PASSES * target.size, 2**26):
+    is_too_much = work > max(_MOST_PASSES * target.size, _QUICK_WORK)
+    if sampler.kernel.taps > 2 or sampler.may_smooth or voxel_map.route or is_too_much:
         exact = source.dtype if sampler.kernel.copies or source.dtype.names else np.dtype(np.float64)
         even = evened(source, levels, round(levels[-1]) + 1, exact, sampler.kernel.copies)
         return sampler.sample(even, target, voxel_map, fill)
@@ -66,9 +71,9 @@ def sample(sampler: Sampler, source: Array, target: Array, voxel_map: VoxelMap, 
         pull[2] = (height - (0, 0, 0, levels[first])) * (last - first) / (levels[last] - levels[first])
         pull[2, 3] += first
         window = slice(0, source.shape[0]), slice(0, source.shape[1]), slice(max(first - 1, 0), last + 2)
-        settings = sampler.settings_for(replace(voxel_map, pull=pull), source.shape, target.shape)
+        lattice = sampler.lattice_for(replace(voxel_map, pull=pull), source.shape, target.shape)
         values = np.empty(shape_of(block), target.dtype, order="F")
-        inside += sampler.follow(settings.between(window, block), source[window], values, fill)
+        inside += sampler.sample_at(lattice.between(window, block), source[window], values, fill)
         i, j = np.ogrid[block[:2]]
         for offset, k in enumerate(range(block[2].start, block[2].stop)):
             heights = i * height[0] + j * height[1] + (k * height[2] + height[3])
@@ -83,8 +88,8 @@ def _block_between(height: Floats, shape: tuple[int, ...], low: float, high: flo
     for axis, length in enumerate(shape):
         others = np.delete(travel, axis)
         own = height[3] + height[axis] * np.arange(length)
-        hits = np.flatnonzero(
-            (own + others.clip(0).sum() >= low - 1e-6) & (own + others.clip(None, 0).sum() <= high + 1e-6)
-        )
+        highest = own + others.clip(0).sum()
+        lowest = own + others.clip(None, 0).sum()
+        hits = np.flatnonzero((highest >= low - _ROUND_OFF) & (lowest <= high + _ROUND_OFF))
         box.append(slice(int(hits[0]), int(hits[-1]) + 1) if len(hits) else slice(0, 0))
     return tuple(box)

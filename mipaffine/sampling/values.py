@@ -17,6 +17,10 @@ class ValueRange(NamedTuple):
     most: float
     finite: bool = True
 
+    @property
+    def magnitude(self) -> float:
+        return max(-self.least, self.most)
+
 
 UNLIMITED = ValueRange(-math.inf, math.inf)
 

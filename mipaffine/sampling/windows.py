@@ -16,16 +16,17 @@ _NEGLIGIBLE_IN_FLOATS = 1e-7
 _NEGLIGIBLE_IN_INTEGERS = 1e-13  # where the least error can flip a rounding
 _FOLDING_MODES = ("mirror", "reflect", "grid-mirror")
 _WRAPPING_MODES = ("wrap", "grid-wrap")
-_LEAST_GAIN = 0.85
+_LEAST_GAIN = 0.85  # halving a small block must bring its cost down to this share
+_WORST_CONDITION = 1e6  # of a pull whose inverse is still accurate to a voxel
 _SMALL_BLOCK = 2**16  # voxels
 
 
 def margins_for(kernel: Kernel, pull: Floats, dtype: DType, prefilter: bool = True, mode: str = "constant") -> Array:
     """How many voxels around a sample affect it, along each source axis. `dtype` is the result's."""
     reach = (kernel.taps + 1) // 2
-    if kernel.needs_prefilter:
+    if kernel.needs_prefilter and prefilter:
         negligible = _NEGLIGIBLE_IN_FLOATS if dtype.kind in "fc" else _NEGLIGIBLE_IN_INTEGERS
-        reach += prefilter * math.ceil(math.log(negligible, _SPLINE_DECAY[kernel.taps - 1]))
+        reach += math.ceil(math.log(negligible, _SPLINE_DECAY[kernel.taps - 1]))
     # On a voxel's centre, an interpolating kernel gives that voxel whatever lies around it.
     # SciPy's prefilter is that exact at the edges in two modes only.
     interpolates = not kernel.needs_prefilter or (prefilter and mode in ("constant", "mirror"))
@@ -71,7 +72,7 @@ class Footprints:
 
     @cached_property
     def _push(self) -> Floats | None:
-        if not self.mode.endswith("constant") or not np.linalg.cond(self.pull[:, :-1]) < 1e6:
+        if not self.mode.endswith("constant") or not np.linalg.cond(self.pull[:, :-1]) < _WORST_CONDITION:
             return None
         linear = np.linalg.inv(self.pull[:, :-1])
         return np.column_stack([linear, -linear @ self.pull[:, -1]])

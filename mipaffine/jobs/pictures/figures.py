@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
@@ -21,18 +21,25 @@ from mipaffine.jobs.pictures.sections import PIXELS, PictureRow, Section
 from mipaffine.voi import fill
 from mipaffine.voi.model import Voi
 
+Colour: TypeAlias = tuple[float, float, float]
+
 _SIDES = (("L", "R"), ("P", "A"), ("I", "S"))
 _VIEWS = {(1, 2): "sagittal", (0, 2): "coronal", (0, 1): "axial"}
 _PANEL_INCHES = 3.0
 _SQUARES = 8
 _MOST_LEGEND_ENTRIES = 20
 _MOST_POINTS_DRAWN = 5000
+_MOST_MARKERS = 60  # volumes, from which on a plot has lines alone
+_EDGE_SIGMA = 2.5  # pixels
+_FLAT_SLOPE = 1e-6  # brightness per pixel, below which a picture has no edges
+_WEAKEST_EDGE = 0.2  # as a share of the strongest
 
 
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         """Shows in a notebook without pyplot, which would keep every figure alive."""
-        self.savefig(buffer := io.BytesIO(), format="png")
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
         return buffer.getvalue()
 
 
@@ -59,10 +66,12 @@ def draw_rows(rows: Sequence[PictureRow], overlay: str) -> Figure:
 def draw_motion(motion: Motion) -> Figure:
     figure = _Figure(figsize=(8, 6), dpi=110, layout="constrained")
     shifts, turns, displacement = figure.subplots(3, 1, sharex=True)
-    style: dict[str, Any] = {"marker": "." if len(motion.translations) < 60 else None, "linewidth": 1.2}
-    shifts.plot(motion.translations, label=["x (to the right)", "y (forwards)", "z (upwards)"], **style)
-    turns.plot(np.degrees(motion.rotations), label=["about x", "about y", "about z"], **style)
-    displacement.plot(motion.framewise_displacement, color="black", **style)
+    marker = "." if len(motion.translations) < _MOST_MARKERS else None
+    shifts.plot(
+        motion.translations, label=["x (to the right)", "y (forwards)", "z (upwards)"], marker=marker, linewidth=1.2
+    )
+    turns.plot(np.degrees(motion.rotations), label=["about x", "about y", "about z"], marker=marker, linewidth=1.2)
+    displacement.plot(motion.framewise_displacement, color="black", marker=marker, linewidth=1.2)
     for axes, name in ((shifts, "translation (mm)"), (turns, "rotation (degrees)")):
         axes.set_ylabel(name)
         axes.legend(fontsize=8, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
@@ -90,12 +99,14 @@ def _draw_image(axes: Axes, image: Array, under: Array | None, overlay: str) -> 
     axes.imshow(shown, origin="lower")
     if under is not None and overlay == "edges":
         grey = image.mean(axis=2)
-        slope, bend = ndimage.gaussian_gradient_magnitude(grey, 2.5), ndimage.gaussian_laplace(grey, 2.5)
-        if slope.max() > 1e-6:
-            axes.contour(np.ma.masked_where(slope < 0.2 * slope.max(), bend), [0], colors="#ff5030", linewidths=0.8)
+        slope = ndimage.gaussian_gradient_magnitude(grey, _EDGE_SIGMA)
+        bend = ndimage.gaussian_laplace(grey, _EDGE_SIGMA)
+        if slope.max() > _FLAT_SLOPE:
+            at_edges = np.ma.masked_where(slope < _WEAKEST_EDGE * slope.max(), bend)
+            axes.contour(at_edges, [0], colors="#ff5030", linewidths=0.8)
 
 
-def _draw_voi(axes: Axes, section: Section, voi: Voi, color: Any) -> None:
+def _draw_voi(axes: Axes, section: Section, voi: Voi, color: Colour) -> None:
     """Where the plane cuts the VOI's solid. Points and open curves are faint where they lie off the plane."""
     inside = np.zeros(section.grid.shape, bool)
     for box, part in fill.filled(voi, section.grid):
@@ -128,14 +139,16 @@ def _label(axes: Axes, section: Section) -> None:
             transform=axes.transAxes,
             bbox=backing,
         )
-    across, width = 3 - sum(section.axes), PIXELS * section.grid.spacing[0]
+    across = 3 - sum(section.axes)
+    width = PIXELS * section.grid.spacing[0]
     place = round(float(section.grid.center[across]), 3 - int(np.log10(width) // 1)) + 0.0
     axes.set_xlabel(f"{_VIEWS[section.axes]}, {'xyz'[across]} = {place:g} mm; {width:.3g} mm wide", fontsize=8)
     axes.set(xticks=[], yticks=[], xlim=(-0.5, PIXELS - 0.5), ylim=(-0.5, PIXELS - 0.5))
 
 
-def _color(voi: Voi, number: int) -> Any:
-    return tuple(value / 255 for value in voi.color) if voi.color else colormaps["Set1"](number % 8)[:3]
+def _color(voi: Voi, number: int) -> Colour:
+    red, green, blue = (value / 255 for value in voi.color) if voi.color else colormaps["Set1"](number % 8)[:3]
+    return red, green, blue
 
 
 def _draw_legend(axes: Axes, vois: Sequence[Voi]) -> None:
@@ -149,12 +162,15 @@ def _draw_legend(axes: Axes, vois: Sequence[Voi]) -> None:
 def _show_plainly(text: Text) -> None:
     """Users' text: no formulas, no control characters, and any installed font for letters that ours lacks."""
     content = "".join(character if character.isprintable() else "?" for character in text.get_text())
-    families, missing = list(text.get_fontfamily()), _lacking(findfont(text.get_fontproperties()), content)
-    for font in fontManager.ttflist if missing else ():
-        if "Last Resort" not in font.name and (left := _lacking(font.fname, missing)) != missing:
+    families = list(text.get_fontfamily())
+    missing = _lacking(findfont(text.get_fontproperties()), content)
+    for font in fontManager.ttflist:
+        if not missing:
+            break
+        left = missing if "Last Resort" in font.name else _lacking(font.fname, missing)
+        if left != missing:
             families.append(font.name)
-            if not (missing := left):
-                break
+            missing = left
     if missing:
         warn(f"no installed font has {missing[:20]!r}, so the picture shows boxes for it. Install one that does.")
     text.set(text=content, parse_math=False, fontfamily=families)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mipaffine._support.types import Array, Floats
-from mipaffine.errors import OptionError
+from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.image import Image, read_region
 from mipaffine.geometry.boxes import boxes
 from mipaffine.geometry.factors import as_floats, homogeneous
@@ -72,10 +72,12 @@ def _crossing(grid: Grid, vois: Sequence[Voi], at: ArrayLike | None) -> Floats:
     if at is not None:
         point = as_floats(at, "at")
         if point.shape != (3,) or not np.abs(point).max() < FARTHEST:
-            raise OptionError(f"at takes three finite numbers, in world RAS mm; got {at!r}.")
+            raise OptionError(f"{option('at')} takes three finite numbers, in world RAS mm; got {at!r}.")
         return point
     voi = next((voi for voi in vois if voi.curves), None)
-    return grid.center if voi is None else voi.centroid if voi.contours() else voi.curves[0].points[0]
+    if voi is None:
+        return grid.center
+    return voi.centroid if voi.contours() else voi.curves[0].points[0]
 
 
 def _planes(grid: Grid, crossing: Floats) -> list[tuple[Grid, tuple[int, int]]]:
@@ -84,8 +86,10 @@ def _planes(grid: Grid, crossing: Floats) -> list[tuple[Grid, tuple[int, int]]]:
     if 1 in grid.shape:
         flat = 2 - grid.shape[::-1].index(1)
         normal = np.cross(*np.delete(np.asarray(grid.affine)[:3, :3], flat, axis=1).T)
-        normals, crossing = normal[None] / np.linalg.norm(normal), grid.center
-    planes, corners = [], grid.corners(0.5)
+        normals = normal[None] / np.linalg.norm(normal)
+        crossing = grid.center
+    planes = []
+    corners = grid.corners(0.5)
     for normal in normals:
         axes = _PLANES[np.abs(normal).argmax()]
         right = np.eye(3)[axes[0]] - normal * normal[axes[0]]
@@ -106,17 +110,19 @@ def _cut(image: Image, grids: list[Grid]) -> list[Array]:
     regions = image.regions if image.volume_bytes > _READ_WHOLE else None
     volume = np.empty((0, 0, 0)) if regions else next(image.volumes())
     is_labels = image.is_labels or (volume.dtype.kind in "iu" and len(np.unique(volume[::2, ::2, ::2])) <= _FEW_LABELS)
-    sampler, cuts = Sampler(choose_engine(), NEAREST if is_labels else LINEAR), []
+    sampler = Sampler(choose_engine(), NEAREST if is_labels else LINEAR)
+    cuts = []
     for grid in grids:
         pull = np.asarray(image.grid.affine.inv() @ grid.affine)
-        settings = sampler.settings_for(VoxelMap(pull), image.grid.shape, grid.shape)
+        lattice = sampler.lattice_for(VoxelMap(pull), image.grid.shape, grid.shape)
         footprints = Footprints(pull[:3], image.grid.shape, np.ones(3))
         cut = np.full((*grid.shape, 3 if image.dtype.names else 1), np.nan, order="F")
         for tile in boxes(grid.shape, _TILE):
             if window := footprints.window(tile):
                 stored = read_region(regions, 0, window, image.dtype) if regions else volume[window]
                 values = image.scaling.apply(stored)
+                part = lattice.between(window, tile)
                 for colour, channel in enumerate(channels(np.abs(values) if values.dtype.kind == "c" else values)[:3]):
-                    sampler.follow(settings.between(window, tile), channel, cut[..., colour][tile], np.array(np.nan))
+                    sampler.sample_at(part, channel, cut[..., colour][tile], np.array(np.nan))
         cuts.append(np.where(np.isfinite(cut), cut, np.nan)[:, :, 0])
     return cuts

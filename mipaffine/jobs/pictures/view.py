@@ -85,12 +85,12 @@ def view(
         raise OptionError("give at least one image, and one title for each.")
     vois: list[Voi] = []
     for item in [voi] if isinstance(voi, Voi | str | os.PathLike) else voi:
-        vois += (
-            [item]
-            if isinstance(item, Voi)
-            else load_vois(item, images[0], points_space=points_space, mipav_flip=mipav_flip)
-        )
-    reference, style = None if over is None else open_image(over), choice("overlay", overlay, Overlay)
+        if isinstance(item, Voi):
+            vois.append(item)
+        else:
+            vois += load_vois(item, images[0], points_space=points_space, mipav_flip=mipav_flip)
+    reference = None if over is None else open_image(over)
+    style = choice("overlay", overlay, Overlay)
     names = titles or [Path(each.name).name for each in images]
     return draw_rows(
         [row for pair in zip(images, names, strict=True) for row in rows_for(*pair, vois, reference, at)], style

@@ -1,4 +1,4 @@
-"""Resample from file to file in blocks, for volumes larger than memory. Each block is one Dask task."""
+"""Resample from file to file in blocks, for volumes larger than memory. Each block is one task."""
 
 from __future__ import annotations
 
@@ -9,21 +9,20 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from mipaffine._support.cluster import Scheduler, connected, on_cluster, on_threads
+from mipaffine._support.cluster import Client, Item, Result, Scheduler, connected, on_cluster, on_threads
 from mipaffine._support.types import Array, Box, DType, Floats, Shape3
-from mipaffine.errors import TooLargeError, collecting_warnings, warn
+from mipaffine.errors import TooLargeError, collecting_warnings, option, warn
 from mipaffine.formats.images.image import UNSCALED, Image, Regions, Scaling, read_region
 from mipaffine.formats.images.registry import staged_regions
 from mipaffine.geometry.boxes import boxes, covering_block, shape_of, slab_shape
 from mipaffine.jobs.options import Progress
 from mipaffine.jobs.resampling.by_volume import VolumeJob
-from mipaffine.jobs.resampling.label_hint import report_blended_labels
 from mipaffine.sampling.engine import choose_engine
-from mipaffine.sampling.sampler import Sampler, VolumeSettings, channels, slice_ranges
+from mipaffine.sampling.lattice import SampleLattice
+from mipaffine.sampling.sampler import Sampler, channels, slice_ranges
 from mipaffine.sampling.windows import Footprints, margins_for, shrunk
 
 MOST_BLOCKS = 10**6
@@ -32,6 +31,7 @@ _LARGEST_BLOCK = 2**28  # bytes; larger ones are no faster
 _SMALLEST_BLOCK = 2**19
 _ALWAYS_ALLOWED = 2**25
 _HEADROOM = 0.6  # for the allocator's slack and NaN's working copies
+_LABEL_SEARCH = (256, 64, 4)  # voxels to each side of the middle, in which to look for labels
 
 
 @dataclass(frozen=True)
@@ -62,44 +62,49 @@ class _Block:
     volume: int
     box: Box
     window: Box | None
-    settings: VolumeSettings
+    lattice: SampleLattice
+    ranges: Floats | None
+    """The whole volume's `slice_ranges`, if the result is clipped to them."""
 
 
 def save_by_blocks(job: VolumeJob, result: Image, output: Path, resources: Resources, *, force: bool) -> None:
     """`result` gives the header. The voxels are those that `job.volumes()` would give."""
-    image, sampler = job.image, job.sampler
+    image = job.image
+    sampler = job.sampler
     assert image.regions
-    source = _Source(
-        image.regions, image.dtype, UNSCALED if job.output_type.scaling == image.scaling else image.scaling
-    )
-    all_settings = [sampler.settings_for(voxel_map, image.grid.shape, job.shape) for voxel_map in job.voxel_maps]
-    footprints = [_footprints(job, settings) for settings in all_settings]
+    source = _Source(image.regions, image.dtype, image.scaling if job.rescales else UNSCALED)
+    lattices = [sampler.lattice_for(voxel_map, image.grid.shape, job.shape) for voxel_map in job.voxel_maps]
+    footprints = [_footprints(job, lattice) for lattice in lattices]
     block, workers = _block_shape(job, footprints, resources)
     slab = slab_shape(image.grid.shape, math.prod(np.minimum(block, job.shape).tolist()), image.regions.chunk)
     volumes = range(image.volume_count)
     slabs = [(volume, box) for volume in volumes if sampler.clips_overshoot for box in boxes(image.grid.shape, slab)]
     places = list(boxes(job.shape, block))
-    finished, total = count(1), len(slabs) + len(places) * len(volumes)
+    finished = count(1)
+
+    def report_progress() -> None:
+        if resources.progress:
+            resources.progress(next(finished), len(slabs) + len(places) * len(volumes))
 
     if job.watches_for_labels and image.dtype.kind in "iu":
         middle = tuple(
             slice(max(n // 2 - reach, 0), min(n // 2 + reach, n))
-            for n, reach in zip(image.grid.shape, (256, 64, 4), strict=True)
+            for n, reach in zip(image.grid.shape, _LABEL_SEARCH, strict=True)
         )
-        report_blended_labels(image, read_region(image.regions, 0, middle, image.dtype), sampler.kernel, job.voxel_maps)
+        job.warn_of_blended_labels(read_region(image.regions, 0, middle, image.dtype))
 
     with ExitStack() as stack:
         client = stack.enter_context(connected(resources.scheduler)) if resources.scheduler else None
         target = stack.enter_context(staged_regions(result, output, block, force=force))
-        run = partial(_run, client, workers, lambda: resources.progress and resources.progress(next(finished), total))
-        ranges = _merged(slabs, run(source.ranges, slabs), image)
+        ranges = _merged(slabs, _run(source.ranges, slabs, client, workers, report_progress), image)
         blocks = []
         for volume in volumes:
-            which = volume % len(all_settings)
-            settings = replace(all_settings[which], ranges=ranges.get(volume))
-            blocks += [_Block(volume, box, footprints[which].window(box), settings) for box in places]
-        outcomes = run(partial(_resample, source, target, sampler, resources.engine, job.output_type.fill), blocks)
-    for message in {message: None for _, messages in outcomes for message in messages}:
+            which = volume % len(lattices)
+            for box in places:
+                blocks.append(_Block(volume, box, footprints[which].window(box), lattices[which], ranges.get(volume)))
+        resample = partial(_resample, source, target, sampler, resources.engine, job.output_type.fill)
+        outcomes = _run(resample, blocks, client, workers, report_progress)
+    for message in dict.fromkeys(message for _, messages in outcomes for message in messages):
         warn(message)
     job.warn_of_lost_voxels(sum(inside for inside, _ in outcomes))
 
@@ -107,24 +112,24 @@ def save_by_blocks(job: VolumeJob, result: Image, output: Path, resources: Resou
 def _resample(
     source: _Source, target: Regions, sampler: Sampler, engine: str, fill: Array, block: _Block
 ) -> tuple[int, list[str]]:
-    values, inside = np.empty(shape_of(block.box), fill.dtype, order="F"), 0
+    values = np.empty(shape_of(block.box), fill.dtype, order="F")
+    inside = 0
     with collecting_warnings() as messages:
         if block.window is None:
             values[...] = fill
         else:
             sampler = replace(sampler, engine=choose_engine(engine, threads=1))  # a worker's processor may differ
-            inside = sampler.follow(
-                block.settings.between(block.window, block.box), source.read(block.volume, block.window), values, fill
-            )
+            lattice = block.lattice.between(block.window, block.box)
+            inside = sampler.sample_at(lattice, source.read(block.volume, block.window), values, fill, block.ranges)
     target.write(block.volume, block.box, values)
     return inside, messages
 
 
-def _footprints(job: VolumeJob, settings: VolumeSettings) -> Footprints:
-    pull = settings.lattice.pull
+def _footprints(job: VolumeJob, lattice: SampleLattice) -> Footprints:
+    pull = lattice.pull
     margins = margins_for(job.sampler.kernel, pull, job.output_type.dtype)
     # MIPAV's border lies up to a whole voxel out.
-    return Footprints(pull, job.image.grid.shape, margins + settings.blur + (margins > 0))
+    return Footprints(pull, job.image.grid.shape, margins + lattice.blur + (margins > 0))
 
 
 def _block_shape(job: VolumeJob, footprints: list[Footprints], resources: Resources) -> tuple[Shape3, int]:
@@ -136,18 +141,20 @@ def _block_shape(job: VolumeJob, footprints: list[Footprints], resources: Resour
         lengths = np.minimum(block, job.shape).tolist()
         return job.bytes_needed(max(each.largest_window(lengths) for each in footprints), math.prod(lengths))
 
-    workers, memory = 1 if resources.scheduler else resources.threads, _HEADROOM * resources.memory
+    workers = 1 if resources.scheduler else resources.threads
+    memory = _HEADROOM * resources.memory
     budget = min(max(memory / workers - decoding, memory / workers / 4, _SMALLEST_BLOCK), _LARGEST_BLOCK)
     x, y, z = shrunk(covering_block(job.shape), cost, budget)
     needed = cost((x, y, z)) + decoding
     if needed > max(resources.memory, _ALWAYS_ALLOWED):
         raise TooLargeError(
-            f"{job.description} needs {needed / 1e6:.0f} MB for its smallest block, more than --memory leaves. "
-            "Raise the limit, or store the input in smaller chunks."
+            f"{job.description} needs {needed / 1e6:.0f} MB for its smallest block, "
+            f"more than {option('memory')} leaves. Raise the limit, or store the input in smaller chunks."
         )
     if np.ceil(np.divide(job.shape, (x, y, z))).prod() * job.image.volume_count > MOST_BLOCKS:
         raise TooLargeError(
-            f"{job.description} would take over {MOST_BLOCKS:,} blocks. Check the spacing (mm), or raise --memory."
+            f"{job.description} would take over {MOST_BLOCKS:,} blocks. "
+            f"Check the spacing (mm), or raise {option('memory')}."
         )
     return (x, y, z), int(np.clip(max(memory, _ALWAYS_ALLOWED) // needed, 1, workers))
 
@@ -158,13 +165,14 @@ def _merged(slabs: list[tuple[int, Box]], found: list[Floats], image: Image) -> 
     ranges = {volume: empty.copy() for volume in {volume for volume, _ in slabs}}
     for (volume, box), part in zip(slabs, found, strict=True):
         rows = ranges[volume][:, box[2]]
-        rows[..., 0], rows[..., 1] = np.minimum(rows[..., 0], part[..., 0]), np.maximum(rows[..., 1], part[..., 1])
+        rows[..., 0] = np.minimum(rows[..., 0], part[..., 0])
+        rows[..., 1] = np.maximum(rows[..., 1], part[..., 1])
     return ranges
 
 
 def _run(
-    client: Any, threads: int, done: Callable[[], object], function: Callable[[Any], Any], items: list[Any]
-) -> list[Any]:
+    function: Callable[[Item], Result], items: list[Item], client: Client | None, threads: int, done: Callable[[], None]
+) -> list[Result]:
     if client is None:
         return on_threads(function, items, threads, done)
     results = {}

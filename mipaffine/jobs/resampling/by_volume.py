@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mipaffine._support.memory import require_memory
-from mipaffine._support.types import Array, Shape3
-from mipaffine.errors import TooLargeError, warn
-from mipaffine.formats.images.image import Image
-from mipaffine.jobs.resampling.label_hint import report_blended_labels
+from mipaffine._support.types import Array, DType, Shape3
+from mipaffine.errors import TooLargeError, option, warn
+from mipaffine.formats.images.image import UNSCALED, Image
 from mipaffine.jobs.resampling.output_type import OutputType
 from mipaffine.jobs.resampling.streams import read_ahead
 from mipaffine.sampling import uneven
+from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.lattice import VoxelMap
 from mipaffine.sampling.positions import with_shared_start
 from mipaffine.sampling.routes import stored_bytes
 from mipaffine.sampling.sampler import Sampler, empty_target
 
-_SMALLER_GRID = "Check the spacing (mm), the shape and the zoom, or give --memory to go by blocks."
+# A label map that does not say that it is one.
+_SAMPLED_VOXELS = 2**13
+_FEWEST_MARKED = 64  # voxels among those, or else the marked rows are sought out
+_MOST_ROWS = 256
+_LEAST_FLAT = 0.6  # the share of voxels that equal the next along a row; a scan's noise leaves it far lower
+_FEW_LABELS = 32
+_HARMLESS_BLEND = 1e-6  # of a voxel: headers of one grid differ by this, and integers round back to themselves
 
 
 @dataclass(frozen=True)
@@ -34,60 +40,82 @@ class VolumeJob:
     output_type: OutputType
     watches_for_labels: bool = False
 
-    def volumes(self) -> Iterator[Array]:
-        coefficients = 4 * math.prod(self.image.grid.shape) * self.sampler.kernel.needs_prefilter
-        output = math.prod(self.shape) * self.output_type.dtype.itemsize
-        require_memory(self.image.volume_bytes + coefficients + output, self.description, _SMALLER_GRID)
-        inside, voxel_maps = 0, self.voxel_maps
-        if self.image.volume_count > 1 and voxel_maps[0].route:
-            voxel_maps = with_shared_start(voxel_maps, self.shape, self.sampler.engine)
-        volumes = (self.image.uneven or self.image).volumes()
-        try:
-            for index, volume in enumerate(read_ahead(volumes) if self.image.volume_count > 1 else volumes):
-                if index == 0 and self.watches_for_labels:
-                    report_blended_labels(self.image, volume, self.sampler.kernel, self.voxel_maps)
-                if self.output_type.scaling != self.image.scaling:
-                    volume = self.image.scaling.apply(volume)
-                voxel_map, dtype = voxel_maps[index % len(voxel_maps)], self.output_type.dtype
-                # Under a warp, the target's rows run along the field's.
-                target = (
-                    np.empty(self.shape, dtype, order="F")
-                    if voxel_map.route
-                    else empty_target(volume, self.shape, dtype)
-                )
-                if self.image.levels is None:
-                    inside += self.sampler.sample(volume, target, voxel_map, self.output_type.fill)
-                else:
-                    inside += uneven.sample(
-                        self.sampler, volume, target, voxel_map, self.output_type.fill, self.image.levels
-                    )
-                yield target
-        except TooLargeError:
-            raise
-        except MemoryError:
-            raise TooLargeError(f"{self.description} ran out of memory. {_SMALLER_GRID}") from None
-        self.warn_of_lost_voxels(inside)
+    @property
+    def engine(self) -> Engine:
+        return self.sampler.engine
+
+    @property
+    def fill_value(self) -> float:
+        return float(self.output_type.scaling.apply(self.output_type.fill))
 
     @property
     def description(self) -> str:
         return f"{self.image.name}: resampling to {' x '.join(map(str, self.shape))} voxels"
 
+    def blends(self, within: float = 0.0) -> bool:
+        """As `Sampler.blends`, for any volume."""
+        if self.image.uneven:  # no grid lies on all of its slices
+            return not self.sampler.kernel.copies
+        source_shape = self.image.grid.shape
+        lattices = (self.sampler.lattice_for(voxel_map, source_shape, self.shape) for voxel_map in self.voxel_maps)
+        return any(self.sampler.blends(lattice, source_shape, within) for lattice in lattices)
+
+    def volumes(self) -> Iterator[Array]:
+        coefficients = 4 * math.prod(self.image.grid.shape) if self.sampler.kernel.needs_prefilter else 0
+        output = math.prod(self.shape) * self.output_type.dtype.itemsize
+        require_memory(self.image.volume_bytes + coefficients + output, self.description, _smaller_grid())
+        yield from self._sampled(self._sources(), self.image.volume_count)
+
+    def stored_volumes(self) -> Iterator[Array]:
+        """The numbers in the file. Uneven slices are as they were acquired, not yet blended into even ones."""
+        return (self.image.uneven or self.image).volumes()
+
+    def sample_rows(self, rows: Array, dtype: DType, *, clip: bool | None = None) -> Array:
+        """Sample other values in the image's place, with a fill of 0, and unless `clip` is given clipped as it is.
+
+        Each row is laid out as one of `stored_volumes`, and each row of the result as the output, in Fortran's order.
+        """
+        sampler = self.sampler if clip is None else replace(self.sampler, clip=clip)
+        job = replace(self, sampler=sampler, output_type=OutputType(dtype, UNSCALED, np.zeros((), dtype)))
+        volumes = (row.reshape((*self.image.grid.shape[:2], -1), order="F") for row in rows)
+        return np.array([volume.ravel(order="F") for volume in job._sampled(volumes, len(rows))])
+
     def bytes_needed(self, source_voxels: int, target_voxels: int) -> int:
         """A generous estimate: the arrays, and the working copies that the options call for."""
-        source, target, sampler = self.image.dtype, self.output_type.dtype, self.sampler
-        rescaled = self.output_type.scaling != self.image.scaling
-        copies = 8 * (rescaled + sampler.antialias + sampler.kernel.needs_prefilter + (source.itemsize >= 8))
-        copies += 24 * (source != target) * (sampler.kernel.copies or rescaled)
+        source = self.image.dtype
+        target = self.output_type.dtype
+        kernel = self.sampler.kernel
+        float64_copies = sum([self.rescales, self.sampler.antialias, kernel.needs_prefilter, source.itemsize >= 8])
+        if source != target and (kernel.copies or self.rescales):
+            float64_copies += 3  # to round and saturate
         route = self.voxel_maps[0].route
-        fields = stored_bytes(route) + 12 * target_voxels * (bool(route) and self.image.volume_count > 1)
-        return source_voxels * (source.itemsize + copies) + target_voxels * target.itemsize + fields
+        fields = stored_bytes(route)
+        if route and self.image.volume_count > 1:
+            fields += 12 * target_voxels  # the start that all volumes share
+        return source_voxels * (source.itemsize + 8 * float64_copies) + target_voxels * target.itemsize + fields
+
+    @property
+    def rescales(self) -> bool:
+        """Whether the stored numbers are turned into values before they are sampled."""
+        return self.output_type.scaling != self.image.scaling
+
+    def warn_of_blended_labels(self, stored: Array) -> None:
+        """`stored` is the first volume, or a part of it."""
+        image = self.image
+        could_be = self.watches_for_labels and stored.dtype.kind in "iu" and image.scaling == UNSCALED
+        if could_be and image.dicom is None and _looks_like_labels(stored) and self.blends(_HARMLESS_BLEND):
+            warn(
+                f"{image.name}: this looks like a label map, and {self.sampler.kernel.name} blends labels. "
+                f"If so, use {option('interp', 'label')}."
+            )
 
     def warn_of_lost_voxels(self, inside: int) -> None:
         if not inside:
             warn(
                 f"{self.image.name}: the result is all fill: the transform moves the image off the output grid. "
-                "A matrix rotates about the world's origin, which may be far from the image; --rotate uses the image's "
-                "centre. For a file, check its direction (inv:) and format. Or use --fit."
+                "A matrix rotates about the world's origin, which may be far from the image; "
+                f"{option('rotate')} uses the image's centre. For a file, check its direction (inv:) and format. "
+                f"Or use {option('fit', True)}."
             )
         elif (
             self.image.grid.shape[2] == self.shape[2] == 1
@@ -95,5 +123,62 @@ class VolumeJob:
         ):
             warn(
                 f"{self.image.name}: the transform tilts this single slice out of the output's plane, so only a "
-                "strip is left. For parameters along the image's own axes, use --space mipav."
+                f"strip is left. For parameters along the image's own axes, use {option('space', 'mipav')}."
             )
+
+    def _sources(self) -> Iterator[Array]:
+        volumes = self.stored_volumes()
+        for index, volume in enumerate(read_ahead(volumes) if self.image.volume_count > 1 else volumes):
+            if index == 0:
+                self.warn_of_blended_labels(volume)
+            yield self.image.scaling.apply(volume) if self.rescales else volume
+
+    def _sampled(self, volumes: Iterable[Array], count: int) -> Iterator[Array]:
+        voxel_maps = self.voxel_maps
+        if count > 1 and voxel_maps[0].route:
+            voxel_maps = with_shared_start(voxel_maps, self.shape, self.engine)
+        dtype = self.output_type.dtype
+        fill = self.output_type.fill
+        inside = 0
+        try:
+            for index, volume in enumerate(volumes):
+                voxel_map = voxel_maps[index % len(voxel_maps)]
+                if voxel_map.route:  # the target's rows then run along the field's
+                    target = np.empty(self.shape, dtype, order="F")
+                else:
+                    target = empty_target(volume, self.shape, dtype)
+                if self.image.levels is None:
+                    inside += self.sampler.sample(volume, target, voxel_map, fill)
+                else:
+                    inside += uneven.sample(self.sampler, volume, target, voxel_map, fill, self.image.levels)
+                yield target
+        except TooLargeError:
+            raise
+        except MemoryError:
+            raise TooLargeError(f"{self.description} ran out of memory. {_smaller_grid()}") from None
+        self.warn_of_lost_voxels(inside)
+
+
+def _smaller_grid() -> str:
+    return f"Check the spacing (mm), the shape and the zoom, or give {option('memory')} to go by blocks."
+
+
+def _looks_like_labels(volume: Array) -> bool:
+    """No negative values, wide areas of one value, and either few values or jumps between them."""
+    rows = volume.transpose(sorted(range(3), key=lambda axis: (volume.shape[axis] == 1, abs(volume.strides[axis]))))
+    stride = math.ceil((rows.size / _SAMPLED_VOXELS) ** (0.5 if rows.shape[2] > 1 else 1))
+    sample = rows[:, min(stride, rows.shape[1]) // 2 :: stride, min(stride, rows.shape[2]) // 2 :: stride]
+    if np.count_nonzero(sample) < _FEWEST_MARKED:  # a small lesion lies between the sampled rows
+        j, k = np.nonzero(rows.any(axis=0))
+        some = slice(None, None, len(j) // _MOST_ROWS + 1)
+        sample = rows[:, j[some], k[some]]
+    if not sample.size or sample.min() < 0:
+        return False
+    here = sample[:-1]
+    following = sample[1:]
+    marked = here != 0
+    changes = here != following
+    if not changes.any() or np.count_nonzero(marked & changes) > (1 - _LEAST_FLAT) * np.count_nonzero(marked):
+        return False
+    jumps = np.abs(here[changes].astype(np.float64) - following[changes])
+    return len(np.unique(here[changes])) <= _FEW_LABELS or bool(np.median(jumps) > 2)

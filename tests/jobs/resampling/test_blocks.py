@@ -1,5 +1,9 @@
 """Volumes larger than memory: by blocks, the result is the in-memory one."""
 
+import subprocess
+import sys
+import threading
+
 import dask.array as da
 import nibabel as nib
 import numpy as np
@@ -8,6 +12,7 @@ from helpers import KERNELS, assert_close, nifti, noise, oblique_affine, random_
 from scipy import ndimage
 
 import mipaffine as ma
+from mipaffine._support.cluster import on_threads
 from mipaffine.ndimage import affine_transform
 
 SHAPE = (97, 80, 70)
@@ -84,6 +89,48 @@ def test_a_scaled_series_with_a_matrix_for_each_volume(tmp_path):
 
 def test_a_large_slice(tmp_path):
     assert_blocks_agree(tmp_path, nifti(noise((700, 500))), rotate=33, interp="cubic")
+
+
+def test_blocks_on_this_machine_need_no_extra(tmp_path):
+    image = nifti(noise(SHAPE))
+    saved(image, tmp_path / "in.nii")
+    script = "import sys, mipaffine.cli.main as m; sys.modules.update(dask=None, distributed=None, zarr=None); m.main()"
+    arguments = ["resample", "in.nii", "out.nii", "--memory", LITTLE, "--translate", "2,0,0"]
+    subprocess.run([sys.executable, "-c", script, *arguments], cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(voxels(tmp_path / "out.nii")[2:], voxels(image)[:-2])
+
+
+def test_results_keep_their_order_when_tasks_overtake():
+    last_is_done = threading.Event()
+
+    def work(item):
+        if item == 0:
+            assert last_is_done.wait(30)
+        if item == 9:
+            last_is_done.set()
+        return -item
+
+    assert on_threads(work, range(10), 2, lambda: None) == [-item for item in range(10)]
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+def test_no_task_starts_after_a_failure_or_outlives_it(error):
+    all_started = threading.Barrier(3)
+    started, ended = [], []
+
+    def work(item):
+        started.append(item)
+        all_started.wait(30)
+        ended.append(item)
+        if error is ZeroDivisionError:
+            raise error
+
+    def done():
+        raise error
+
+    with pytest.raises(error):
+        on_threads(work, range(1000), 3, done)
+    assert sorted(started) == sorted(ended) == [0, 1, 2]
 
 
 def test_an_interrupted_job_leaves_nothing(tmp_path):

@@ -3,6 +3,7 @@ import nrrd
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from dicom_inputs import enhanced, save
 from helpers import nifti, noise, oblique_affine, saved, voxels
 from scipy.spatial.transform import Rotation
 
@@ -51,6 +52,101 @@ def test_axes_survive_flips_of_sign():
     signs = np.random.default_rng(0).choice([-1, 1], (15, 15, 15, 1))
     result = moved(signs * [0.3, -0.4, 0.5], data="axis", convention="ras")[BALL]
     np.testing.assert_allclose(abs(result @ TURN @ [0.3, -0.4, 0.5]), 0.5, atol=1e-5)
+
+
+@pytest.fixture(params=["plain", "mipav_border", "warp"])
+def halving(request, tmp_path):
+    """From 1 mm to 2 mm on an odd shape every sample falls on a voxel, so only the smoothing blends."""
+    options = {"spacing": 2, "antialias": True}
+    if request.param == "mipav_border":
+        options["border"] = "mipav"
+    if request.param == "warp":
+        field = nifti(np.zeros((15, 15, 15, 1, 3), "f4"), CENTRED)
+        field.header.set_intent("vector")
+        options["transform"] = f"ants:{saved(field, tmp_path / 'still.nii')}"
+    return options
+
+
+def test_antialiasing_keeps_axes_at_unit_length(halving, engine):
+    axis = np.array([0.6, 0, 0.8])
+    signs = np.random.default_rng(0).choice([-1, 1], (15, 15, 15, 1))
+    image = nifti((signs * axis).astype("f4"), CENTRED)
+    result = voxels(ma.resample(image, data="axis", convention="ras", engine=engine, **halving))
+    np.testing.assert_allclose(abs(result @ axis), 1, atol=1e-5)
+
+
+def test_antialiasing_does_not_bleed_tensors_into_the_background(halving, engine):
+    image = nifti((BALL[..., None] * TENSOR[MRTRIX_ORDER]).astype("f4"), CENTRED)
+    result = voxels(ma.resample(image, data="tensor", convention="mrtrix", engine=engine, **halving))
+    inside = result.any(axis=-1)
+    assert inside.sum() == pytest.approx(BALL.sum() / 8, rel=0.15)
+    np.testing.assert_allclose(result[inside] - TENSOR[MRTRIX_ORDER], 0, atol=1e-8)
+
+
+def test_axes_that_are_only_copied_keep_their_sign():
+    axes = np.random.default_rng(0).normal(size=(15, 15, 15, 3)).astype("f4")
+    result = moved(axes, np.eye(3), translate=(2, 0, 0), antialias=True, data="axis", convention="ras")
+    np.testing.assert_allclose(result[2:], axes[:-2], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*true positions")
+@pytest.mark.parametrize(
+    "options", [{}, {"interp": "nearest"}, {"spacing": 4, "antialias": True}, {"translate": (0, 0, 0.4)}], ids=str
+)
+def test_tensors_do_not_swell_between_uneven_slices(tmp_path, options):
+    """Two tensors of one determinant alternate. Their log-Euclidean means keep it, and plain means exceed it."""
+    tensors = np.zeros((8, 6, 5, 6), np.uint16)
+    tensors[:, :, 0::2, :3] = 400, 100, 100
+    tensors[:, :, 1::2, :3] = 100, 400, 100
+    source = save(enhanced(tensors, np.diag([1.5, 2, 3, 1]), levels=[0, 0.5, 1, 2, 4]), tmp_path / "in.dcm")
+    result = voxels(ma.resample(source, data="tensor", convention="mrtrix", **options))
+    np.testing.assert_allclose(result[..., :3].prod(axis=-1), 4e6, rtol=1e-4)
+
+
+def test_the_label_hint_knows_that_antialiasing_blends(tmp_path):
+    labels = nifti(BALL.astype("u1") * 7, CENTRED)
+    source = saved(labels, tmp_path / "labels.nii")
+    assert set(np.unique(voxels(ma.resample(labels, spacing=2)))) == {0, 7}
+    with pytest.warns(ma.MipaffineWarning, match="looks like a label map"):
+        ma.resample(labels, spacing=2, antialias=True)
+    with pytest.warns(ma.MipaffineWarning, match="looks like a label map"):
+        ma.resample_file(source, tmp_path / "out.zarr", spacing=2, antialias=True, memory="1MB")
+
+
+@pytest.mark.parametrize("shift", [(1e-7, 0, 0), (0, 0, 0.3)], ids=["round-off", "across a single slice"])
+def test_no_label_hint_where_no_label_changes(shift):
+    labels = BALL[:, :, 7:8].astype("u1") * 7
+    np.testing.assert_array_equal(voxels(ma.resample(nifti(labels), translate=shift)), labels)
+
+
+@pytest.mark.parametrize("handedness", [1, -1])
+@pytest.mark.parametrize("convention", ["fsl", "dipy"])
+def test_conventions_that_reverse_x_on_a_right_handed_grid(convention, handedness):
+    """Either way, the first component points to the left of an upright grid."""
+    tilt = Rotation.from_euler("xyz", (8, -12, 20), degrees=True).as_matrix()
+    affine = nib.affines.from_matvec(tilt * (1.5 * handedness, 2, 3))
+    image = nifti(np.tile(np.float32([1, 2, -3]), (3, 3, 3, 1)), affine)
+    result = ma.resample(image, nib.affines.from_matvec(TURN), data="vector", convention=convention)
+    frame = tilt * (-1, 1, 1)
+    np.testing.assert_allclose(voxels(result)[0, 0, 0], frame.T @ TURN @ frame @ [1, 2, -3], atol=1e-5)
+
+
+def test_a_gradient_stays_the_gradient_of_its_moved_ramp(run):
+    """The ramp g . x, moved by A, is g . A^-1 x. Its gradient is A^-T g."""
+    shear = TURN @ [[1.1, 0.3, 0], [0, 0.9, 0], [0, 0, 1]]
+    gradient = np.array([1.0, 2, -3])
+    header = {
+        "space": "right-anterior-superior",
+        "kinds": ["covariant-vector", "space", "space", "space"],
+        "space directions": np.vstack([np.full(3, np.nan), np.eye(3)]),
+        "space origin": [-2, -2, -2],
+    }
+    nrrd.write("in.nrrd", np.tile(gradient, (5, 5, 5, 1)).T, header)
+    np.savetxt("shear.txt", nib.affines.from_matvec(shear))
+    run("resample", "in.nrrd", "out.nrrd", "-t", "ras:shear.txt")
+    data, header = nrrd.read("out.nrrd")
+    assert header["space"] == "right-anterior-superior"
+    np.testing.assert_allclose(data[:, 2, 2, 2], np.linalg.solve(shear.T, gradient), atol=1e-9)
 
 
 def test_a_vector_under_shear():

@@ -4,58 +4,56 @@ import bisect
 import itertools
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from mipaffine._support.types import Array, Box, DType, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.boxes import boxes, overlap, shape_of, start_of, within
-from mipaffine.ndimage import call as scipy_call
+from mipaffine.ndimage._call import Options, affine_call, pull_matrix, zoom_rounds_alike
 from mipaffine.sampling.engine import announce_slower_engine
 from mipaffine.sampling.kernels import SPLINES
 from mipaffine.sampling.native_engine import NativeEngine, instruction_sets
 from mipaffine.sampling.windows import Footprints, margins_for, shrunk
+
+DaskArray: TypeAlias = Any  # Dask leaves most of its methods without types
 
 _MOST_CHUNKS_IN_A_WINDOW = 8
 _SMALL_WINDOW = 2**22  # voxels
 
 
 def affine_transform(
-    source: Any,
-    matrix: Any,
-    offset: Any,
-    output_shape: Any,
-    output: Any,
-    order: Any,
-    mode: Any,
-    cval: Any,
-    prefilter: Any,
-) -> Any:
+    source: DaskArray, matrix: ArrayLike, offset: ArrayLike, output_shape: Sequence[int] | None, options: Options
+) -> DaskArray | Array:
     """The output's chunks are the input's, unless each would then need many of those."""
     if any(map(math.isnan, source.shape)):
         raise OptionError("the Dask array's chunk sizes are unknown. Call its compute_chunk_sizes() first.")
-    target = output if isinstance(output, np.ndarray) else None
+    output, order, mode, cval, prefilter = options
+    target = options.array
     if output_shape is None:
         output_shape = source.shape if target is None else target.shape
     shape = tuple(map(operator.index, output_shape))
     # One voxel through SciPy raises its errors and gives its output type.
     scipy_function: Any = ndimage.affine_transform
-    voxel, dtype = np.zeros((1,) * source.ndim, source.dtype), output if target is None else target.dtype
+    voxel = np.zeros((1,) * source.ndim, source.dtype)
+    dtype = output if target is None else target.dtype
     dtype = scipy_function(voxel, matrix, offset, (1,) * len(shape), dtype, order, mode, cval, prefilter).dtype
-    pull = scipy_call.pull_matrix(matrix, offset, source.ndim)
+    pull = pull_matrix(matrix, offset, source.ndim)
     if pull is None or len(shape) != source.ndim or not np.isfinite(pull).all() or min(*shape, *source.shape) < 1:
         raise OptionError(
             "with a Dask array, the matrix must be finite and keep the number of axes, and no axis may be empty."
         )
 
-    is_zoom = np.ndim(matrix) == 1 and not scipy_call.zoom_rounds_alike(pull, source.shape, shape, mode, order)
+    is_zoom = np.ndim(matrix) == 1 and not zoom_rounds_alike(pull, source.shape, shape, mode, order)
     chunk = _Chunk(pull, is_zoom and all(pull.diagonal()), source.dtype, dtype, order, mode, cval, bool(prefilter))
     footprints = Footprints(pull, source.shape, margins_for(SPLINES[order], pull, dtype, bool(prefilter), mode), mode)
     result = _graph(source, shape, chunk, footprints)
@@ -76,7 +74,7 @@ class _Chunk:
     dtype: DType
     order: int
     mode: str
-    cval: Any
+    cval: float
     prefilter: bool
 
     def __call__(self, block: Box, window: Box, places: list[Box], *chunks: Array) -> Array:
@@ -87,18 +85,22 @@ class _Chunk:
         return self._sampled(source, start_of(window), block)
 
     def _sampled(self, source: Array, start: tuple[int, ...], block: Box) -> Array:
-        options = self.dtype, self.order, self.mode, self.cval, self.prefilter
+        options = Options(self.dtype, self.order, self.mode, self.cval, self.prefilter)
         if not instruction_sets():
             announce_slower_engine()
-        elif not self.as_zoom and (call := scipy_call.native_call(source, self.pull, 0.0, shape_of(block), *options)):
+        elif not self.as_zoom and (call := affine_call(source, self.pull, 0.0, shape_of(block), options)):
             starts = np.pad([start, start_of(block)], [(0, 0), (0, 3 - len(block))]).astype(np.float64)
-            if (result := replace(call, starts=starts).run(NativeEngine(threads=1), None)) is not None:
+            result = replace(call, starts=starts).run(NativeEngine(threads=1), None)
+            if result is not None:
                 return result
         # Summed as SciPy sums them for the whole array, so that ties and borders fall on the same side.
-        indices, coordinates = np.ogrid[block], np.empty((len(block), *shape_of(block)))
+        indices = np.ogrid[block]
+        coordinates = np.empty((len(block), *shape_of(block)))
         for axis, (*steps, shift) in enumerate(self.pull):
-            zoomed = (indices[axis] + shift / steps[axis]) * steps[axis] if self.as_zoom else None
-            coordinates[axis] = sum(map(operator.mul, indices, steps), shift) if zoomed is None else zoomed
+            if self.as_zoom:
+                coordinates[axis] = (indices[axis] + shift / steps[axis]) * steps[axis]
+            else:
+                coordinates[axis] = sum(map(operator.mul, indices, steps), shift)
             coordinates[axis] -= start[axis]
         return np.asarray(ndimage.map_coordinates(source, coordinates, *options))  # type: ignore[call-overload]
 
@@ -108,14 +110,15 @@ class _Chunk:
         return np.full(shape_of(block), ndimage.map_coordinates(voxel, [[-1.0]], self.dtype, 0, cval=self.cval)[0])
 
 
-def _graph(source: Any, shape: tuple[int, ...], chunk: _Chunk, footprints: Footprints) -> Any:
+def _graph(source: DaskArray, shape: tuple[int, ...], chunk: _Chunk, footprints: Footprints) -> DaskArray:
     step = _chunk_shape(source, shape, footprints)
     name = "affine_transform-" + tokenize(source, shape, *vars(chunk).values())
     edges = [[0, *itertools.accumulate(lengths)] for lengths in source.chunks]
-    tasks: dict[Any, Task] = {}
+    tasks: dict[tuple[str | int, ...], Task] = {}
     for block in boxes(shape, step):
         key = (name, *map(operator.floordiv, start_of(block), step))
-        if (window := footprints.window(block)) is None:
+        window = footprints.window(block)
+        if window is None:
             tasks[key] = Task(key, chunk.outside, block)
             continue
         places = {index: place for index, place in _chunks_under(window, edges) if footprints.needs(block, place)}
@@ -125,7 +128,7 @@ def _graph(source: Any, shape: tuple[int, ...], chunk: _Chunk, footprints: Footp
     return dask.array.Array(graph, name, chunks, meta=np.empty((0,) * len(shape), chunk.dtype))
 
 
-def _chunk_shape(source: Any, shape: tuple[int, ...], footprints: Footprints) -> tuple[int, ...]:
+def _chunk_shape(source: DaskArray, shape: tuple[int, ...], footprints: Footprints) -> tuple[int, ...]:
     # An axis that the input does not split stays whole, unless the output is much longer.
     sizes = zip(shape, source.shape, source.chunksize, strict=True)
     wanted = [n if size == length and n <= 2 * length else min(n, size) for n, length, size in sizes]

@@ -2,10 +2,12 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.sampling import native_engine
@@ -18,14 +20,30 @@ from mipaffine.sampling.values import UNLIMITED, ValueRange, as_bits, converted,
 NATIVE_MODES = ("constant", "grid-constant", "nearest", "mirror", "reflect", "grid-mirror")
 _SCIPY_PADDING = 12  # voxels that SciPy adds before it prefilters in the modes nearest and grid-constant
 _SHORTEST_REFLECTED = 16  # on a shorter axis, SciPy's prefilter is only approximate in this mode
-FARTHEST = 1e12
-_LARGEST_VALUE = 1e36
+FARTHEST = 1e12  # voxels; SciPy casts coordinates to integers, so what it makes of larger ones is left to it
+_LARGEST_VALUE = 1e36  # sums of larger ones could overflow float32
+_UNBOUNDED = 1e300
 
 
-def pull_matrix(matrix: Any, offset: Any, ndim: int) -> Floats | None:
+class Options(NamedTuple):
+    """The arguments that all five functions end with, as the caller gave them."""
+
+    output: Array | DTypeLike | None
+    order: int
+    mode: str
+    cval: float
+    prefilter: bool
+
+    @property
+    def array(self) -> Array | None:
+        return self.output if isinstance(self.output, np.ndarray) else None
+
+
+def pull_matrix(matrix: ArrayLike, offset: ArrayLike, ndim: int) -> Floats | None:
     """SciPy's several spellings as one (ndim, ndim + 1) array; None for anything else."""
     try:
-        linear, shift = np.asarray(matrix, dtype=np.float64), np.asarray(offset, dtype=np.float64)
+        linear = np.asarray(matrix, dtype=np.float64)
+        shift = np.asarray(offset, dtype=np.float64)
     except (TypeError, ValueError):
         return None
     if linear.shape == (ndim + 1, ndim + 1) and (linear[ndim] == np.eye(ndim + 1)[ndim]).all():
@@ -54,15 +72,15 @@ class Call:
     plane_axis: int | None = None
     """The axis across the planes, if each is resampled on its own."""
 
-    def answer(self, output: Any) -> Array | None:
-        return self.run(NativeEngine(thread_count()), output if isinstance(output, np.ndarray) else None)
+    def answer(self, output: Array | None) -> Array | None:
+        return self.run(NativeEngine(thread_count()), output)
 
     def run(self, engine: NativeEngine, output: Array | None) -> Array | None:
         """None if the values need SciPy's own handling of NaN and overflow."""
         source = np.atleast_3d(self.source)
         only_copies = not self.order and source.dtype == self.dtype
         values = UNLIMITED if only_copies else engine.value_range(source)
-        if not only_copies and not (values.finite and max(-values.least, values.most) < _LARGEST_VALUE):
+        if not only_copies and not (values.finite and values.magnitude < _LARGEST_VALUE):
             return None
         # Row-major, whatever `output` is, so that coordinates are summed in SciPy's order.
         is_usable = output is not None and output.dtype == self.dtype and output.flags.c_contiguous
@@ -73,16 +91,17 @@ class Call:
         if self.order:
             self._interpolate(engine, source, target, fill, values)
         else:
-            source = converted(
-                source.astype(np.float64) if source.itemsize == 8 and source.dtype.kind != "f" else source, self.dtype
-            )
+            if source.itemsize == 8 and source.dtype.kind != "f":  # SciPy passes every value through float64
+                source = source.astype(np.float64)
+            source = converted(source, self.dtype)
             engine.sample(as_bits(source), as_bits(target), self._lattice(), NEAREST, as_bits(fill))
         if output is not None and not in_place:
             output[...] = result
         return result if output is None else np.asarray(output)
 
     def _interpolate(self, engine: NativeEngine, source: Array, target: Array, fill: Array, values: ValueRange) -> None:
-        kernel, lattice = SPLINES[self.order], self._lattice()
+        kernel = SPLINES[self.order]
+        lattice = self._lattice()
         if self.mode == "grid-constant":
             values = ValueRange(min(values.least, self.cval), max(values.most, self.cval))
         single = single_precision_suffices(source, target, kernel, values)
@@ -106,18 +125,19 @@ class Call:
         return 2 if self.source.ndim == 2 else self.plane_axis
 
     def _padded(self, source: Array, lattice: SampleLattice, width: int) -> tuple[Array, SampleLattice]:
-        widths = np.array([width * (axis != self._flat_axis) for axis in range(3)])
+        widths = np.array([0 if axis == self._flat_axis else width for axis in range(3)])
         pairs = np.column_stack([widths, widths])
-        padded = (
-            np.pad(source, pairs, "edge")
-            if self.mode == "nearest"
-            else np.pad(source, pairs, constant_values=self.cval)
-        )
+        if self.mode == "nearest":
+            padded = np.pad(source, pairs, "edge")
+        else:
+            padded = np.pad(source, pairs, constant_values=self.cval)
         return padded, lattice.shifted(widths.astype(np.float64))
 
     def _lattice(self) -> SampleLattice:
-        ndim, pull = self.source.ndim, np.zeros((3, 4))
-        pull[:ndim, :ndim], pull[:ndim, 3] = self.pull[:, :-1], self.pull[:, -1]
+        ndim = self.source.ndim
+        pull = np.zeros((3, 4))
+        pull[:ndim, :ndim] = self.pull[:, :-1]
+        pull[:ndim, 3] = self.pull[:, -1]
         low, high = _bounds(np.atleast_3d(self.source).shape, self.mode, self.order, self.starts[0])
         edge = {"constant": "mirror", "grid-constant": "nearest"}.get(self.mode, self.mode)
         lattice = SampleLattice(pull, low, high, edge, np.zeros(3), self.starts[0], self.starts[1])
@@ -126,28 +146,28 @@ class Call:
         return replace(lattice, coordinates=self.coordinates and (*self.coordinates, np.zeros(1))[:3])
 
 
-def checked_call(
-    input: Any, output_shape: Any, output: Any, order: Any, mode: Any, cval: Any, prefilter: Any
-) -> Call | None:
+def checked_call(input: ArrayLike, output_shape: Sequence[int] | None, options: Options) -> Call | None:
     """With the identity as its pull. None for whatever is unusual or wrong, so that SciPy answers or raises."""
     if not native_engine.instruction_sets():
         announce_slower_engine()
         return None
     try:
-        source, is_array = np.asarray(input), isinstance(output, np.ndarray)
+        source = np.asarray(input)
         if output_shape is None:
-            output_shape = output.shape if is_array else source.shape
-        shape, order, cval = tuple(map(operator.index, output_shape)), operator.index(order), float(cval)
-        dtype = source.dtype if output is None else output.dtype if is_array else np.dtype(output)
-        is_plain_output = output is None or isinstance(output, type | np.dtype | str)
+            output_shape = source.shape if options.array is None else options.array.shape
+        shape = tuple(map(operator.index, output_shape))
+        order = operator.index(options.order)
+        cval = float(options.cval)
+        dtype = _result_type(options.output, source, output_shape)
+        mode = options.mode
+        if dtype is None:
+            return None
         fits = (
             source.ndim in (2, 3)
             and min(*shape, *source.shape) > 0
             and order in range(6)
             and mode in NATIVE_MODES
             and all(kind.char in "bBhHiIlLqQfd" for kind in (source.dtype, dtype))
-            and (output.shape == output_shape and output.flags.writeable if is_array else is_plain_output)
-            and (dtype.isnative or output is None or is_array)
             and (abs(cval) < _LARGEST_VALUE or (not math.isfinite(cval) and dtype.kind == "f" and mode == "constant"))
         )
     except (TypeError, ValueError, OverflowError):
@@ -155,26 +175,36 @@ def checked_call(
     if not fits:
         return None
     mode = "reflect" if mode == "grid-mirror" else mode
-    if mode == "reflect" and order > 1 and prefilter and any(1 < n < _SHORTEST_REFLECTED for n in source.shape):
+    if mode == "reflect" and order > 1 and options.prefilter and any(1 < n < _SHORTEST_REFLECTED for n in source.shape):
         return None
-    source, pull = source.astype(source.dtype.newbyteorder("="), copy=False), np.eye(source.ndim, source.ndim + 1)
-    return Call(source, pull, shape, np.dtype(dtype.char), order, mode, cval, bool(prefilter))
+    source = source.astype(source.dtype.newbyteorder("="), copy=False)
+    identity = np.eye(source.ndim, source.ndim + 1)
+    return Call(source, identity, shape, np.dtype(dtype.char), order, mode, cval, bool(options.prefilter))
 
 
-def native_call(input: Any, matrix: Any, offset: Any, output_shape: Any, *options: Any) -> Call | None:
-    """For affine_transform, whose other arguments are the `options`."""
-    call = checked_call(input, output_shape, *options)
-    if (
-        not call
-        or len(call.shape) != call.source.ndim
-        or (pull := pull_matrix(matrix, offset, len(call.shape))) is None
-    ):
+def affine_call(
+    input: ArrayLike, matrix: ArrayLike, offset: ArrayLike, output_shape: Sequence[int] | None, options: Options
+) -> Call | None:
+    call = checked_call(input, output_shape, options)
+    if not call or len(call.shape) != call.source.ndim:
         return None
-    if not np.abs(pull).max() * max(call.shape) < FARTHEST:
+    pull = pull_matrix(matrix, offset, len(call.shape))
+    if pull is None or not np.abs(pull).max() * max(call.shape) < FARTHEST:
         return None
     if np.ndim(matrix) == 1 and not zoom_rounds_alike(pull, call.source.shape, call.shape, call.mode, call.order):
         return None
     return replace(call, pull=pull)
+
+
+def _result_type(output: object, source: Array, shape: Sequence[int]) -> DType | None:
+    """None for an `output` that only SciPy can serve or refuse."""
+    if output is None:
+        return source.dtype
+    if isinstance(output, np.ndarray):
+        return output.dtype if output.shape == shape and output.flags.writeable else None
+    if isinstance(output, type | np.dtype | str) and np.dtype(output).isnative:
+        return np.dtype(output)
+    return None
 
 
 def _bounds(shape: tuple[int, ...], mode: str, order: int, start: Floats | float = 0.0) -> tuple[Floats, Floats]:
@@ -184,17 +214,21 @@ def _bounds(shape: tuple[int, ...], mode: str, order: int, start: Floats | float
         return first, last
     if mode == "grid-constant" and not order:
         return first - 0.5, np.nextafter(last + 1, 0) - 0.5  # SciPy adds a half, which may round up
-    return np.full(len(shape), -1e300), np.full(len(shape), 1e300)
+    return np.full(len(shape), -_UNBOUNDED), np.full(len(shape), _UNBOUNDED)
 
 
 def zoom_rounds_alike(pull: Floats, source: tuple[int, ...], target: tuple[int, ...], mode: str, order: int) -> bool:
     """For a diagonal given as a vector SciPy uses another formula, which can fall on the other side of a tie."""
     for axis, (low, high) in enumerate(zip(*_bounds(source, mode, order), strict=True)):
-        zoom, shift, indices = pull[axis, axis], pull[axis, -1], np.arange(target[axis])
+        zoom = pull[axis, axis]
+        shift = pull[axis, -1]
+        indices = np.arange(target[axis])
         if not zoom:
             return False
         both = np.array([shift + indices * zoom, (indices + shift / zoom) * zoom])
-        sides = [both < low, both > high, *([] if order else [np.floor(both + 0.5), np.ceil(both - 0.5)])]
+        sides = [both < low, both > high]
+        if not order:
+            sides += [np.floor(both + 0.5), np.ceil(both - 0.5)]
         if any((side[0] != side[1]).any() for side in sides):
             return False
     return True
