@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mipaffine._support.memory import in_words
-from mipaffine.errors import FileAccessError, MissingFileError, OutputExistsError, accessing
+from mipaffine.errors import FileAccessError, MissingFileError, OutputExistsError, accessing, option
 
 
 class _Group(NamedTuple):
@@ -31,7 +31,8 @@ def together() -> Iterator[_Group]:
         yield outer
         return
     with ExitStack() as cleanup:
-        cleanup.callback(_group.reset, _group.set(group := _Group(cleanup, [])))
+        group = _Group(cleanup, [])
+        cleanup.callback(_group.reset, _group.set(group))
         yield group
         for check, _ in group.outputs:
             check()
@@ -102,7 +103,7 @@ def atomic_folder(path: Path, *, force: bool, is_replaceable: Callable[[Path], b
             try:
                 if os.path.lexists(path):
                     path.rename(staging / "old")
-                (staging / "new").rename(path)
+                staged.rename(path)
             except BaseException:
                 if os.path.lexists(staging / "old") and not os.path.lexists(path):
                     (staging / "old").rename(path)
@@ -110,8 +111,9 @@ def atomic_folder(path: Path, *, force: bool, is_replaceable: Callable[[Path], b
 
     with together() as group, accessing(path, "write"):
         staging = group.cleanup.enter_context(_staging_for(path))
-        (staging / "new").mkdir()
-        yield staging / "new"
+        staged = staging / "new" / path.name
+        staged.mkdir(parents=True, exist_ok=True)
+        yield staged
         group.outputs.append((partial(check_folder, path, force=force, is_replaceable=is_replaceable), publish))
 
 
@@ -130,6 +132,17 @@ def check_folder(path: Path, *, force: bool, is_replaceable: Callable[[Path], bo
 def write_text(path: Path, text: str, *, force: bool) -> None:
     with atomic_output(path, force=force) as staged:
         staged.write_bytes(text.encode())
+
+
+def remove_with_outputs(path: Path) -> None:
+    """Remove a file that belongs to what is being replaced, once the new outputs are whole."""
+
+    def remove() -> None:
+        with accessing(path, "write"):
+            path.unlink(missing_ok=True)
+
+    with together() as group:
+        group.outputs.append((partial(check_permission, path, path.parent), remove))
 
 
 def remove_leftovers(paths: Iterable[Path]) -> None:
@@ -174,4 +187,6 @@ def _publish(staged: Path, target: Path, force: bool) -> None:
 
 
 def _exists(path: Path) -> OutputExistsError:
-    return OutputExistsError(f"{path}: the output exists. Choose another name, or use --force to replace it.")
+    return OutputExistsError(
+        f"{path}: the output exists. Choose another name, or use {option('force', True)} to replace it."
+    )

@@ -43,9 +43,9 @@ def to_sitk(matrix: Any) -> Any:
 
 def _image(source: Any) -> Any:
     from mipaffine.formats.images import itk
-    from mipaffine.formats.images.components import with_itk_vectors
     from mipaffine.formats.images.registry import open_image
 
-    if not itk.can_hold(image := open_image(source)):
+    image = open_image(source)
+    if not itk.can_hold(image):
         raise OptionError(f"{image.name}: SimpleITK cannot hold an image of the shape {image.shape}. Split it.")
-    return itk.to_object(with_itk_vectors(image))
+    return itk.to_object(image.with_lps_vectors())

@@ -9,7 +9,7 @@ from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.gradients.table import GradientTable, render_rows
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nrrd.metadata import NrrdOrigin
+from mipaffine.formats.images.nrrd.metadata import NrrdMetadata
 from mipaffine.formats.text.decoder import Line
 from mipaffine.geometry.directions import UPPER, eigen
 
@@ -18,17 +18,17 @@ _OF_A_VOLUME = re.compile(r"DWMRI_(gradient|B-matrix|NEX)_([0-9]{1,6})")
 
 
 def has_table(image: Image) -> bool:
-    return isinstance(image.origin, NrrdOrigin) and any(map(_OF_A_VOLUME.fullmatch, image.origin.pairs))
+    return any(map(_OF_A_VOLUME.fullmatch, NrrdMetadata.of(image).pairs))
 
 
 def read(image: Image) -> GradientTable:
-    origin = image.origin
-    assert isinstance(origin, NrrdOrigin)
+    nrrd = NrrdMetadata.of(image)
     texts = {
-        (match[1], int(match[2])): text for key, text in origin.pairs.items() if (match := _OF_A_VOLUME.fullmatch(key))
+        (match[1], int(match[2])): text for key, text in nrrd.pairs.items() if (match := _OF_A_VOLUME.fullmatch(key))
     }
     vectors: list[Floats] = []
-    while (index := len(vectors)) < image.volume_count:
+    while len(vectors) < image.volume_count:
+        index = len(vectors)
         if ("B-matrix", index) in texts:
             values, axes = eigen(np.array(_numbers(image, texts["B-matrix", index], 6))[:, None], UPPER)
             vector = axes[:, 0, 0] * np.sqrt(max(values[0, 0], 0))
@@ -46,29 +46,31 @@ def read(image: Image) -> GradientTable:
     if any(kind == "B-matrix" for kind, _ in texts):
         warn(f"{image.name}: each B-matrix is reduced to the gradient along its principal axis.")
     squares = np.sum(np.square(vectors), axis=1)
-    in_ras = np.array(vectors) @ origin.components_to_ras().T
+    in_ras = np.array(vectors) @ nrrd.components_to_ras().T
     lengths = np.maximum(np.linalg.norm(in_ras, axis=1, keepdims=True), 1e-300)
-    return GradientTable(in_ras / lengths, _numbers(image, origin.pairs.get(_B_VALUE, ""), 1)[0] * squares)
+    return GradientTable(in_ras / lengths, _numbers(image, nrrd.pairs.get(_B_VALUE, ""), 1)[0] * squares)
 
 
 def without_table(image: Image) -> Image:
-    if not isinstance(image.origin, NrrdOrigin) or not has_table(image):
+    if not has_table(image):
         return image
-    pairs = {key: text for key, text in image.origin.pairs.items() if key not in ("modality", _B_VALUE)}
-    return replace(
-        image, origin=replace(image.origin, pairs={k: v for k, v in pairs.items() if not _OF_A_VOLUME.fullmatch(k)})
-    )
+    nrrd = NrrdMetadata.of(image)
+    pairs = {
+        key: text
+        for key, text in nrrd.pairs.items()
+        if key not in ("modality", _B_VALUE) and not _OF_A_VOLUME.fullmatch(key)
+    }
+    return replace(image, source_metadata=replace(nrrd, pairs=pairs))
 
 
 def with_table(image: Image, table: GradientTable) -> Image:
     """In the image's own measurement frame and nominal b-value, if it has them."""
-    before = image.origin if isinstance(image.origin, NrrdOrigin) else NrrdOrigin()
+    before = NrrdMetadata.of(image)
     stated = before.pairs.get(_B_VALUE) if has_table(image) else None
     nominal = (_numbers(image, stated, 1)[0] if stated else 0) or float(table.b_values.max()) or 1.0
     frame = np.eye(3) if before.measurement_frame is None else before.measurement_frame
-    origin = replace(without_table(replace(image, origin=before)).origin, measurement_frame=frame)  # type: ignore[type-var]
-    assert isinstance(origin, NrrdOrigin)
-    vectors = np.linalg.solve(origin.components_to_ras(), table.directions.T).T
+    nrrd = replace(NrrdMetadata.of(without_table(image)), measurement_frame=frame)
+    vectors = np.linalg.solve(nrrd.components_to_ras(), table.directions.T).T
     lengths = np.linalg.norm(vectors, axis=1)
     if np.abs(np.linalg.norm(table.directions[lengths > 0], axis=1) - 1).max(initial=0) > 0.01:
         warn(f"{image.name}: NRRD has no place for the gradients' own lengths, so they are taken as unit vectors.")
@@ -76,8 +78,8 @@ def with_table(image: Image, table: GradientTable) -> Image:
         vectors * (np.sqrt(np.abs(table.b_values / nominal)) / np.where(lengths > 0, lengths, 1))[:, None]
     )
     keys = {f"DWMRI_gradient_{index:04}": row for index, row in enumerate(rows.splitlines())}
-    pairs = origin.pairs | {"modality": "DWMRI", _B_VALUE: f"{nominal:.10g}"} | keys
-    return replace(image, origin=replace(origin, pairs=pairs))
+    pairs = nrrd.pairs | {"modality": "DWMRI", _B_VALUE: f"{nominal:.10g}"} | keys
+    return replace(image, source_metadata=replace(nrrd, pairs=pairs))
 
 
 def _numbers(image: Image, text: str, count: int) -> list[float]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mipaffine._support.types import Floats
-from mipaffine.errors import FormatError, OptionError
+from mipaffine.errors import FormatError, OptionError, option
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.registry import stem_of
 from mipaffine.formats.text import decoder
@@ -42,7 +42,8 @@ def render_rows(rows: Floats) -> str:
 
 
 def read_fsl(bvec: Path, bval: Path, grid: Grid) -> GradientTable:
-    vectors, b_values = read_numbers(bvec), read_numbers(bval)
+    vectors = read_numbers(bvec)
+    b_values = read_numbers(bval)
     if 3 not in vectors.shape:
         raise FormatError(f"{bvec}: a .bvec has three rows or three columns, and this is {vectors.shape}. Check it.")
     vectors = vectors.T if len(vectors) == 3 else vectors
@@ -55,7 +56,7 @@ def render_fsl(table: GradientTable, grid: Grid, name: Path) -> tuple[str, str]:
     if is_sheared(grid):
         raise OptionError(
             f"{name}: a .bvec follows the voxel axes, and those of the output grid are not at right angles. "
-            "Leave out --header-only, or add --deoblique."
+            f"Leave out {option('header_only', True)}, or add {option('deoblique', True)}."
         )
     return render_rows((table.directions @ convention_frame("fsl", grid)).T), render_rows(table.b_values[None])
 
@@ -74,16 +75,23 @@ def render_mrtrix(table: GradientTable) -> str:
 ENDINGS = {".bvec": (".bvec", ".bvecs"), ".bval": (".bval", ".bvals"), ".b": (".b",)}
 
 
+def tables_named(folder: Path, stem: str) -> dict[Path, str]:
+    """The tables that exist under this stem, in any spelling, each with its usual ending."""
+    names = {
+        folder / (stem + spelling): usual
+        for usual, endings in ENDINGS.items()
+        for ending in endings
+        for spelling in (ending, ending.upper())
+    }
+    return {name: usual for name, usual in names.items() if os.path.isfile(name)}  # noqa: PTH113 (Path's raises for an overlong name)
+
+
 def tables_beside(image: Image) -> dict[str, Path]:
     """By their usual ending."""
-    path = Path(image.name)
-    if not os.path.exists(path) or not path.name:  # noqa: PTH110 (Path.exists raises for an overlong name)
+    path = image.path
+    if path is None or not path.name or not os.path.exists(path):  # noqa: PTH110
         return {}
-    found = {}
-    for usual, endings in ENDINGS.items():
-        names = (
-            path.with_name(stem_of(path) + spelling) for ending in endings for spelling in (ending, ending.upper())
-        )
-        if (name := next(filter(os.path.isfile, names), None)) is not None:
-            found[usual] = name
+    found: dict[str, Path] = {}
+    for name, usual in tables_named(path.parent, stem_of(path)).items():
+        found.setdefault(usual, name)
     return found

@@ -1,56 +1,147 @@
-"""Image files. A format is one module and one row of `FORMATS`."""
+"""Image files. A format is one module or package, and one row of `FORMATS`."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+from mipaffine.formats.format import Format, OnFirstUse
+
+if TYPE_CHECKING:
+    import mipaffine.formats.images.dicom
+    import mipaffine.formats.images.itk
+    import mipaffine.formats.images.metaimage
+    import mipaffine.formats.images.mgh
+    import mipaffine.formats.images.minc
+    import mipaffine.formats.images.mipav.reader
+    import mipaffine.formats.images.mipav.writer
+    import mipaffine.formats.images.nifti.reader
+    import mipaffine.formats.images.nifti.writer
+    import mipaffine.formats.images.nrrd.reader
+    import mipaffine.formats.images.nrrd.writer
+    import mipaffine.formats.images.zarr.store
+    from mipaffine.formats.images.image import Image, Regions
+    from mipaffine.geometry.mipav_frame import OpenedAs
+
+    modules = mipaffine.formats.images
+    mipav_modules = modules.mipav
+    nifti_modules = modules.nifti
+    nrrd_modules = modules.nrrd
+    zarr_modules = modules.zarr
+else:
+    modules = OnFirstUse(__name__)
+    mipav_modules = OnFirstUse(f"{__name__}.mipav")
+    nifti_modules = OnFirstUse(f"{__name__}.nifti")
+    nrrd_modules = OnFirstUse(f"{__name__}.nrrd")
+    zarr_modules = OnFirstUse(f"{__name__}.zarr")
 
 
-class ImageFormat(NamedTuple):
-    """Functions are named as `module.function`, not imported, because nibabel and SimpleITK are slow to load."""
+class Reader(Protocol):
+    def read(self, path: Path, header_only: bool) -> Image:
+        """The voxels follow on demand. With `header_only` the file need not hold them all."""
 
-    name: str
-    endings: tuple[str, ...]
-    read: str
-    """`(path, header_only)` gives an `Image`."""
-    write: str | None = None
-    """`(image, path, threads)`."""
+
+class Writer(Protocol):
+    def write(self, image: Image, path: Path, threads: int) -> None:
+        """`path` is in a staging folder, and has the output's name."""
+
+
+class BlockWriter(Protocol):
+    def create(self, image: Image, path: Path, block: tuple[int, ...]) -> Regions:
+        """An output with `image`'s header, whose voxels are yet to be written in blocks of this shape."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ImageFormat(Format[Reader, Writer]):
+    block_writer: Callable[[], BlockWriter] | None = None
+    members: Callable[[Path], tuple[Path, ...]] | None = None
+    """Gives all the files, for a format that has several."""
     streams: bool = False
     """Whether writing holds only one volume at a time."""
-    create: str | None = None
-    """`(image, staged, path, block)` gives the `Regions` of an empty output, for a format that is written by blocks."""
-    members: str | None = None
-    """`(path)` gives all the files, for a format that has several."""
+    is_chunked: bool = False
+    """Whether it is a folder of chunks, made for images that do not fit in memory."""
+    is_compressed: bool = False
     holds_oblique: bool = True
     holds_itk_fields: bool = False
+    holds_gradients: bool = False
+    holds_component_frame: bool = False
+    """Whether it names the axes that a vector's or a tensor's components lie along."""
+    mipav_opens_as: OpenedAs = "unknown"
+
+    @property
+    def write(self) -> bool:
+        return self.writer is not None
+
+    @property
+    def create(self) -> bool:
+        return self.block_writer is not None
 
 
-NIBABEL_READER = "nifti.reader.read"
-
-NIFTI = (
-    ImageFormat("NIfTI-1", (".nii",), NIBABEL_READER, "nifti.writer.write_nifti", True, "nifti.writer.create_nifti"),
-    ImageFormat("NIfTI-1", (".nii.gz",), NIBABEL_READER, "nifti.writer.write_nifti", True),
-    ImageFormat(
-        "NIfTI-1",
-        (".hdr", ".img", ".hdr.gz", ".img.gz"),
-        NIBABEL_READER,
-        "nifti.writer.write_pair",
-        True,
-        members="nifti.writer.pair_of",
-    ),
+_NII = ImageFormat(
+    "NIfTI-1",
+    (".nii",),
+    lambda: nifti_modules.reader,
+    lambda: nifti_modules.writer,
+    block_writer=lambda: nifti_modules.writer,
+    streams=True,
+    mipav_opens_as="nifti",
 )
+NIFTI_PAIR = replace(
+    _NII,
+    endings=(".hdr", ".img", ".hdr.gz", ".img.gz"),
+    block_writer=None,
+    members=lambda path: nifti_modules.writer.pair_of(path),
+    mipav_opens_as="analyze",
+)
+NIFTI = (_NII, replace(_NII, endings=(".nii.gz",), block_writer=None), NIFTI_PAIR)
+MGH = ImageFormat("MGH", (".mgz", ".mgh"), lambda: modules.mgh, lambda: modules.mgh, streams=True)
+NRRD = ImageFormat(
+    "NRRD",
+    (".nrrd",),
+    lambda: nrrd_modules.reader,
+    lambda: nrrd_modules.writer,
+    is_compressed=True,
+    holds_itk_fields=True,
+    holds_gradients=True,
+    holds_component_frame=True,
+)
+METAIMAGE = ImageFormat(
+    "MetaImage", (".mha",), lambda: modules.metaimage, lambda: modules.metaimage, holds_itk_fields=True
+)
+MIPAV = ImageFormat(
+    "MIPAV XML",
+    (".xml",),
+    lambda: mipav_modules.reader,
+    lambda: mipav_modules.writer,
+    members=lambda path: mipav_modules.reader.members(path),
+    mipav_opens_as="own",
+)
+PNG = ImageFormat("PNG", (".png",), lambda: modules.itk, lambda: modules.itk)
+TIFF = ImageFormat("TIFF", (".tif", ".tiff"), lambda: modules.itk, lambda: modules.itk)
+DICOM = ImageFormat("DICOM", (".dcm",), lambda: modules.dicom, streams=True, mipav_opens_as="dicom")
 ZARR = ImageFormat(
-    "OME-Zarr", (".zarr",), "zarr.store.read", streams=True, create="zarr.store.create", holds_oblique=False
+    "OME-Zarr",
+    (".zarr",),
+    lambda: zarr_modules.store,
+    lambda: zarr_modules.store,
+    block_writer=lambda: zarr_modules.store,
+    streams=True,
+    is_chunked=True,
+    holds_oblique=False,
 )
-DICOM = ImageFormat("DICOM", (".dcm",), "dicom.read")
 FORMATS = (
     *NIFTI,
-    ImageFormat("MGH", (".mgz", ".mgh"), "mgh.read", "mgh.write", True),
-    ImageFormat("NRRD", (".nrrd",), "nrrd.reader.read", "nrrd.writer.write", holds_itk_fields=True),
-    ImageFormat("NRRD", (".nhdr",), "nrrd.reader.read"),
-    ImageFormat("MetaImage", (".mha",), "metaimage.read", "metaimage.write", holds_itk_fields=True),
-    ImageFormat("MetaImage", (".mhd",), "metaimage.read"),
-    ImageFormat("MINC", (".mnc", ".mnc.gz"), "minc.read"),
-    ImageFormat("MIPAV XML", (".xml",), "mipav.reader.read", "mipav.writer.write", members="mipav.reader.members"),
-    ImageFormat("PNG", (".png",), "bitmap.read", "bitmap.write"),
-    ImageFormat("TIFF", (".tif", ".tiff"), "bitmap.read", "bitmap.write"),
+    MGH,
+    NRRD,
+    ImageFormat("NRRD", (".nhdr",), NRRD.reader),
+    METAIMAGE,
+    ImageFormat("MetaImage", (".mhd",), METAIMAGE.reader),
+    ImageFormat("MINC", (".mnc", ".mnc.gz"), lambda: modules.minc),
+    MIPAV,
+    PNG,
+    TIFF,
     DICOM,
     ZARR,
 )

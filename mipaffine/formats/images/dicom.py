@@ -9,7 +9,7 @@ import numpy as np
 
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array
-from mipaffine.errors import FormatError, OptionError, warn
+from mipaffine.errors import FormatError, OptionError, option, warn
 from mipaffine.formats.dicom.folders import Export, listed, scan
 from mipaffine.formats.dicom.frames import Frame
 from mipaffine.formats.dicom.headers import DicomFile, parsing
@@ -20,10 +20,12 @@ from mipaffine.formats.dicom.segments import Segmentation
 from mipaffine.formats.dicom.stacks import Stack, report_uneven, stack_of
 from mipaffine.formats.dicom.timing import time_step, volumes_of
 from mipaffine.formats.dicom.values import report_meaning, value_type, volumes_from
-from mipaffine.formats.images.image import RGB, Image, UnevenSlices, grid_of
-from mipaffine.formats.images.nifti import header as nifti_header
+from mipaffine.formats.images import DICOM
+from mipaffine.formats.images.header_fields import LARGEST_TIME, Timing, VoxelKind
+from mipaffine.formats.images.image import RGB, Image, UnevenSlices, grid_of, series_shape
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.mipav_frame import MipavReading
 from mipaffine.sampling.uneven import evened
 
 _SERIES_AND_PART = re.compile(r"(.*):([0-9]{1,6})")
@@ -35,7 +37,8 @@ def read(path: Path, header_only: bool, series: str | None = None, preferred: Co
 
 
 def read_from(export: Export, header_only: bool, series: str | None = None, preferred: Collection[str] = ()) -> Image:
-    name, frames = str(export.path), _chosen_frames(export, series, preferred)
+    name = str(export.path)
+    frames = _chosen_frames(export, series, preferred)
     with parsing(name):
         pixels = {file: Pixels(file) for file in dict.fromkeys(frame.file for frame in frames)}
         if not header_only:
@@ -46,12 +49,14 @@ def read_from(export: Export, header_only: bool, series: str | None = None, pref
             warn(f"{name}: the geometry is incomplete, and the result may be misplaced. It has {'; '.join(assumed)}.")
         is_segmentation = frames[0].attributes.text("Modality") == "SEG"
         stack, image = (_segmentation if is_segmentation else _series)(frames, pixels, name)
+    image = replace(image, path=export.path, mipav=MipavReading(DICOM.mipav_opens_as))
 
     def stored() -> Iterator[Array]:
         require_memory(image.volume_bytes, f"{name}: one volume", "Check its header.")
         return image.volumes()
 
-    if (levels := stack.levels) is None:
+    levels = stack.levels
+    if levels is None:
         return replace(image, volumes=stored)
     return replace(
         image,
@@ -63,19 +68,20 @@ def read_from(export: Export, header_only: bool, series: str | None = None, pref
 def _series(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> tuple[Stack, Image]:
     if len({(each.is_colour, each.has_wide_colours) for each in pixels.values()}) > 1:
         raise FormatError(f"{name}: the series mixes grey and colour frames. Give a folder with one kind.")
-    stack, first, header = stack_of(frames, name), frames[0], nifti_header.scanner_header()
+    stack = stack_of(frames, name)
+    first = frames[0]
     volumes = volumes_of(stack.slices, name)
     report_uneven(stack, name)
-    axes: tuple[int, ...] = (len(volumes),) * (len(volumes) > 1)
-    if axes:
-        header["pixdim"][4] = min(time_step(volumes, name), 1e30)
-    if first.attributes.values("DoseGridScaling") and first.attributes.text("DoseUnits") == "GY":
-        header["descrip"] = b"dose in Gy"
+    axes = series_shape(len(volumes))
+    time = Timing().at(min(time_step(volumes, name), LARGEST_TIME)) if axes else Timing()
+    is_dose = first.attributes.values("DoseGridScaling") and first.attributes.text("DoseUnits") == "GY"
+    kind = VoxelKind.VALUES
     dtype = value_type(frames, pixels)
     colours: Sequence[int | None] = [None]
-    if pixels[first.file].has_wide_colours:  # NIfTI's RGB has 8 bits, and its vectors are on the fifth axis
-        axes, colours = (len(volumes), 3), range(3)
-        header.set_intent("vector")
+    if pixels[first.file].has_wide_colours:  # RGB has only 8 bits
+        axes = (len(volumes), 3)
+        colours = range(3)
+        kind = VoxelKind.CHANNELS
     elif pixels[first.file].is_colour:
         dtype = RGB
 
@@ -83,16 +89,33 @@ def _series(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> 
         for colour in colours:
             yield from volumes_from(volumes, pixels, dtype, colour)
 
-    return stack, Image(name, "DICOM", _grid(stack, name), axes, dtype, header, stream, dicom=_identity(stack, volumes))
+    return stack, Image(
+        name,
+        DICOM.name,
+        _grid(stack, name),
+        axes,
+        dtype,
+        stream,
+        kind=kind,
+        time=time,
+        description=b"dose in Gy" if is_dose else b"",
+        dicom=_identity(stack, volumes),
+    )
 
 
 def _segmentation(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> tuple[Stack, Image]:
-    found, header = Segmentation(frames, pixels, name), nifti_header.scanner_header()
-    header["pixdim"][4] = 0
-    header.set_intent("none" if found.kind == "FRACTIONAL" else "label")
-    stack, axes = found.stack, (found.volume_count,) * (found.volume_count > 1)
-    identity = _identity(stack, None)
-    return stack, Image(name, "DICOM", _grid(stack, name), axes, found.dtype, header, found.volumes, dicom=identity)
+    found = Segmentation(frames, pixels, name)
+    return found.stack, Image(
+        name,
+        DICOM.name,
+        _grid(found.stack, name),
+        series_shape(found.volume_count),
+        found.dtype,
+        found.volumes,
+        kind=VoxelKind.VALUES if found.kind == "FRACTIONAL" else VoxelKind.LABELS,
+        time=Timing().at(0),
+        dicom=_identity(found.stack, None),
+    )
 
 
 def _grid(stack: Stack, name: str) -> Grid:
@@ -112,7 +135,7 @@ def listing(export: Export) -> list[dict[str, object]]:
         for index, part in enumerate(parts or [Part([])], start=1):
             rows.append(
                 {
-                    "number": series.number + f":{index}" * (len(parts) > 1),
+                    "number": f"{series.number}:{index}" if len(parts) > 1 else series.number,
                     "modality": series.text("Modality"),
                     "description": ", ".join(filter(None, (series.text("SeriesDescription"), *part.differences))),
                     "files": len({frame.file for frame in part.frames} if len(parts) > 1 else series.files),
@@ -130,7 +153,8 @@ def _chosen_frames(export: Export, wanted: str | None, preferred: Collection[str
         each.text("SeriesDescription").casefold() == (wanted or "").casefold() for each in export.series
     )
     if wanted and not is_description and (match := _SERIES_AND_PART.fullmatch(wanted)):
-        wanted, number = match[1] or None, int(match[2])
+        wanted = match[1] or None
+        number = int(match[2])
     series = export.chosen(wanted, preferred)
     export.account_for_damage(series)
     parts = parts_of(series, str(export.path))
@@ -144,7 +168,7 @@ def _chosen_frames(export: Export, wanted: str | None, preferred: Collection[str
     ]
     problem = "is not one stack of slices" if number is None else f"has no part {number}"
     raise (FormatError if number is None else OptionError)(
-        f"{export.path}: series {series} {problem}. Choose a part with --series: {listed(choices)}."
+        f"{export.path}: series {series} {problem}. Choose a part with {option('series')}: {listed(choices)}."
     )
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mipaffine.errors import FormatError, OptionError, accessing
+from mipaffine.errors import FormatError, OptionError, accessing, option
 from mipaffine.formats.atomic import atomic_folder, check_folder, check_room
 from mipaffine.formats.dicom.carried import Carried
 from mipaffine.formats.dicom.derived import CLASSES, DerivedSeries, holds_only_a_derived_series
@@ -28,16 +28,20 @@ def prepare_series(
     """`result` as the series that it will be, and what writes it. Without a frame of reference it gets a new one."""
     if source.dicom is None:
         raise OptionError(
-            f"{source.name}: --to dicom takes the patient and the study from a DICOM input, and this is "
+            f"{source.name}: {option('to', 'dicom')} takes the patient and the study from a DICOM input, and this is "
             f"{source.format}. Give the DICOM series, or write NIfTI."
         )
     with parsing(source.name):
         modality = str(source.dicom.header.get("Modality") or "not stated")[:16]
     if modality not in CLASSES or result.dtype.kind not in "iuf":
         kind = "in colour" if modality in CLASSES else modality
-        raise FormatError(f"{source.name}: --to dicom writes grey CT, MR and PET, and this is {kind}. Write NIfTI.")
-    if result.extra_shape != source.extra_shape or result.header["pixdim"][4] != source.header["pixdim"][4]:
-        raise OptionError(f"{folder}: DICOM slices keep their times of acquisition. Leave out --tr, or write NIfTI.")
+        raise FormatError(
+            f"{source.name}: {option('to', 'dicom')} writes grey CT, MR and PET, and this is {kind}. Write NIfTI."
+        )
+    if result.extra_shape != source.extra_shape or result.time.step != source.time.step:
+        raise OptionError(
+            f"{folder}: DICOM slices keep their times of acquisition. Leave out {option('tr')}, or write NIfTI."
+        )
     if result.grid.shape[2] * result.volume_count > MOST_FRAMES:
         raise FormatError(f"{folder}: a series has at most {MOST_FRAMES:,} frames. Choose a coarser grid.")
     check_room(folder, 2 * result.total_bytes // result.dtype.itemsize)
@@ -55,7 +59,7 @@ def prepare_series(
         ) as staged:
             series.write(result.volumes(), staged)
 
-    return replace(result, name=str(folder), dicom=series.identity, uneven=None), write
+    return replace(result, name=str(folder), path=folder, dicom=series.identity, uneven=None), write
 
 
 def _donors(source: Image, result: Image, pushes: TransformSeries) -> list[list[Frame]]:

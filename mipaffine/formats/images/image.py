@@ -4,27 +4,38 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, TypedDict, Unpack
 
 import numpy as np
-from nibabel.nifti1 import Nifti1Header
 
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box, DType, Floats, Shape3
-from mipaffine.errors import FormatError, MatrixError
-from mipaffine.formats.dicom.identity import SeriesIdentity
+from mipaffine.errors import FormatError, MatrixError, option
+from mipaffine.formats.images.header_fields import (
+    NO_SPACE,
+    SCANNER_SPACE,
+    LengthUnit,
+    NoMetadata,
+    SourceMetadata,
+    Timing,
+    VoxelKind,
+)
 from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
 from mipaffine.geometry.grid import LONGEST_AXIS, Grid
 from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.geometry.mipav_frame import MipavFrame
+from mipaffine.geometry.mipav_frame import MipavFrame, MipavReading
+
+if TYPE_CHECKING:
+    from mipaffine.formats.dicom.identity import SeriesIdentity
+
+Volumes: TypeAlias = Callable[[], Iterator[Array]]
 
 RGB = np.dtype([(name, "u1") for name in "RGB"])
 RGBA = np.dtype([(name, "u1") for name in "RGBA"])
 
 _STAND_IN_TYPES = {"bool": "uint8", "float16": "float32"}
-_LABEL_INTENTS = (1002, 1003)
 _PIECE_VOXELS = 2**21
 
 
@@ -63,28 +74,55 @@ class UnevenSlices(NamedTuple):
 
     levels: Floats
     """Each one's place among the grid's slices."""
-    volumes: Callable[[], Iterator[Array]]
+    volumes: Volumes
 
 
-@dataclass(frozen=True)
+class _Changes(TypedDict, total=False):
+    """The fields of an `Image` that may change with its voxels."""
+
+    grid: Grid
+    extra_shape: tuple[int, ...]
+    dtype: DType
+    scaling: Scaling
+    kind: VoxelKind
+    time: Timing
+    unit: LengthUnit
+    space: int
+    description: bytes
+    source_metadata: SourceMetadata
+
+
+@dataclass(frozen=True, eq=False)
 class Image:
     name: str
-    """For messages."""
+    """For messages only."""
     format: str
+    """For messages only."""
     grid: Grid
     extra_shape: tuple[int, ...]
     """The lengths of the axes after the spatial ones."""
     dtype: DType
     """The stored type, in the machine's byte order."""
-    header: Nifti1Header
-    """Carries units, timing, intent and the like. Its shape, type, scaling and affine do not count."""
-    volumes: Callable[[], Iterator[Array]]
+    volumes: Volumes
     """Yields the stored numbers as 3D arrays, the fourth axis changing fastest."""
+    path: Path | None = None
+    """None for an object in memory that has no file."""
     scaling: Scaling = UNSCALED
+    kind: VoxelKind = VoxelKind.VALUES
+    time: Timing = field(default_factory=Timing)
+    unit: LengthUnit = LengthUnit.MILLIMETER
+    space: int = SCANNER_SPACE
+    """What its world is aligned to, by NIfTI's codes. `NO_SPACE` if its file states no orientation."""
+    description: bytes = b""
+    """As stored, since headers name no encoding."""
+    voxel_size: Floats | None = None
+    """In `unit`, if its file states one apart from the affine."""
+    mipav: MipavReading = field(default_factory=MipavReading)
+    source_metadata: SourceMetadata = field(default_factory=NoMetadata)
     regions: Regions | None = None
     """The same numbers as `volumes`, where the format lets a part be read."""
-    origin: object = None
-    """What a format's reader leaves for its writer. Its `lost`, if any, names what no other format keeps."""
+    is_chunked: bool = False
+    """Whether it comes from a store that is made for images too large for memory."""
     uneven: UnevenSlices | None = None
     dicom: SeriesIdentity | None = None
     """The series that it is."""
@@ -94,29 +132,29 @@ class Image:
         return self.uneven.levels if self.uneven else None
 
     @property
-    def path(self) -> Path | None:
-        return Path(self.name)
-
-    @property
     def stated_spacing(self) -> Floats:
         """The voxel size in mm that the file states apart from its affine, or else the grid's."""
-        from mipaffine.formats.images.nifti.header import millimetres_per_unit
-
-        if not self.format.startswith("NIfTI"):
+        if self.voxel_size is None:
             return self.grid.spacing
-        stated = np.abs(self.header["pixdim"][1:4], dtype=np.float64) * millimetres_per_unit(self.header)
+        stated = self.voxel_size * self.unit.millimetres
         return np.where((stated > 0) & np.isfinite(stated), stated, self.grid.spacing)
 
     def mipav_frame(self, flip: bool) -> MipavFrame:
         """`flip` is MIPAV's preference FlipNIFTIRead."""
-        from mipaffine.formats.images.mipav.frame import mipav_frame_of
-
-        return mipav_frame_of(self, flip)
+        reverses_y = flip and self.mipav.reverses_y(self.grid, self.voxel_size, self.space != NO_SPACE)
+        doubt = None
+        if reverses_y and self.mipav.opened_as == "unknown":
+            doubt = (
+                f"{self.name}: reversing the second axis as MIPAV does for NIfTI files, but this is {self.format}. "
+                f"If MIPAV showed the image in its stored order, add {option('mipav_flip', False)}."
+            )
+        spacing = self.mipav.spacing(self.grid, self.voxel_size)
+        return MipavFrame(self.grid, reverses_y, spacing, self.mipav.millimetres, doubt)
 
     @property
     def is_labels(self) -> bool:
         """Whether it says so itself."""
-        return int(self.header["intent_code"]) in _LABEL_INTENTS
+        return self.kind is VoxelKind.LABELS
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -143,7 +181,7 @@ class Image:
             for box in boxes(self.grid.shape, slab_shape(self.grid.shape, _PIECE_VOXELS, self.regions.chunk)):
                 yield read_region(self.regions, volume, box, self.dtype)
 
-    def with_voxels(self, volumes: Callable[[], Iterator[Array]], **changes: Any) -> Image:
+    def with_voxels(self, volumes: Volumes, **changes: Unpack[_Changes]) -> Image:
         return replace(self, volumes=volumes, regions=None, uneven=None, dicom=None, **changes)
 
     def unscaled(self) -> Image:
@@ -156,6 +194,20 @@ class Image:
             dtype=dtype,
             scaling=UNSCALED,
         )
+
+    def with_lps_vectors(self) -> Image:
+        """ITK takes NIfTI's displacement vectors as RAS, and the vectors of every other file as LPS."""
+        if self.kind is not VoxelKind.RAS_DISPLACEMENTS or self.extra_shape[1:] != (3,) or self.dtype.kind not in "iuf":
+            return self
+        image = self.unscaled()
+        negated = 2 * image.extra_shape[0]  # the volumes of x and y
+        dtype = image.dtype if image.dtype.kind == "f" else np.result_type(image.dtype, np.float32)
+
+        def volumes() -> Iterator[Array]:
+            for index, volume in enumerate(image.volumes()):
+                yield np.subtract(0, volume, dtype=dtype) if index < negated else volume.astype(dtype, copy=False)
+
+        return image.with_voxels(volumes, dtype=dtype, kind=VoxelKind.VECTORS)
 
     def stored(self) -> Array:
         """All the stored numbers in one array of `shape`."""
@@ -199,11 +251,16 @@ def grid_of(name: str, shape: tuple[int, ...], affine: Floats) -> Grid:
     return Grid((x, y, z), matrix, 2 if len(shape) < 3 else 3)
 
 
-def volumes_of(array: Array, dtype: DType) -> Iterator[Array]:
+def split_volumes(array: Array, dtype: DType) -> Iterator[Array]:
     """An array's 3D volumes in `dtype`, the fourth axis changing fastest."""
     array = array.reshape(*array.shape, *[1] * (3 - array.ndim))
     for index in np.ndindex(array.shape[:2:-1]):
         yield array[(..., *index[::-1])].astype(dtype, copy=False)
+
+
+def series_shape(volume_count: int) -> tuple[int, ...]:
+    """The `extra_shape` of so many volumes."""
+    return (volume_count,) if volume_count > 1 else ()
 
 
 def usable_type(name: str, stored: DType) -> DType:

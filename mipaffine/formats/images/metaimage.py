@@ -1,20 +1,37 @@
 """MetaImage (.mha, .mhd) through ITK, with the fields that ITK passes over."""
 
+import math
+import os
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from isal import isal_zlib
 
+from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, accessing, warn
-from mipaffine.formats.images import itk, units
-from mipaffine.formats.images.components import with_itk_vectors
-from mipaffine.formats.images.header_keys import kept_keys, named
+from mipaffine.formats.images import METAIMAGE, ImageFormat, itk, raw_stream
+from mipaffine.formats.images.header_fields import (
+    DESCRIPTION_KEY,
+    MILLIMETRES,
+    LengthUnit,
+    SourceMetadata,
+    factor_of,
+    in_units,
+    kept_keys,
+    keys_in_words,
+    on_one_line,
+)
 from mipaffine.formats.images.image import Image, Scaling, damaged, grid_of
-from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.formats.text import decoder
 
 _LONGEST_HEADER = 2**20
+_DATA_FILE = re.compile(rb"ElementDataFile[ \t]*[=:]?([^\n]*)\n?")
+_NUMBERED_FILES = re.compile(r"(.*%0?[0-9]?d[^%]*?)\s+([0-9]{1,6})\s+([0-9]{1,6})(?:\s+([1-9][0-9]{0,5}))?")
+_ZLIB_OR_GZIP = 32 + 15  # zlib's `wbits`
+_BLOCK_BYTES = 2**14  # it inflates to 16 MiB at most
 _DIRECTION_FIELDS = ("TransformMatrix", "Rotation", "Orientation")
 _STANDARD = """ObjectType ObjectSubType NDims BinaryData BinaryDataByteOrderMSB ElementByteOrderMSB CompressedData
     CompressedDataSize TransformMatrix Rotation Orientation Offset Position Origin CenterOfRotation ElementSpacing
@@ -26,21 +43,22 @@ _FROM = {letter: np.eye(3)[n // 2] * (-1) ** n for n, letter in enumerate("LRPAI
 
 
 @dataclass(frozen=True)
-class MetaImageOrigin:
+class MetaImageMetadata(SourceMetadata):
     keys: dict[str, str]
 
-    @property
-    def lost(self) -> str:
-        return named(self.keys)
+    def lost_in(self, format: ImageFormat) -> str:
+        return "" if format is METAIMAGE else keys_in_words(self.keys)
 
 
 def read(path: Path, header_only: bool) -> Image:
-    fields, name = _fields(path), str(path)
+    name = str(path)
+    fields = _fields(path)
     if fields.get("ObjectType", "Image") != "Image":
         raise FormatError(f"{name}: its ObjectType is {fields['ObjectType'][:40]!r}. Give an image.")
     _check_counts(fields, name)
-    image = itk.read(path, header_only, "MetaImage")
-    affine, letters = np.asarray(image.grid.affine), fields.get("AnatomicalOrientation", "").upper()[: image.grid.ndim]
+    image = itk.read_file(path, METAIMAGE)
+    affine = np.asarray(image.grid.affine)
+    letters = fields.get("AnatomicalOrientation", "").upper()[: image.grid.ndim]
     if not any(field in fields for field in _DIRECTION_FIELDS):
         if len(letters) == image.grid.ndim and set(letters) <= _FROM.keys():
             affine[:3, : len(letters)] = (
@@ -52,9 +70,8 @@ def read(path: Path, header_only: bool) -> Image:
                 "assuming LPS. Add one to be sure."
             )
     unit = fields.get("DistanceUnits", "").strip("?")
-    millimetres = units.factor_of(unit, units.MILLIMETRES, f"{name}: by DistanceUnits, it")
-    image.header.set_xyzt_units(units.nifti_unit(millimetres), "sec")
-    grid = grid_of(name, image.grid.shape[: image.grid.ndim], nifti_header.in_units(affine, millimetres))
+    millimetres = factor_of(unit, MILLIMETRES, f"{name}: by DistanceUnits, it")
+    grid = grid_of(name, image.grid.shape[: image.grid.ndim], in_units(affine, millimetres))
     texts = (
         fields.get(f"ElementToIntensityFunction{term}", usual) for term, usual in (("Slope", "1"), ("Offset", "0"))
     )
@@ -63,11 +80,93 @@ def read(path: Path, header_only: bool) -> Image:
         raise damaged(name, "its ElementToIntensityFunctionSlope or Offset is not usable")
     scaling = image.scaling if image.dtype.names else Scaling(slope, intercept)
     keys = kept_keys({key: value for key, value in fields.items() if key not in _STANDARD})
-    return replace(image, grid=grid, scaling=scaling, origin=MetaImageOrigin(keys))
+
+    def volumes() -> Iterator[Array]:
+        _check_voxels(path, fields, image.total_bytes)
+        return image.volumes()
+
+    return image.with_voxels(
+        volumes,
+        grid=grid,
+        scaling=scaling,
+        unit=LengthUnit.suiting(millimetres),
+        source_metadata=MetaImageMetadata(keys),
+    )
 
 
 def write(image: Image, path: Path, threads: int) -> None:
-    itk.write(with_itk_vectors(image), path, image.origin.keys if isinstance(image.origin, MetaImageOrigin) else {})
+    image = image.with_lps_vectors()
+    if not itk.can_hold(image) or image.dtype.kind == "c":
+        raise FormatError(f"{path.name}: this format cannot hold {image.shape} voxels of {image.dtype}. Write NIfTI.")
+    keys = image.source_metadata.keys if isinstance(image.source_metadata, MetaImageMetadata) else {}
+    itk.write_file(itk.to_object(image), path, {**keys, DESCRIPTION_KEY: on_one_line(image.description)})
+    # ITK takes no notice of a write that fails as the file is closed.
+    if sum(part.stat().st_size - start for part, start in _data_files(path)) < image.unscaled().total_bytes:
+        raise OSError("it was not written to its end")
+
+
+def _check_voxels(path: Path, fields: dict[str, str], needed: int) -> None:
+    """For a damaged stream, ITK prints a line and returns whatever was in its memory."""
+    parts = _data_files(path)
+    if not _is_true(fields.get("BinaryData", "True")) or not all(os.path.isfile(part) for part, _ in parts):  # noqa: PTH113
+        return  # ITK does raise for a missing file
+    held = 0
+    for part, start in parts:
+        with raw_stream.reading(path, part):
+            if _is_true(fields.get("CompressedData", "False")) or part.suffix in (".gz", ".Z"):
+                held += _inflated_length(part, start, fields, needed)
+            else:
+                held += part.stat().st_size - start
+    if held < needed:
+        raise damaged(path, f"it holds {held:,} bytes of voxels, and the header claims {needed:,}")
+
+
+def _is_true(text: str) -> bool:
+    return text.startswith(("T", "t", "1"))
+
+
+def _data_files(path: Path) -> list[tuple[Path, int]]:
+    """The files that hold the voxels, and where those start in each."""
+    text = _start_of(path)
+    field = _DATA_FILE.search(text)
+    if field is None:
+        return []
+    value = os.fsdecode(field[1].strip())
+    if value.upper() == "LOCAL":
+        return [(path, field.end())]
+    names = [value]
+    if value.startswith("LIST"):
+        names = [os.fsdecode(line.strip()) for line in text[field.end() :].splitlines() if line.strip()]
+    elif numbered := _NUMBERED_FILES.fullmatch(value):
+        numbers = range(int(numbered[2]), int(numbered[3]) + 1, int(numbered[4] or 1))
+        names = [numbered[1] % number for number in numbers]
+    # ITK also looks for a file that was compressed afterwards.
+    spellings = ([path.parent / (name + ending) for ending in ("", ".gz", ".Z")] for name in names)
+    return [(next(filter(os.path.isfile, each), each[0]), 0) for each in spellings]
+
+
+def _inflated_length(path: Path, start: int, fields: dict[str, str], enough: int) -> int:
+    """Of as much of the stream as ITK would read: with no CompressedDataSize, that is the file from its start."""
+    stated = decoder.parse_number(fields.get("CompressedDataSize", "0"))
+    skipped = decoder.parse_number(fields.get("HeaderSize", "0")) or 0
+    left = stated or math.inf
+    inflater = isal_zlib.decompressobj(_ZLIB_OR_GZIP)
+    length = 0
+    with path.open("rb") as file:
+        if stated:
+            file.seek(int(skipped) if 0 < skipped < 2**31 else start)
+        while left > 0 and length <= enough and not inflater.eof:
+            block = file.read(int(min(left, _BLOCK_BYTES)))
+            if not block:
+                break
+            left -= len(block)
+            length += len(inflater.decompress(block))
+    return length
+
+
+def _start_of(path: Path) -> bytes:
+    with accessing(path), path.open("rb") as file:
+        return file.read(_LONGEST_HEADER)
 
 
 def _check_counts(fields: dict[str, str], name: str) -> None:
@@ -86,8 +185,7 @@ def _check_counts(fields: dict[str, str], name: str) -> None:
 
 
 def _fields(path: Path) -> dict[str, str]:
-    with accessing(path), path.open("rb") as file:
-        text = file.read(_LONGEST_HEADER).partition(b"ElementDataFile")[0]
+    text = _start_of(path).partition(b"ElementDataFile")[0]
     fields: dict[str, str] = {}
     for match in re.finditer(r"^[ \t]*([^=:\n]*[^=:\s])[ \t]*[=:](.*)", decoder.decode(text), re.M):
         if fields.setdefault(match[1], match[2].strip()) != match[2].strip() and match[1] in _STANDARD:

@@ -4,18 +4,17 @@ import math
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, header_dtype
 
 from mipaffine._support.types import Array
-from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images import raw_stream
-from mipaffine.formats.images.image import UNSCALED, Image, damaged, grid_of
-from mipaffine.formats.images.nifti import header as nifti_header
+from mipaffine.errors import FormatError, option, warn
+from mipaffine.formats.images import MGH, ImageFormat, raw_stream
+from mipaffine.formats.images.header_fields import SourceMetadata, Timing, VoxelKind
+from mipaffine.formats.images.image import UNSCALED, Image, damaged, grid_of, series_shape
 from mipaffine.geometry.factors import homogeneous
 
 _TYPES = {0: "uint8", 4: "int16", 10: "uint16", 1: "int32", 3: "float32"}
@@ -23,40 +22,54 @@ _LIA = np.array([[-1.0, 0, 0], [0, 0, 1], [0, -1, 0]])
 _SCAN = struct.Struct(">5f")  # TR in ms, flip angle, TE, TI, field of view
 _LONGEST_FOOTER = 2**26
 # Newer files put their intent above the version's lowest byte.
-_LABELS, _WARPS = 1, (3, 4)
-_COLOUR_TABLE, _OLD_TRANSFORM = 1, 30
+_LABELS = 1
+_WARPS = (3, 4)
+_COLOUR_TABLE = 1
+_OLD_TRANSFORM = 30
 _WITHOUT_LENGTH = (2, 20)
 _STILL_TRUE = {_COLOUR_TABLE: "the colour table", 3: "the command history", 43: "the field strength"}
 _HARMLESS = (31, 41, _OLD_TRANSFORM)  # the path of talairach.xfm and the phase encoding direction, mostly "UNKNOWN"
 
 
 @dataclass(frozen=True)
-class MghOrigin:
-    version: int
-    dof: int
-    scan: tuple[float, ...]
-    tags: list[tuple[int, bytes]]
+class MghMetadata(SourceMetadata):
+    version: int = 1
+    dof: int = 0
+    scan: tuple[float, ...] = (0, 0, 0, 0, 0)
+    tags: list[tuple[int, bytes]] = field(default_factory=list)
     """Each with all its bytes."""
 
     @property
-    def lost(self) -> str:
-        parts = ["flip angle, TE and TI"] * any(self.scan[1:4])
-        return " and ".join(parts + [_STILL_TRUE[_COLOUR_TABLE]] * any(tag == _COLOUR_TABLE for tag, _ in self.tags))
+    def has_colour_table(self) -> bool:
+        return any(tag == _COLOUR_TABLE for tag, _ in self.tags)
+
+    def lost_in(self, format: ImageFormat) -> str:
+        parts = []
+        if any(self.scan[1:4]):
+            parts.append("flip angle, TE and TI")
+        if self.has_colour_table:
+            parts.append(_STILL_TRUE[_COLOUR_TABLE])
+        return "" if format is MGH else " and ".join(parts)
 
 
 def read(path: Path, header_only: bool) -> Image:
-    name, compression = str(path), "gzip" if path.suffix.lower() in raw_stream.GZIP_SUFFIXES else None
+    name = str(path)
+    compression = "gzip" if path.suffix.lower() in raw_stream.GZIP_SUFFIXES else None
     with raw_stream.reading(name, path), path.open("rb") as raw, raw_stream.decompressing(raw, compression) as file:
-        if len(start := file.read(DATA_OFFSET)) < DATA_OFFSET:
+        start = file.read(DATA_OFFSET)
+        if len(start) < DATA_OFFSET:
             raise damaged(name, "it ends within its header")
-        fields: Any = np.frombuffer(start, header_dtype, 1)[0]
-        version, (*shape, count) = int(fields["version"]), fields["dims"].tolist()
+        fields = np.frombuffer(start, header_dtype, 1)[0]
+        version = int(fields["version"])
+        *shape, count = fields["dims"].tolist()
         if version & 0xFF != 1 or count < 1:
             raise damaged(name, f"its version is {version}, and it has {count} frames")
-        if (intent := version >> 8 & 0xFFFF) in _WARPS or int(fields["type"]) not in _TYPES:
+        intent = version >> 8 & 0xFFFF
+        if intent in _WARPS or int(fields["type"]) not in _TYPES:
             what = "a warp" if intent in _WARPS else f"the type {fields['type']}"
             raise FormatError(f"{name}: {what} is not supported in MGH files. Give an image, as mri_convert writes it.")
-        dtype, grid = np.dtype(_TYPES[int(fields["type"])]), grid_of(name, tuple(shape), _affine(fields, name))
+        dtype = np.dtype(_TYPES[int(fields["type"])])
+        grid = grid_of(name, tuple(shape), _affine(fields, name))
         footer = b""
         if not header_only:
             end = DATA_OFFSET + math.prod(shape) * count * dtype.itemsize
@@ -70,19 +83,28 @@ def read(path: Path, header_only: bool) -> Image:
             for _ in range(count):
                 yield raw_stream.read_array(name, file, grid.shape, dtype.newbyteorder(">")).astype(dtype, copy=False)
 
-    origin = MghOrigin(version, int(fields["dof"]), _SCAN.unpack_from(footer.ljust(_SCAN.size, b"\0")), _tags(footer))
-    header = nifti_header.scanner_header()
-    header["pixdim"][4] = origin.scan[0] / 1000
-    if intent == _LABELS or (dtype.kind != "f" and any(tag == _COLOUR_TABLE for tag, _ in origin.tags)):
-        header.set_intent("label")
-    return Image(name, "MGH", grid, (count,) * (count > 1), dtype, header, volumes, origin=origin)
+    scan = _SCAN.unpack_from(footer.ljust(_SCAN.size, b"\0"))
+    metadata = MghMetadata(version, int(fields["dof"]), scan, _tags(footer))
+    is_labels = intent == _LABELS or (dtype.kind != "f" and metadata.has_colour_table)
+    return Image(
+        name,
+        MGH.name,
+        grid,
+        series_shape(count),
+        dtype,
+        volumes,
+        path=path,
+        kind=VoxelKind.LABELS if is_labels else VoxelKind.VALUES,
+        time=Timing().at(scan[0] / 1000),
+        source_metadata=metadata,
+    )
 
 
-def _affine(fields: Any, name: str) -> Array:
+def _affine(fields: np.void, name: str) -> Array:
     if fields["goodRASFlag"] > 0:
         with np.errstate(all="ignore"):
-            axes, centre = fields["Mdc"].T.astype(np.float64) * fields["delta"], fields["Pxyz_c"]
-            return homogeneous(axes, centre - axes @ (fields["dims"][:3] / 2))
+            axes = fields["Mdc"].T.astype(np.float64) * fields["delta"]
+            return homogeneous(axes, fields["Pxyz_c"] - axes @ (fields["dims"][:3] / 2))
     warn(
         f"{name}: its goodRASFlag is off, so the orientation and which side is left are unknown; assuming 1 mm LIA "
         "about the image's centre, as FreeSurfer does. Convert it with mri_convert to be sure."
@@ -92,7 +114,8 @@ def _affine(fields: Any, name: str) -> Array:
 
 def _tags(footer: bytes) -> list[tuple[int, bytes]]:
     """As many as are whole. FreeSurfer too stops at one that is not."""
-    tags, at = [], _SCAN.size
+    tags = []
+    at = _SCAN.size
     with suppress(struct.error):
         while at < len(footer):
             (tag,) = struct.unpack_from(">i", footer, at)
@@ -119,7 +142,8 @@ def _end_of_colour_table(data: bytes, at: int) -> int:
     is_numbered = count < 0
     at = after_text(at + 4 + 4 * is_numbered)
     if is_numbered:
-        (count,), at = struct.unpack_from(">i", data, at), at + 4
+        (count,) = struct.unpack_from(">i", data, at)
+        at += 4
     for _ in range(count):
         at = after_text(at + 4 * is_numbered) + 16
     return at
@@ -131,22 +155,27 @@ def write(image: Image, path: Path, threads: int) -> None:
     if code is None or len(image.extra_shape) > 1:
         raise FormatError(
             f"{path.name}: MGZ holds up to four axes of {', '.join(_TYPES.values())}, not {len(image.shape)} of "
-            f"{image.dtype}. Write NIfTI, or choose one of those with --dtype."
+            f"{image.dtype}. Write NIfTI, or choose one of those with {option('dtype')}."
         )
-    origin = image.origin if isinstance(image.origin, MghOrigin) else MghOrigin(1, 0, (0,) * 5, [])
-    if stale := sorted({tag for tag, _ in origin.tags} - {*_STILL_TRUE, *_HARMLESS}):
+    own = image.source_metadata if isinstance(image.source_metadata, MghMetadata) else None
+    kept = own or MghMetadata()
+    if stale := sorted({tag for tag, _ in kept.tags} - {*_STILL_TRUE, *_HARMLESS}):
         warn(f"{path.name}: dropped FreeSurfer's tags {', '.join(map(str, stale))}, which may describe the old grid.")
-    grid, fields = image.grid, np.zeros((), header_dtype)
-    fields["version"], fields["dof"], fields["type"], fields["goodRASFlag"] = origin.version, origin.dof, code, 1
-    fields["dims"], fields["delta"] = (*grid.shape, image.volume_count), grid.spacing
+    grid = image.grid
+    fields = np.zeros((), header_dtype)
+    fields["version"] = kept.version
+    fields["dof"] = kept.dof
+    fields["type"] = code
+    fields["goodRASFlag"] = 1
+    fields["dims"] = (*grid.shape, image.volume_count)
+    fields["delta"] = grid.spacing
     fields["Mdc"] = (np.asarray(grid.affine)[:3, :3] / grid.spacing).T
     fields["Pxyz_c"] = grid.affine.apply(np.array(grid.shape) / 2)
-    tr = float(image.header["pixdim"][4]) * (nifti_header.seconds_per_unit(image.header) or 0) * 1000
-    if not image.extra_shape and image.format != "MGH":
-        tr = 0
+    has_tr = image.time.is_time and (own or image.extra_shape)  # only MGH states one for a single volume
+    tr = image.time.step * 1000 if has_tr else 0
     with raw_stream.writing(path, threads) as file, np.errstate(over="ignore"):
         file.write(fields.tobytes().ljust(DATA_OFFSET, b"\0"))
         for volume in image.volumes():
             raw_stream.write_array(file, image.scaling.apply(volume).astype(np.dtype(_TYPES[code]).newbyteorder(">")))
-        file.write(np.array([tr, *origin.scan[1:4], (grid.spacing * grid.shape).max()], ">f4").tobytes())
-        file.write(b"".join(data for tag, data in origin.tags if tag in _STILL_TRUE))
+        file.write(np.array([tr, *kept.scan[1:4], (grid.spacing * grid.shape).max()], ">f4").tobytes())
+        file.write(b"".join(data for tag, data in kept.tags if tag in _STILL_TRUE))

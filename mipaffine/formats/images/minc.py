@@ -7,13 +7,13 @@ from typing import Any
 
 import nibabel
 import numpy as np
+from nibabel.minc1 import MincHeader
 
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array
-from mipaffine.errors import FormatError, MipaffineError, MipaffineWarning
-from mipaffine.formats.images import units
-from mipaffine.formats.images.image import Image, damaged, grid_of, usable_type, volumes_of
-from mipaffine.formats.images.nifti import header as nifti_header
+from mipaffine.errors import FormatError
+from mipaffine.formats.images.header_fields import MILLIMETRES, SECONDS, Timing, factor_of, in_units
+from mipaffine.formats.images.image import Image, damaged, grid_of, split_volumes, usable_type
 
 _UNSUPPORTED = {
     "Irregular spacing": "an irregular spacing",
@@ -23,41 +23,51 @@ _UNSUPPORTED = {
 
 
 def read(path: Path, header_only: bool) -> Image:
-    name, header = str(path), nifti_header.scanner_header()
-    with _reading(name):
+    name = str(path)
+    with _calling_nibabel(name):
         loaded: Any = nibabel.load(path)
-        file = loaded.dataobj.minc_file
-        dimensions = dict(zip(file._dim_names, file._dims, strict=True))
-        spatial = [axis for axis, dimension in enumerate(dimensions) if dimension.endswith("space")]
-        if others := sorted(set(dimensions) - {"xspace", "yspace", "zspace", "time"}):
-            raise _unsupported(name, f"a {others[0][:40]}")
-        factors = {
-            key: units.factor_of(
-                _text(each, "units"), units.SECONDS if key == "time" else units.MILLIMETRES, f"{name}: {key}"
-            )
-            for key, each in dimensions.items()
-        }
-        if len(lengths := {factor for key, factor in factors.items() if key != "time"}) > 1:
-            raise _unsupported(name, "different units along its axes")
-        order = [*spatial, *(axis for axis in range(len(dimensions)) if axis not in spatial)]
-        shape = tuple(int(loaded.shape[axis]) for axis in order)
-        if "time" in dimensions:
-            step, start = (float(getattr(dimensions["time"], key, usual)) for key, usual in (("step", 1), ("start", 0)))
-            header["pixdim"][4], header["toffset"] = step * factors["time"], start * factors["time"]
-        grid = grid_of(name, shape, nifti_header.in_units(loaded.affine, lengths.pop()))
-        stored = loaded.get_data_dtype()
-        dtype = usable_type(name, stored) if stored.kind == "f" else np.dtype(np.float64)
+    if not isinstance(loaded.header, MincHeader):
+        raise damaged(name, "it is not MINC")
+    file = loaded.dataobj.minc_file
+    if len(file._dims) != len(loaded.shape):
+        raise damaged(name, f"it names {len(file._dims)} dimensions for {len(loaded.shape)} axes")
+    dimensions = dict(zip(file._dim_names, file._dims, strict=True))
+    if others := sorted(set(dimensions) - {"xspace", "yspace", "zspace", "time"}):
+        raise _unsupported(name, f"a {others[0][:40]}")
+    spatial = [axis for axis, key in enumerate(file._dim_names) if key != "time"]
+    order = [*spatial, *(axis for axis in range(len(loaded.shape)) if axis not in spatial)]
+    shape = tuple(int(loaded.shape[axis]) for axis in order)
+    time = _timing(dimensions.pop("time"), name) if "time" in dimensions else Timing()
+    lengths = {factor_of(_text(each, "units"), MILLIMETRES, f"{name}: {key}") for key, each in dimensions.items()}
+    if len(lengths) > 1:
+        raise _unsupported(name, "different units along its axes")
+    with np.errstate(all="ignore"):
+        grid = grid_of(name, shape, in_units(loaded.affine, lengths.pop()))
+    stored = loaded.get_data_dtype()
+    dtype = usable_type(name, stored) if stored.kind == "f" else np.dtype(np.float64)
 
     def volumes() -> Iterator[Array]:
         require_memory(2 * image.total_bytes, f"{name}: the image", "Check its header, or convert it with mnc2nii.")
-        with _reading(name):
-            return volumes_of(np.asarray(loaded.dataobj).transpose(order), dtype)
+        with _calling_nibabel(name):
+            values = np.asarray(loaded.dataobj)
+        return split_volumes(values.transpose(order), dtype)
 
-    image = Image(name, type(loaded).__name__.removesuffix("Image"), grid, shape[3:], dtype, header, volumes)
+    image = Image(name, type(loaded).__name__.removesuffix("Image"), grid, shape[3:], dtype, volumes, path, time=time)
     return image
 
 
-def _text(dimension: Any, key: str) -> str:
+def _timing(dimension: object, name: str) -> Timing:
+    seconds = factor_of(_text(dimension, "units"), SECONDS, f"{name}: time")
+    try:
+        step = float(getattr(dimension, "step", 1))
+        start = float(getattr(dimension, "start", 0))
+    except (TypeError, ValueError) as error:
+        raise damaged(name, "the step or the start of its time is not a number") from error
+    return Timing().at(step * seconds, start * seconds)
+
+
+def _text(dimension: object, key: str) -> str:
+    """nibabel gives what the file says of a dimension as attributes."""
     value = getattr(dimension, key, "")
     return value.decode(errors="replace").strip("\0") if isinstance(value, bytes) else str(value)
 
@@ -67,12 +77,12 @@ def _unsupported(name: str, what: str) -> FormatError:
 
 
 @contextmanager
-def _reading(name: str) -> Iterator[None]:
+def _calling_nibabel(name: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except (MipaffineError, MipaffineWarning):
+    except MemoryError:
         raise
     except Exception as error:  # nibabel, h5py and netCDF each have errors of their own
         known = next((what for words, what in _UNSUPPORTED.items() if words in str(error)), None)
-        raise (_unsupported(name, known) if known else damaged(name, error)) from None
+        raise (_unsupported(name, known) if known else damaged(name, error)) from error

@@ -2,37 +2,35 @@
 
 from __future__ import annotations
 
-import importlib
 import json
 import os
 import sys
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 from mipaffine._support.types import PathLike
-from mipaffine.errors import FormatError, OptionError, accessing
+from mipaffine.errors import FormatError, OptionError, accessing, option
 from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
 from mipaffine.formats.dicom.marks import MARK_ENDS, starts_as_dicom
-from mipaffine.formats.images import DICOM, FORMATS, NIBABEL_READER, ZARR, ImageFormat
-from mipaffine.geometry.boxes import covering_block, whole
-
-if TYPE_CHECKING:
-    from mipaffine.formats.images.image import Image, Regions
+from mipaffine.formats.format import by_ending
+from mipaffine.formats.images import DICOM, FORMATS, ZARR, ImageFormat, modules, nifti_modules, zarr_modules
+from mipaffine.formats.images.image import Image, Regions
+from mipaffine.formats.images.raw_stream import GZIP_SUFFIXES, MOST_GZIP_SHRINKS
 
 
 class _SimpleItkImage(Protocol):
-    def GetPixelID(self) -> Any: ...
+    def GetPixelID(self) -> object: ...
 
 
 class _NibabelImage(Protocol):
     @property
-    def header(self) -> Any: ...
+    def header(self) -> object: ...
 
 
-ImageLike: TypeAlias = PathLike | _NibabelImage | _SimpleItkImage
-"""A path, a nibabel image or a SimpleITK image."""
+ImageLike: TypeAlias = PathLike | _NibabelImage | _SimpleItkImage | Image
+"""A path, a nibabel image or a SimpleITK image; inside the package, also one that is open."""
 
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -44,31 +42,34 @@ def open_image(
 
     `series` picks one in a DICOM folder; without it, one whose UID is `preferred` comes first.
     """
-    from mipaffine.formats.images.image import Image
-
-    image: Image
-    path = Path(source) if isinstance(source, str | os.PathLike) else None
-    reader = _reader_for(path) if path else None
     if isinstance(source, Image):
-        image = source
-    elif reader == DICOM.read:
-        image = _function(reader)(path, header_only, None if series is None else str(series).strip(), preferred)
-    elif series is not None:
-        raise OptionError(
-            f"{source if reader else 'the image'}: this is not DICOM, so it has no series. Leave out --series."
-        )
-    elif reader:
-        image = _function(reader)(path, header_only)
-    elif hasattr(source, "dataobj") and hasattr(source, "affine"):
-        image = _function("nifti.reader.from_object")(source, header_only)
-    elif "SimpleITK" in sys.modules and isinstance(source, sys.modules["SimpleITK"].Image):
-        image = _function("itk.from_object")(source)
-    else:
-        raise OptionError(
-            f"an image must be a path, a nibabel image or a SimpleITK image; got {type(source).__name__}. "
-            "Wrap an array as nibabel.Nifti1Image(array, affine)."
-        )
-    return image
+        return source
+    if not isinstance(source, str | os.PathLike):
+        _refuse_series("the image", series)
+        return _from_object(source, header_only)
+    path = Path(source)
+    row = _input_format(path)
+    if row is DICOM:
+        return modules.dicom.read(path, header_only, None if series is None else str(series).strip(), preferred)
+    _refuse_series(source, series)
+    reader = row.reader() if row else nifti_modules.reader  # nibabel may know it
+    return reader.read(path, header_only)
+
+
+def _refuse_series(name: object, series: int | str | None) -> None:
+    if series is not None:
+        raise OptionError(f"{name}: this is not DICOM, so it has no series. Leave out {option('series')}.")
+
+
+def _from_object(source: object, header_only: bool) -> Image:
+    if hasattr(source, "dataobj") and hasattr(source, "affine"):
+        return nifti_modules.reader.from_object(source, header_only)
+    if "SimpleITK" in sys.modules and isinstance(source, sys.modules["SimpleITK"].Image):
+        return modules.itk.from_object(source)
+    raise OptionError(
+        f"an image must be a path, a nibabel image or a SimpleITK image; got {type(source).__name__}. "
+        "Wrap an array as nibabel.Nifti1Image(array, affine)."
+    )
 
 
 def open_header(
@@ -83,68 +84,66 @@ def is_folder(source: ImageLike | None) -> bool:
 
 
 def is_dicom(path: Path) -> bool:
-    return _reader_for(path) == DICOM.read
+    return _input_format(path) is DICOM
 
 
 def looks_like_image(path: Path) -> bool:
-    return _named_format(path) is not None
+    return by_ending(FORMATS, path) is not None
 
 
 def is_image(path: Path) -> bool:
     """Going by its name, or else by being a folder or a DICOM file."""
-    return looks_like_image(path) or _reader_for(path) != NIBABEL_READER
+    return looks_like_image(path) or _input_format(path) is not None
 
 
 def output_files(path: PathLike) -> list[Path]:
     """The files that saving an image as `path` makes, `path` last."""
     path = Path(path)
-    if (members := output_format(path).members) is None:
+    members = output_format(path).members
+    if members is None:
         return [path]
-    return sorted(_function(members)(path), key=lambda file: file == path)
+    return sorted(members(path), key=lambda file: file == path)
 
 
 def stem_of(path: Path) -> str:
     return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
 
 
-def is_zarr(path: PathLike) -> bool:
-    return Path(path).suffix.lower() == ".zarr"
-
-
 def check_output(path: PathLike, *, force: bool, image: Image | None = None) -> None:
     """With the `image`, also whether the format and the disk can hold it."""
-    from mipaffine.formats.images.raw_stream import MOST_GZIP_SHRINKS
-
     *companions, path = output_files(path)
-    if is_zarr(path):
+    row = output_format(path)
+    if row.is_chunked:
         check_folder(path, force=force, is_replaceable=_holds_one_zarr_image)
         if image:
-            _function("zarr.store.check")(image, path)
+            zarr_modules.store.check(image, path)
         return
-    shrinks = MOST_GZIP_SHRINKS if path.suffix.lower() in (".gz", ".mgz", ".nrrd") else 1
+    shrinks = MOST_GZIP_SHRINKS if row.is_compressed or path.suffix.lower() in GZIP_SUFFIXES else 1
     for file in (*companions, path):
         check_writable(file, force=force, size=image.total_bytes // shrinks if image else 0)
 
 
 def save_image(image: Image, path: PathLike, *, force: bool, threads: int = 1) -> None:
-    *companions, path = output_files(path)
-    if is_zarr(path):
-        with staged_regions(image, path, covering_block(image.grid.shape), force=force) as regions:
-            for index, volume in enumerate(image.volumes()):
-                regions.write(index, whole(image.grid.shape), volume)
-        return
-    check_output(path, force=force, image=image)
-    with atomic_output(path, force=force, companions=companions) as staged:
-        _function(output_format(path).write)(image, staged, threads)
+    writer = output_format(Path(path)).writer
+    assert writer
+    with _staged(image, Path(path), force) as staged:
+        writer().write(image, staged, threads)
 
 
 @contextmanager
 def staged_regions(image: Image, path: Path, block: tuple[int, ...], *, force: bool) -> Iterator[Regions]:
     """An output that is written by blocks, with `image`'s header. It gets its name once the caller has filled it."""
+    writer = output_format(path).block_writer
+    assert writer
+    with _staged(image, path, force) as staged:
+        yield writer().create(image, staged.absolute(), block)
+
+
+def _staged(image: Image, path: Path, force: bool) -> AbstractContextManager[Path]:
     check_output(path, force=force, image=image)
-    folder = atomic_folder(path, force=force, is_replaceable=_holds_one_zarr_image)
-    with folder if is_zarr(path) else atomic_output(path, force=force) as staged:
-        yield _function(output_format(path).create)(image, staged.absolute(), path, block)
+    if output_format(path).is_chunked:
+        return atomic_folder(path, force=force, is_replaceable=_holds_one_zarr_image)
+    return atomic_output(path, force=force, companions=output_files(path)[:-1])
 
 
 def _holds_one_zarr_image(folder: Path) -> bool:
@@ -158,33 +157,25 @@ def _holds_one_zarr_image(folder: Path) -> bool:
 
 
 def output_format(path: Path) -> ImageFormat:
-    if (row := _named_format(path)) and (row.write or row.create):
+    row = by_ending(FORMATS, path)
+    if row and row.writer:
         return row
-    known = ", ".join(ending for row in FORMATS if row.write or row.create for ending in row.endings)
+    known = ", ".join(ending for row in FORMATS if row.writer for ending in row.endings)
     raise FormatError(
         f"{path}: the name does not give an image format that can be written. End it in one of: {known}. "
-        "For a folder of DICOM slices, use resample --to dicom."
+        f"For a folder of DICOM slices, use resample {option('to', 'dicom')}."
     )
 
 
-def _named_format(path: Path) -> ImageFormat | None:
-    return next((row for row in FORMATS if path.name.lower().endswith(row.endings)), None)
-
-
-def _function(name: str | None) -> Any:
-    assert name
-    module, function = name.rsplit(".", 1)
-    return getattr(importlib.import_module(f"{__package__}.{module}"), function)
-
-
-def _reader_for(path: Path) -> str:
+def _input_format(path: Path) -> ImageFormat | None:
+    row = by_ending(FORMATS, path)
     with accessing(path):
         if path.is_dir():
-            return ZARR.read if is_zarr(path) or any((path / name).is_file() for name in _ZARR_MARKS) else DICOM.read
+            return ZARR if row is ZARR or any((path / name).is_file() for name in _ZARR_MARKS) else DICOM
         with path.open("rb") as file:
             start = file.read(MARK_ENDS)
     if not start:
         raise FormatError(f"{path}: the file is empty. Copy or export it again.")
-    if (row := _named_format(path)) is None:
-        return DICOM.read if starts_as_dicom(start) else NIBABEL_READER
-    return NIBABEL_READER if row is ZARR else row.read
+    if row is None:
+        return DICOM if starts_as_dicom(start) else None
+    return None if row is ZARR else row

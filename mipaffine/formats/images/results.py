@@ -1,41 +1,76 @@
 """What a job's result inherits from the images that it came from."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
+from pathlib import Path
 
-from mipaffine._support.types import Array, DType, Floats
-from mipaffine.formats.images.image import Image, Scaling
-from mipaffine.formats.images.nifti import header as nifti_header
+from mipaffine._support.types import DType, Floats
+from mipaffine.formats.images import MIPAV, NIFTI, ImageFormat
+from mipaffine.formats.images.header_fields import LengthUnit, Timing, VoxelKind
+from mipaffine.formats.images.image import UNSCALED, Image, Scaling, Volumes
+from mipaffine.formats.images.mipav.writer import unit_of
+from mipaffine.formats.images.nifti.header import with_header
+from mipaffine.formats.images.nifti.writer import header_for
 from mipaffine.geometry.grid import Grid
-
-Volumes = Callable[[], Iterator[Array]]
+from mipaffine.geometry.mipav_frame import MipavReading
 
 
 def resampled(
     image: Image, reference: Image | None, volumes: Volumes, grid: Grid, dtype: DType, scaling: Scaling, *, blends: bool
 ) -> Image:
-    header = nifti_header.resampled_header(image.header, reference.header if reference else None)
-    if image.is_labels and blends:
-        header.set_intent("none")
-    return image.with_voxels(volumes, grid=grid, dtype=dtype, scaling=scaling, header=header)
+    """On a reference's grid, the new voxels are in its space and its unit."""
+    unit = image.unit
+    if reference and reference.unit.millimetres != unit.millimetres:
+        unit = LengthUnit.MILLIMETER if reference.unit is LengthUnit.UNKNOWN else reference.unit
+    return image.with_voxels(
+        volumes,
+        grid=grid,
+        dtype=dtype,
+        scaling=scaling,
+        unit=unit,
+        space=(reference or image).space,
+        kind=VoxelKind.VALUES if image.is_labels and blends else image.kind,
+        source_metadata=image.source_metadata.resampled(),
+    )
 
 
 def with_moved_header(image: Image, reference: Image | None, volumes: Volumes, grid: Grid) -> Image:
-    header = nifti_header.copy_of(image.header)
-    if reference:
-        header["sform_code"] = reference.header["sform_code"] or reference.header["qform_code"]
-    return image.with_voxels(volumes, grid=grid, header=header)
+    space = (reference or image).space or image.source_metadata.second_space()
+    return image.with_voxels(volumes, grid=grid, space=space)
 
 
 def with_acquisition_axes(result: Image, image: Image, reordering: Floats) -> Image:
     """For a `result` that holds `image`'s own voxels. `reordering` takes its indices to theirs."""
-    header = nifti_header.copy_of(result.header)
-    nifti_header.follow_axes(header, image.header, reordering, image.grid.shape)
-    return replace(result, header=header)
+    return replace(result, source_metadata=result.source_metadata.reordered(reordering, image.grid.shape))
+
+
+def mask_on(image: Image, volumes: Volumes, dtype: DType) -> Image:
+    """One volume of labels on `image`'s grid, and in its space."""
+    return image.with_voxels(
+        volumes,
+        extra_shape=(),
+        dtype=dtype,
+        scaling=UNSCALED,
+        kind=VoxelKind.LABELS,
+        time=Timing(unit=image.time.unit),
+        description=b"",
+        source_metadata=image.source_metadata.for_a_mask(),
+    )
+
+
+def as_saved(image: Image, path: Path, format: ImageFormat) -> Image:
+    """As it will be found in its file, as far as writing a VOI needs it."""
+    return _as_read_from(replace(image, name=str(path), path=path), format)
 
 
 def as_if_saved_on(image: Image, grid: Grid) -> Image:
-    """The header that `image` would have after resampling, as far as writing a VOI needs it."""
-    format = "MIPAV XML" if image.format == "MIPAV XML" else "NIfTI-1"
-    saved = replace(image, grid=grid, format=format, dicom=None, uneven=None)
-    return replace(saved, header=nifti_header.header_for(saved))
+    """As `as_saved`, after resampling to a file with no name yet. MIPAV's format stays; others become NIfTI."""
+    format = MIPAV if image.mipav.opened_as == MIPAV.mipav_opens_as else NIFTI[0]
+    return _as_read_from(replace(image, grid=grid, dicom=None, uneven=None), format)
+
+
+def _as_read_from(image: Image, format: ImageFormat) -> Image:
+    image = replace(image, format=format.name)
+    if format in NIFTI:
+        return with_header(image, header_for(image))
+    millimetres = unit_of(image)[1] if format is MIPAV else 1.0
+    return replace(image, voxel_size=None, mipav=MipavReading(format.mipav_opens_as, millimetres))

@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mipaffine._support.memory import require_memory
-from mipaffine._support.types import Array
-from mipaffine.errors import FormatError, warn
+from mipaffine._support.types import Array, DType
+from mipaffine.errors import FormatError, option, warn
+from mipaffine.formats.images import NIFTI
+from mipaffine.formats.images.header_fields import SCANNER_SPACE, Timing
+from mipaffine.formats.images.image import UNSCALED, Image, split_volumes
+from mipaffine.formats.images.nifti.header import NiftiMetadata, with_intent
+from mipaffine.formats.images.nifti.header import intent_of as intent_of
+from mipaffine.formats.images.nrrd.metadata import NrrdMetadata
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.boxes import whole
 from mipaffine.geometry.grid import Grid
@@ -21,17 +28,14 @@ from mipaffine.sampling.routes import Route
 if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Header
 
-    from mipaffine.formats.images.image import Image
-
-FOURTH_AXIS, FIFTH_AXIS, IN_A_PLANE = (3,), (1, 3), (1, 2)
-"""The lengths of the axes after those in space."""
+# The lengths of the axes after those in space.
+FOURTH_AXIS = (3,)
+FIFTH_AXIS = (1, 3)
+IN_A_PLANE = (1, 2)
 
 
 def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
     """float32, of shape (x, y, z, components)."""
-    from mipaffine.formats.images.image import UNSCALED
-    from mipaffine.formats.images.nifti.header import millimetres_per_unit
-
     is_flat = image.grid.shape[2] == 1
     if (
         image.extra_shape not in layouts
@@ -43,7 +47,7 @@ def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
             f"{image.name}: {package}'s warps have the shape ({expected}), and this image is {image.shape} of "
             f"{image.dtype}. Check the path and the prefix."
         )
-    if millimetres_per_unit(image.header) != 1:
+    if image.unit.millimetres != 1:
         raise FormatError(
             f"{image.name}: by xyzt_units its grid is not in mm, and {package} has no rule for the unit of its "
             "vectors then. Save both in mm."
@@ -63,23 +67,19 @@ def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
 
 
 def require_lps_vectors(image: Image) -> None:
-    from mipaffine.formats.images.nrrd.metadata import NrrdOrigin
-
-    origin = image.origin
-    if isinstance(origin, NrrdOrigin) and not np.allclose(origin.components_to_ras(), np.diag([-1, -1, 1])):
+    if not np.allclose(NrrdMetadata.of(image).components_to_ras(), np.diag([-1, -1, 1])):
         raise FormatError(
             f"{image.name}: by its space or its measurement frame its vectors are not LPS, but ITK would take them "
-            "so. Convert it with `mipaffine resample` and --data vector."
+            f"so. Convert it by resampling it with {option('data', 'vector')}."
         )
 
 
 def header_of(image: Image) -> Nifti1Header:
     """For the packages that keep their own numbers in NIfTI's fields. Another format's are blank."""
-    return image.header
+    from nibabel.nifti1 import Nifti1Header
 
-
-def intent_of(image: Image) -> tuple[int, str]:
-    return int(image.header["intent_code"]), image.header["intent_name"].item().decode("latin-1").strip()
+    header = NiftiMetadata.of(image).header
+    return Nifti1Header() if header is None else header
 
 
 @dataclass(frozen=True)
@@ -103,26 +103,16 @@ class FieldToWrite:
         return values
 
     def as_image(self, values: Array, layout: tuple[int, ...], intent: int = 0, intent_name: str = "") -> Image:
-        from mipaffine.formats.images.image import Image, volumes_of
-
-        header = space_header(self.images)
-        header["intent_code"], header["intent_name"] = intent, intent_name
-        dtype = np.dtype(np.float32)
-        return Image(self.name, "NIfTI-1", self.grid, layout, dtype, header, lambda: volumes_of(values, dtype))
+        image = _new_image(self.name, values, np.dtype(np.float32), self.grid, layout, self.images)
+        return with_intent(image, intent, intent_name)
 
 
 def scalar_image(name: str, values: Array, grid: Grid, images: ImagePair) -> Image:
-    from mipaffine.formats.images.image import Image
-
-    return Image(name, "NIfTI-1", grid, (), values.dtype, space_header(images), lambda: iter([values]))
+    return _new_image(name, values, values.dtype, grid, (), images)
 
 
-def space_header(images: ImagePair) -> Nifti1Header:
-    """For new values in the reference's space."""
-    from nibabel.nifti1 import Nifti1Header
-
-    header = Nifti1Header()
-    reference = images.reference
-    header["sform_code"] = (reference and (reference.header["sform_code"] or reference.header["qform_code"])) or 1
-    header["xyzt_units"] = 2  # mm
-    return header
+def _new_image(name: str, values: Array, dtype: DType, grid: Grid, layout: tuple[int, ...], images: ImagePair) -> Image:
+    """In the reference's space."""
+    space = (images.reference and images.reference.space) or SCANNER_SPACE
+    volumes = partial(split_volumes, values, dtype)
+    return Image(name, NIFTI[0].name, grid, layout, dtype, volumes, time=Timing(unit="unknown"), space=space)

@@ -2,15 +2,17 @@
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, warn
-from mipaffine.formats.atomic import check_writable, write_text
+from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, option, warn
+from mipaffine.formats.atomic import check_writable, remove_with_outputs, write_text
+from mipaffine.formats.format import by_ending
 from mipaffine.formats.gradients import nrrd_keys
 from mipaffine.formats.gradients.table import (
     GradientTable,
@@ -19,9 +21,14 @@ from mipaffine.formats.gradients.table import (
     render_fsl,
     render_mrtrix,
     tables_beside,
+    tables_named,
 )
+from mipaffine.formats.images import FORMATS
+from mipaffine.formats.images.header_fields import SourceMetadata
 from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.registry import output_files, stem_of
 from mipaffine.geometry.directions import rotation_of
+from mipaffine.geometry.grid import Grid
 from mipaffine.jobs.options import GradientOptions
 from mipaffine.jobs.resampling.plan import ResamplingPlan
 
@@ -51,14 +58,17 @@ def with_gradients(
 ) -> tuple[ResamplingPlan, Callable[[], None], list[str]]:
     """The plan with any keys that its image gets, what writes the tables beside it, and a line on each.
 
-    A table that was only found never stops the job.
+    A table that was only found never stops the job. The tables of an output that is replaced go with it.
     """
-    result, notes = nrrd_keys.without_table(plan.result), []
+    result = nrrd_keys.without_table(plan.result)
+    row = by_ending(FORMATS, output)
+    notes = []
     texts: dict[Path, str] = {}
-    for source in _sources(image, options, finds=not plan.holds_directions):
+    sources = _sources(image, options, finds=not plan.holds_directions)
+    for source in sources:
         try:
             table = _moved(source.read(image), image, plan)
-            if output.suffix.lower() == ".nrrd":
+            if row and row.holds_gradients:
                 result = nrrd_keys.with_table(plan.result, table)
                 notes = [f"Wrote the gradients into {output}."]
                 break
@@ -70,11 +80,18 @@ def with_gradients(
                 raise
             warn(f"the gradients are left behind, and may not fit the output. {error}")
 
+    inputs = [*_all_tables_beside(image), *(path for source in sources for path in source.paths)]
+    outdated = _outdated_tables(output, stem, [*inputs, *texts]) if force else []
+    if outdated:
+        notes.append(f"Removed the earlier {' and '.join(map(str, outdated))}.")
+
     def write() -> None:
+        for path in outdated:
+            remove_with_outputs(path)
         for path, text in texts.items():
             write_text(path, text, force=force)
 
-    return plan.then(partial(_with_origin, origin=result.origin), changes_voxels=False), write, notes
+    return plan.then(partial(_with_metadata, metadata=result.source_metadata), changes_voxels=False), write, notes
 
 
 def report(notes: list[str]) -> None:
@@ -82,30 +99,57 @@ def report(notes: list[str]) -> None:
         _log.info(" ".join(notes))
 
 
-def _with_origin(image: Image, origin: object) -> Image:
-    return replace(image, origin=origin)
+def _with_metadata(image: Image, metadata: SourceMetadata) -> Image:
+    return replace(image, source_metadata=metadata)
+
+
+def _all_tables_beside(image: Image) -> list[Path]:
+    return list(tables_named(image.path.parent, stem_of(image.path))) if image.path and image.path.name else []
+
+
+def _outdated_tables(output: Path, stem: Path, spared: list[Path]) -> list[Path]:
+    """Those that would pass for the new image's. Where another image has the same stem, they may be its own."""
+    tables = [path for path in tables_named(stem.parent, stem.name) if not _is_among(path, spared)]
+    if not tables:
+        return []
+    own = [output] if output == stem else output_files(output)
+    namesakes = (stem.with_name(stem.name + ending) for row in FORMATS for ending in row.endings)
+    other = next((path for path in namesakes if os.path.exists(path) and not _is_among(path, own)), None)  # noqa: PTH110
+    if other is None:
+        return tables
+    warn(
+        f"{' and '.join(map(str, tables))} may belong to {other}, and not to {output}, so nothing is removed. "
+        "Give the output another stem."
+    )
+    return []
 
 
 def _sources(image: Image, options: GradientOptions, finds: bool) -> list[_Source]:
     named = options.given("bvec", "bval", "grad")
     if named and (not options.gradients or ("grad" in named and len(named) > 1)):
-        raise OptionError("give --bvec with --bval, or --grad, or --no-gradients; not several of them.")
+        raise OptionError(
+            f"give {option('bvec')} with {option('bval')}, or {option('grad')}, or {option('gradients', False)}; "
+            "not several of them."
+        )
     if options.grad is not None:
         return [_Source((Path(options.grad),), True)]
     beside = tables_beside(image)
     if named:
-        bvec, bval = options.bvec or beside.get(".bvec"), options.bval or beside.get(".bval")
+        bvec = options.bvec or beside.get(".bvec")
+        bval = options.bval or beside.get(".bval")
         if bval is None and bvec is not None and Path(bvec).with_suffix(".bval").is_file():
             bval = Path(bvec).with_suffix(".bval")
         if bvec is None or bval is None:
-            raise OptionError(f"{bvec or bval}: it is half of a pair. Give both --bvec and --bval.")
+            raise OptionError(f"{bvec or bval}: it is half of a pair. Give both {option('bvec')} and {option('bval')}.")
         return [_Source((Path(bvec), Path(bval)), True)]
     if not options.gradients or not finds:
         return []
     if nrrd_keys.has_table(image):
         return [_Source((), False)]
     if ".bvec" in beside and ".bval" not in beside:
-        warn(f"the gradients are left behind: {beside['.bvec']} has no .bval beside it. Give that with --bval.")
+        warn(
+            f"the gradients are left behind: {beside['.bvec']} has no .bval beside it. Give that with {option('bval')}."
+        )
     groups = ((".bvec", ".bval"), (".b",))
     return [_Source(tuple(beside[end] for end in group), False) for group in groups if set(group) <= beside.keys()]
 
@@ -113,7 +157,8 @@ def _sources(image: Image, options: GradientOptions, finds: bool) -> list[_Sourc
 def _moved(table: GradientTable, image: Image, plan: ResamplingPlan) -> GradientTable:
     if plan.mixes_volumes:
         raise OptionError(
-            f"{image.name}: --tr blends volumes of different gradients. Leave it out, or give --no-gradients."
+            f"{image.name}: {option('tr')} blends volumes of different gradients. "
+            f"Leave it out, or give {option('gradients', False)}."
         )
     rotations = np.array([rotation_of(np.asarray(matrix)[:3, :3]) for matrix in plan.chain.linear.matrices])
     if plan.chain.has_warp:
@@ -132,15 +177,10 @@ def _files(
 ) -> dict[Path, str]:
     endings = (".b",) if len(source.paths) == 1 else (".bvec", ".bval")
     paths = [stem.with_name(stem.name + ending) for ending in endings]
-    texts = [render_mrtrix(table)] if len(paths) == 1 else render_fsl(table, result.grid, paths[0])
-    is_shared = any(_is_same(path, own) for path in paths for own in source.paths) and not _is_same(
-        output, Path(image.name)
-    )
-    if is_shared:  # as from dwi.nii to dwi.nii.gz
-        before = source.read(image)
-        if list(texts) == (
-            [render_mrtrix(before)] if len(paths) == 1 else list(render_fsl(before, image.grid, paths[0]))
-        ):
+    texts = _rendered(table, result.grid, paths)
+    replaces_input = image.path is not None and _is_among(output, [image.path])
+    if not replaces_input and any(_is_among(path, source.paths) for path in paths):  # as from dwi.nii to dwi.nii.gz
+        if texts == _rendered(source.read(image), image.grid, paths):
             return {}
         raise OutputExistsError(f"{paths[0]}: it is the input's own table, so it stays. Give the output another stem.")
     for path in paths:
@@ -148,5 +188,14 @@ def _files(
     return dict(zip(paths, texts, strict=True))
 
 
-def _is_same(first: Path, second: Path) -> bool:
-    return os.path.realpath(first) == os.path.realpath(second)
+def _rendered(table: GradientTable, grid: Grid, paths: list[Path]) -> tuple[str, ...]:
+    return (render_mrtrix(table),) if len(paths) == 1 else render_fsl(table, grid, paths[0])
+
+
+def _is_among(path: Path, others: Iterable[Path]) -> bool:
+    """By what they lead to, and where letter case does not count, by the file itself."""
+    for other in others:
+        with suppress(OSError):
+            if os.path.realpath(path) == os.path.realpath(other) or path.samefile(other):
+                return True
+    return False

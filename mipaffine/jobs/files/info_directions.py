@@ -1,4 +1,4 @@
-"""What `mipaffine info` says of gradients, tensors, surfaces and tracts."""
+"""What `mipaffine info` says of gradient tables, surfaces and tracts."""
 
 from pathlib import Path
 from typing import Any
@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from mipaffine._support.types import Floats
-from mipaffine.formats.gradients import nrrd_keys
-from mipaffine.formats.gradients.table import ENDINGS, read_mrtrix, read_numbers, tables_beside
-from mipaffine.formats.images.components import declared_components, declared_kind
-from mipaffine.formats.images.image import Image
+from mipaffine.formats.gradients.table import ENDINGS, read_mrtrix, read_numbers
 from mipaffine.formats.images.registry import open_header
 from mipaffine.formats.surfaces.registry import read_surface
 from mipaffine.formats.tracts.tracts import module_for
@@ -17,21 +14,12 @@ from mipaffine.formats.tracts.tracts import module_for
 _SHELL_WIDTH = 80  # s/mm²
 
 
-def describe_directions(image: Image) -> dict[str, Any]:
-    if kind := declared_kind(image):
-        return {"data": kind, "frame": "its own" if declared_components(image) else "not stated: give --convention"}
-    if nrrd_keys.has_table(image):
-        return {"gradients": "in its keys", **_shells(nrrd_keys.read(image).b_values)}
-    beside = tables_beside(image)
-    return {"gradients": list(map(str, beside.values()))} if beside else {}
-
-
 def describe_table(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".b":
-        return {"format": "MRtrix gradients, in world RAS", **_shells(read_mrtrix(path).b_values)}
+        return {"format": "MRtrix gradients, in world RAS", **shells_of(read_mrtrix(path).b_values)}
     rows = read_numbers(path)
     if path.suffix.lower() in ENDINGS[".bval"]:
-        return {"format": "FSL b-values", **_shells(rows.ravel())}
+        return {"format": "FSL b-values", **shells_of(rows.ravel())}
     vectors = rows.T if len(rows) == 3 else rows
     return {
         "format": "FSL gradients, along the voxel axes",
@@ -40,7 +28,7 @@ def describe_table(path: Path) -> dict[str, Any]:
     }
 
 
-def _shells(b_values: Floats) -> dict[str, Any]:
+def shells_of(b_values: Floats) -> dict[str, Any]:
     ordered = np.sort(b_values)
     shells = np.split(ordered, np.flatnonzero(np.diff(ordered) > _SHELL_WIDTH) + 1)
     return {
@@ -61,10 +49,14 @@ def describe_surface(path: Path) -> dict[str, Any]:
 def describe_tracts(path: Path, image: Path | None) -> dict[str, Any]:
     header = open_header(image)
     tracts = module_for(path).read(path, header.grid if header else None)
-    count, points, ends = 0, 0, np.empty((0, 3))
+    count = 0
+    points = 0
+    ends = np.empty((0, 3))
     for batch in tracts.batches():
-        count, points = count + len(batch.lengths), points + len(batch.points)
-        if len(both := np.concatenate([ends, batch.points])):
+        count += len(batch.lengths)
+        points += len(batch.points)
+        both = np.concatenate([ends, batch.points])
+        if len(both):
             ends = np.array([both.min(axis=0), both.max(axis=0)])
     facts = {"format": tracts.format, "streamlines": count, "points": points, "data": list(tracts.data_names)}
     if tracts.grid:

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from mipaffine._support.choices import OutputKind, choice
 from mipaffine._support.memory import bytes_in, memory_limit
-from mipaffine.errors import OptionError, TooLargeError, warn
-from mipaffine.formats.images import DICOM, NIFTI, ImageFormat
+from mipaffine.errors import OptionError, TooLargeError, option, warn
+from mipaffine.formats.images import DICOM, ImageFormat
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nifti.header import header_for
-from mipaffine.formats.images.nrrd.metadata import NrrdOrigin
-from mipaffine.formats.images.registry import check_output, is_zarr, output_files, output_format, save_image, stem_of
+from mipaffine.formats.images.registry import check_output, output_files, output_format, save_image, stem_of
+from mipaffine.formats.images.results import as_saved
 from mipaffine.jobs.options import OutputOptions, RunOptions
 from mipaffine.jobs.resampling.plan import ResamplingPlan
 from mipaffine.sampling.engine import thread_count
@@ -52,15 +51,13 @@ class FileOutput:
 
     def prepare(self, source: Image, plan: ResamplingPlan, run: RunOptions) -> tuple[Image, Callable[[], None]]:
         """The image as its VOIs will find it, and what writes it."""
-        path, force, row = self.path, bool(self.options.force), output_format(self.path)
+        path = self.path
+        force = bool(self.options.force)
         check_output(path, force=force, image=plan.result)
-        _report_lost(plan.result, path, row.name)
-        written = replace(plan.result, name=str(path), format=row.name)
-        if row in NIFTI:
-            written = replace(written, header=header_for(written))
-        budget = _block_budget(
-            source, plan, self.options, streams=row.streams, has_blocks=bool(row.create), zarr=is_zarr(path)
-        )
+        if lost := plan.result.source_metadata.lost_in(self.format):
+            warn(f"{path}: {self.format.name} has no place for {lost} of {source.name}; dropped.")
+        written = as_saved(plan.result, path, self.format)
+        budget = _block_budget(source, plan, self.options, self.format)
         if budget is None:
             return written, partial(save_image, plan.result, path, force=force, threads=thread_count(run.threads))
         from mipaffine.jobs.resampling.by_block import Resources, save_by_blocks
@@ -92,58 +89,56 @@ class SeriesOutput:
     def prepare(self, source: Image, plan: ResamplingPlan, run: RunOptions) -> tuple[Image, Callable[[], None]]:
         from mipaffine.formats.images.dicom_writer import prepare_series
 
-        _block_budget(source, plan, self.options, streams=True, has_blocks=False, zarr=False)
+        _block_budget(source, plan, self.options, self.format)
         chain = plan.chain
         if not chain.linear.time.is_identity:
             raise OptionError(f"{self.path}: DICOM slices keep their times of acquisition. Leave out the time terms.")
-        frame, force = chain.frame_of_reference, bool(self.options.force)
-        return prepare_series(self.path, source, plan.result, chain.nearest, frame, force=force)
+        force = bool(self.options.force)
+        return prepare_series(self.path, source, plan.result, chain.nearest, chain.frame_of_reference, force=force)
 
 
-def _report_lost(source: Image, output: Path, format: str) -> None:
-    is_nifti = format.startswith("NIfTI")
-    is_kept = source.format == format or (format == "NRRD" and isinstance(source.origin, NrrdOrigin))
-    lost = "" if is_kept else getattr(source.origin, "lost", "")
-    if lost or (len(source.header.extensions) and not is_nifti):
-        warn(f"{output}: {format} has no place for {lost or 'the NIfTI extensions'} of {source.name}; dropped.")
-
-
-def _block_budget(
-    source: Image, plan: ResamplingPlan, options: OutputOptions, *, streams: bool, has_blocks: bool, zarr: bool
-) -> int | None:
+def _block_budget(source: Image, plan: ResamplingPlan, options: OutputOptions, format: ImageFormat) -> int | None:
     """The bytes for arrays if the job goes by blocks; None if it runs in memory."""
-    asked, scheduler = options.memory, options.scheduler
-    if asked is None and not (scheduler or zarr or "Zarr" in source.format):
+    asked = options.memory
+    scheduler = options.scheduler
+    if asked is None and not (scheduler or format.is_chunked or source.is_chunked):
         return None
     limit = min(_DEFAULT_LIMIT if asked is None else bytes_in(asked), memory_limit())
-    for_arrays, needed = max(limit - _PYTHON_AND_LIBRARIES, limit // 4), _bytes_needed(source, plan, streams)
+    for_arrays = max(limit - _PYTHON_AND_LIBRARIES, limit // 4)
+    needed = _bytes_needed(source, plan, format.streams)
     if needed <= for_arrays and not scheduler:
         return None
-    if source.regions and plan.job and has_blocks and not plan.chain.has_warp:
+    if source.regions and plan.job and format.block_writer and not plan.chain.has_warp:
         return for_arrays
-    way_out = "Write a .nii or a .zarr." if source.regions else "Uncompress or convert the input to .nii or .zarr."
-    if not plan.job:
-        way_out = (
-            "Directions need all their components at once."
-            if plan.holds_directions
-            else "Change the time axis in a step of its own."
-        )
-    if plan.chain.has_warp:
-        way_out = "A warp needs the whole volume; choose a coarser grid."
+    way_out = _way_to_blocks(source, plan)
     if scheduler:
-        raise OptionError(f"{source.name}: --scheduler shares out blocks, and this job cannot go by blocks. {way_out}")
+        raise OptionError(
+            f"{source.name}: {option('scheduler')} shares out blocks, and this job cannot go by blocks. {way_out}"
+        )
     if asked is not None:
         raise TooLargeError(
-            f"{source.name}: the job needs about {(needed + _PYTHON_AND_LIBRARIES) / 1e6:,.0f} MB, more than --memory, "
-            f"and cannot go by blocks. {way_out} Or raise the limit."
+            f"{source.name}: the job needs about {(needed + _PYTHON_AND_LIBRARIES) / 1e6:,.0f} MB, more than "
+            f"{option('memory')}, and cannot go by blocks. {way_out} Or raise the limit."
         )
     return None
+
+
+def _way_to_blocks(source: Image, plan: ResamplingPlan) -> str:
+    if plan.chain.has_warp:
+        return "A warp needs the whole volume; choose a coarser grid."
+    if not plan.job and plan.holds_directions:
+        return "Directions need all their components at once."
+    if not plan.job:
+        return "Change the time axis in a step of its own."
+    return "Write a .nii or a .zarr." if source.regions else "Uncompress or convert the input to .nii or .zarr."
 
 
 def _bytes_needed(source: Image, plan: ResamplingPlan, streams: bool) -> int:
     result = plan.result
     voxels = math.prod(source.grid.shape), math.prod(result.grid.shape)
     needed = plan.job.bytes_needed(*voxels) if plan.job else source.volume_bytes + 8 * result.volume_bytes
-    needed += plan.holds_directions * 4 * (source.total_bytes + result.total_bytes)
-    overlapped = (source.volume_bytes + result.volume_bytes) * (source.volume_count > 1)
-    return needed + overlapped + (0 if streams else 2 * result.total_bytes)
+    if plan.holds_directions:
+        needed += 4 * (source.total_bytes + result.total_bytes)
+    if source.volume_count > 1:  # the next is read, and the last written, meanwhile
+        needed += source.volume_bytes + result.volume_bytes
+    return needed if streams else needed + 2 * result.total_bytes

@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from mipaffine._support.types import Array, DType
-from mipaffine.errors import OptionError
+from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling
 from mipaffine.formats.text.decoder import parse_number
 from mipaffine.sampling.kernels import LABEL, Kernel
@@ -38,11 +37,17 @@ def choose_output_type(image: Image, kernel: Kernel, dtype: DTypeLike | None, fi
     stored = _stored_fill(values, wanted, scaling)
     if stored is None and dtype is None and wanted.kind in "iu":
         keeps_values = not kernel.copies or image.scaling != UNSCALED or _holds_values(image, np.dtype("float32"))
-        wanted, scaling = np.dtype("float32" if keeps_values else "float64"), UNSCALED
+        wanted = np.dtype("float32" if keeps_values else "float64")
+        scaling = UNSCALED
         stored = _stored_fill(values, wanted, scaling)
     if stored is None:
-        name = "".join(wanted.names or wanted.name) + " with the image's scaling" * (scaling != UNSCALED)
-        raise OptionError(f"{image.name}: the fill {fill} does not fit in {name}. Choose another --fill or --dtype.")
+        name = "".join(wanted.names or wanted.name)
+        if scaling != UNSCALED:
+            name += " with the image's scaling"
+        raise OptionError(
+            f"{image.name}: the fill {fill} does not fit in {name}. "
+            f"Choose another {option('fill')} or {option('dtype')}."
+        )
     if kernel is LABEL and wanted != image.dtype and not _holds_values(image, wanted):
         raise OptionError(
             f"{image.name}: {wanted} cannot hold these labels exactly. Keep {image.dtype}, with a fill that fits in it."
@@ -50,9 +55,9 @@ def choose_output_type(image: Image, kernel: Kernel, dtype: DTypeLike | None, fi
     return OutputType(wanted, scaling, stored)
 
 
-def value_ranges(image: Image) -> list[tuple[Any, Any]]:
+def value_ranges(image: Image) -> list[tuple[float, float]]:
     """Each channel's least and greatest finite value over all volumes; (0, 0) where there is none."""
-    extremes: list[list[Any]] = [[] for _ in channels(np.zeros((), image.dtype))]
+    extremes: list[list[np.generic | int]] = [[] for _ in channels(np.zeros((), image.dtype))]
     for volume in image.pieces():
         for found, channel in zip(extremes, channels(volume), strict=True):
             finite = channel[np.isfinite(channel)] if channel.dtype.kind == "f" else channel
@@ -73,11 +78,11 @@ def _requested_type(image: Image, dtype: DTypeLike) -> DType:
         raise OptionError(f"unknown dtype {dtype!r}. Choose from: {', '.join(_TYPES)}.")
     if image.dtype.names or (wanted.kind == "c") != (image.dtype.kind == "c"):
         own = "".join(image.dtype.names or image.dtype.name)
-        raise OptionError(f"{image.name}: {own} voxels cannot be stored as {wanted}. Leave out --dtype.")
+        raise OptionError(f"{image.name}: {own} voxels cannot be stored as {wanted}. Leave out {option('dtype')}.")
     return wanted.newbyteorder("=")
 
 
-def _fill_values(image: Image, fill: Any) -> list[Any]:
+def _fill_values(image: Image, fill: object) -> list[float]:
     """The fill for each channel. Whole numbers stay `int`, which keeps 64-bit ones exact."""
     word = fill.strip().lower() if isinstance(fill, str) else None
     if word == "min":
@@ -93,7 +98,7 @@ def _fill_values(image: Image, fill: Any) -> list[Any]:
     return [number] * len(image.dtype.names or [None])
 
 
-def _stored_fill(values: list[Any], dtype: DType, scaling: Scaling) -> Array | None:
+def _stored_fill(values: list[float], dtype: DType, scaling: Scaling) -> Array | None:
     fill = np.zeros((), dtype)
     for channel, value, intercept in zip(channels(fill), values, (scaling.intercept, 0, 0, 0), strict=False):
         if scaling != UNSCALED:

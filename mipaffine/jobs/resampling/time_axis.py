@@ -11,9 +11,8 @@ import numpy as np
 from mipaffine._support.choices import TimeKernel, choice
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType
-from mipaffine.errors import OptionError, TooLargeError, warn
+from mipaffine.errors import OptionError, TooLargeError, option, warn
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.geometry.factors import positive_numbers
 from mipaffine.geometry.spacetime import TimeMap
 from mipaffine.jobs.options import TimeOptions
@@ -37,7 +36,9 @@ class NewStep:
             return None
         if len(seconds := positive_numbers("tr", options.tr)) != 1:
             raise OptionError(f"tr takes one number of seconds; got {options.tr!r}.")
-        alike = "nearest" if spatial.copies else "linear" if spatial is LINEAR else "cubic"
+        alike = "linear" if spatial is LINEAR else "cubic"
+        if spatial.copies:
+            alike = "nearest"
         return cls(float(seconds[0]), choice("time_interp", options.time_interp or alike, TimeKernel), clip, dtype)
 
     @property
@@ -54,12 +55,11 @@ def retimed(image: Image, time: TimeMap) -> Image:
         warn(f"{image.name}: the image has no time axis, so the transform's time terms do nothing.")
         return image
     time.inv()
-    count, (tr, start) = image.extra_shape[0], _timing(image, needs_tr=time.scale != 1)
-    first = start + (count - 1) * tr * (time.scale < 0)
+    count = image.extra_shape[0]
+    tr, start = _timing(image, needs_tr=time.scale != 1)
+    first = start + (count - 1) * tr if time.scale < 0 else start
     result = _with_timing(image, abs(time.scale) * tr, time.offset + time.scale * first)
-    if time.scale < 0:
-        result.header["slice_code"] = 0
-    result.header["slice_duration"] *= max(time.scale, 0)
+    result = replace(result, source_metadata=image.source_metadata.retimed(time.scale))
 
     def reversed_frames() -> Iterator[Array]:
         stream = image.volumes()
@@ -73,15 +73,19 @@ def retimed(image: Image, time: TimeMap) -> Image:
 def with_new_step(image: Image, step: NewStep) -> Image:
     """New frames `step.tr` apart, from the first frame's time up to the last's."""
     if not image.extra_shape:
-        raise OptionError(f"{image.name}: --tr resamples along time, but the image has no time axis. Leave it out.")
-    count, (tr, start) = image.extra_shape[0], _timing(image, needs_tr=True)
+        raise OptionError(
+            f"{image.name}: {option('tr')} resamples along time, but the image has no time axis. Leave it out."
+        )
+    count = image.extra_shape[0]
+    tr, start = _timing(image, needs_tr=True)
     if (count - 1) * tr / step.tr >= MOST_FRAMES:
         raise TooLargeError(
             f"{image.name}: a TR of {step.tr:g} s would make over {MOST_FRAMES:,} frames. It is in seconds."
         )
     positions = temporal.frame_positions(count, min(step.tr / tr, 2.0 * count))
     held = temporal.frames_held(step.kernel, count) * image.volume_bytes
-    require_memory(held, f"{image.name}: interpolating in time", "Use --time-interp linear, or a coarser grid.")
+    way_out = f"Use {option('time_interp', 'linear')}, or a coarser grid."
+    require_memory(held, f"{image.name}: interpolating in time", way_out)
 
     def volumes() -> Iterator[Array]:
         stream = image.volumes()
@@ -95,20 +99,18 @@ def with_new_step(image: Image, step: NewStep) -> Image:
 
 def _timing(image: Image, needs_tr: bool) -> tuple[float, float]:
     """TR and the first frame's time, in seconds."""
-    seconds = nifti_header.seconds_per_unit(image.header)
-    if seconds is None:
+    if not image.time.is_time:
         raise OptionError(f"{image.name}: the header says that the fourth axis is not time. Leave out the time terms.")
-    tr, start = float(image.header["pixdim"][4]) * seconds, float(image.header["toffset"]) * seconds
+    tr = image.time.step
+    start = image.time.start
     if not math.isfinite(tr + start) or (needs_tr and tr <= 0):
         raise OptionError(f"{image.name}: the header gives no usable TR (pixdim[4] is {tr:g}). Set it first.")
     return tr, start
 
 
 def _with_timing(image: Image, tr: float, start: float) -> Image:
-    header, seconds = nifti_header.copy_of(image.header), nifti_header.seconds_per_unit(image.header) or 1.0
-    if not max(tr, abs(start)) / seconds < float(np.finfo(np.float32).max):
+    if not max(tr, abs(start)) / image.time.seconds_per_unit < float(np.finfo(np.float32).max):
         raise OptionError(
             f"{image.name}: a header cannot hold a TR of {tr:g} s from {start:g} s. Check the time terms."
         )
-    header["pixdim"][4], header["toffset"] = tr / seconds, start / seconds
-    return replace(image, header=header)
+    return replace(image, time=image.time.at(tr, start))

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mipaffine._support.choices import FillRule, PointSpace
-from mipaffine.errors import MipaffineError, OptionError, collecting_warnings
+from mipaffine.errors import MipaffineError, OptionError, collecting_warnings, option
 from mipaffine.formats.atomic import atomic_folder
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nifti.writer import write_nifti
+from mipaffine.formats.images.nifti import writer
+from mipaffine.formats.images.nifti.header import INTENT_CODES, intent_of, with_intent
 from mipaffine.formats.images.registry import looks_like_image, open_image, save_image
 from mipaffine.jobs.vois.io import drawn_image, load_vois
 from mipaffine.jobs.vois.masks import Filler, chosen_vois, filler, label_values, mask_image
@@ -17,7 +18,7 @@ from mipaffine.sampling.engine import thread_count
 from mipaffine.voi.model import Voi
 
 _ENDING = ".nii.gz"
-_MARK = b"mipaffine mask"  # in intent_name: only a folder of these is ever replaced
+_MARK = "mipaffine mask"  # in intent_name: only a folder of these is ever replaced
 _LONGEST_STEM = 120  # bytes
 _DEVICES = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\.|$)", re.I)
 
@@ -53,27 +54,32 @@ def fill_files(
 
 def _save_masks(vois: Sequence[Voi], image: Image, folder: Path, fill_voi: Filler, *, force: bool) -> list[Path]:
     if looks_like_image(folder):
-        raise OptionError(f"{folder}: --split writes a folder with a file for each VOI. Give a name with no ending.")
+        raise OptionError(
+            f"{folder}: {option('split', True)} writes a folder with a file for each VOI. Give a name with no ending."
+        )
     names = _file_names(vois)
     is_empty = folder.is_dir() and not any(folder.iterdir())
     with atomic_folder(folder, force=force or is_empty, is_replaceable=_holds_only_masks) as staged:
         for voi, name in zip(vois, names, strict=True):
             mask = mask_image([voi], image, [1], fill_voi)
-            mask.header["intent_name"] = _MARK
-            write_nifti(mask, staged / name, thread_count())
+            writer.write(with_intent(mask, INTENT_CODES[mask.kind], _MARK), staged / name, thread_count())
     return [folder / name for name in names]
 
 
 def _file_names(vois: Sequence[Voi]) -> list[str]:
     """Each VOI's name as far as every file system takes it, and distinct even where letter case does not count."""
-    names, taken = [], set()
+    names = []
+    taken = set()
     for voi in vois:
         text = "".join(c if c.isprintable() and c not in '<>:"/\\|?*' else "_" for c in voi.name)
         stem = unicodedata.normalize("NFC", text).encode()[:_LONGEST_STEM].decode(errors="ignore").strip(". ") or "VOI"
-        name = stem = "_" * bool(_DEVICES.match(stem) or stem.startswith("-")) + stem
+        if _DEVICES.match(stem) or stem.startswith("-"):
+            stem = f"_{stem}"
+        name = stem
         copy = 1
         while name.casefold() in taken:
-            name = f"{stem}_{(copy := copy + 1)}"
+            copy += 1
+            name = f"{stem}_{copy}"
         taken.add(name.casefold())
         names.append(name + _ENDING)
     return names
@@ -83,7 +89,7 @@ def _holds_only_masks(folder: Path) -> bool:
     try:
         with collecting_warnings():
             return all(
-                path.name.endswith(_ENDING) and open_image(path, header_only=True).header["intent_name"] == _MARK
+                path.name.endswith(_ENDING) and intent_of(open_image(path, header_only=True))[1] == _MARK
                 for path in folder.iterdir()
             )
     except MipaffineError:

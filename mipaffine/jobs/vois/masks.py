@@ -16,11 +16,11 @@ from mipaffine._support.choices import FillRule, choice
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box
-from mipaffine.errors import OptionError, warn
-from mipaffine.formats.images.image import UNSCALED, Image
-from mipaffine.formats.images.nifti import header as nifti_header
+from mipaffine.errors import OptionError, option, warn
+from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nifti.writer import to_object
 from mipaffine.formats.images.registry import ImageLike, open_image
+from mipaffine.formats.images.results import mask_on
 from mipaffine.geometry.boxes import boxes, slab_shape
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.jobs.vois.io import as_list, drawn_image, placed_on
@@ -143,7 +143,8 @@ def trace_mask(mask: ImageLike, label: int | None = None) -> list[Voi]:
     if labels.dtype.kind == "f" and not ((labels == np.round(labels)) & np.isfinite(labels)).all():
         raise OptionError(f"{image.name}: a mask holds whole numbers, and this image does not. Threshold it first.")
     if labels.min() >= 0 and labels.max() < 2**16:
-        values, indices = np.arange(1, 2**16), labels if labels.dtype.kind != "f" else labels.astype(np.uint16)
+        values = np.arange(1, 2**16)
+        indices = labels if labels.dtype.kind != "f" else labels.astype(np.uint16)
     else:
         values = np.unique(labels[labels != 0])
         indices = np.where(labels != 0, np.searchsorted(values, labels) + 1, 0)
@@ -151,10 +152,10 @@ def trace_mask(mask: ImageLike, label: int | None = None) -> list[Voi]:
     for index, box in enumerate(ndimage.find_objects(indices.T)):  # transposed, to run in memory order
         if box and label in (None, values[index]):
             curves = trace.traced(indices[box[::-1]] == index + 1, box[::-1], image.grid)
-            name, step = f"label_{int(values[index])}", trace.slice_step(image.grid)
-            vois.append(Voi(curves, name, _distinct_color(len(vois)), slice_step=step))
+            name = f"label_{int(values[index])}"
+            vois.append(Voi(curves, name, _distinct_color(len(vois)), slice_step=trace.slice_step(image.grid)))
     if label is not None and not vois:
-        raise OptionError(f"{image.name}: it has no label {label!r}. Leave out label to trace them all.")
+        raise OptionError(f"{image.name}: it has no label {label!r}. Leave out {option('label')} to trace them all.")
     return vois
 
 
@@ -172,7 +173,8 @@ def mask_image(vois: Sequence[Voi], image: Image, values: Sequence[int], fill_vo
     report_outside(vois, image.grid, "the mask holds only what is inside")
 
     def volumes() -> Iterator[Array]:
-        labels, overlapping = np.zeros(image.grid.shape, dtype, order="F"), []
+        labels = np.zeros(image.grid.shape, dtype, order="F")
+        overlapping = []
         for value, voi in zip(values, vois, strict=True):
             regions = [(labels[box], inside) for box, inside in fill_voi(placed_on(voi, image))]
             marks = [fill.touched(curve, image.grid) for curve in voi.curves if curve.kind != "contour"]
@@ -186,15 +188,15 @@ def mask_image(vois: Sequence[Voi], image: Image, values: Sequence[int], fill_vo
             warn(f"these VOIs cover parts of earlier ones, and take those voxels: {', '.join(overlapping)}.")
         yield labels
 
-    header = nifti_header.label_header(image.header)
-    return image.with_voxels(volumes, extra_shape=(), dtype=dtype, scaling=UNSCALED, header=header)
+    return mask_on(image, volumes, dtype)
 
 
 def _painted(labels: Array, inside: Array, value: int) -> bool:
     """Whether it covered another label. In pieces that stay in the cache, and by arithmetic, which vectorises."""
     covers = False
     for box in boxes(labels.shape, slab_shape(labels.shape, _CACHED_VOXELS)):
-        part, chosen = labels[box], inside[box].view(np.uint8).astype(labels.dtype, copy=False)
+        part = labels[box]
+        chosen = inside[box].view(np.uint8).astype(labels.dtype, copy=False)
         under = part * chosen
         covers = covers or bool(((under != 0) & (under != value)).any())
         part += chosen * labels.dtype.type(value) - under

@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,15 +11,29 @@ from typing import Any
 import numpy as np
 
 from mipaffine._support.types import Array, DType, Floats
-from mipaffine.errors import FormatError, MissingFileError, warn
-from mipaffine.formats.images import raw_stream, units
+from mipaffine.errors import FormatError, MissingFileError, option, warn
+from mipaffine.formats.images import MIPAV, ImageFormat, raw_stream
+from mipaffine.formats.images.header_fields import (
+    LARGEST_TIME,
+    MILLIMETRES,
+    SECONDS,
+    LengthUnit,
+    SourceMetadata,
+    TimeUnit,
+    Timing,
+    VoxelKind,
+    as_description,
+    factor_of,
+    in_units,
+    known_factor,
+)
 from mipaffine.formats.images.image import RGB, Image, damaged, grid_of
-from mipaffine.formats.images.nifti import header as nifti_header
 from mipaffine.formats.text import decoder
 from mipaffine.formats.text.xml import Element, parse_xml
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.factors import homogeneous
 from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.mipav_frame import MipavReading
 
 LARGEST_HEADER = 64 * 2**20
 TYPES = {
@@ -48,13 +62,13 @@ TRUE_DIRECTIONS = "Scanner Anatomical"
 
 _VECTORS = {name.lower(): np.eye(3)[n // 2] * (-1) ** n for n, name in enumerate(DIRECTIONS.values())}
 _COMPRESSIONS = {"none": "", "gzipped": ".gz", "bz2zipped": ".bz2", "zipped": ".zip"}
-_OTHER_QUANTITIES = {"hertz": "hz", "part_per_million": "ppm", "radians_per_second": "rads"}
+_OTHER_QUANTITIES: dict[str, TimeUnit] = {"hertz": "hertz", "part_per_million": "ppm", "radians_per_second": "radian/s"}
 _DESCRIPTIVE = ("subject-information", "scan-attributes", "investigators", "sets", "lut", "history", "talairach")
 
 
 @dataclass(frozen=True)
-class MipavOrigin:
-    path: str
+class MipavMetadata(SourceMetadata):
+    path: Path
     grid: Grid
     unit: str
     millimetres: float
@@ -62,14 +76,18 @@ class MipavOrigin:
     scanner: Floats | None
     """From voxels to what MIPAV takes for scanner space in this file, in its unit; None if that is not known."""
     modality: str | None
-    lost: str = ""
+    unread: str
+    """The descriptive elements, in words. Not even our own writer keeps them."""
+
+    def lost_in(self, format: ImageFormat) -> str:
+        return "" if format is MIPAV else self.unread
 
 
 def read(path: Path, header_only: bool) -> Image:
     name = str(path)
     root = parse_xml(decoder.decode(decoder.read_bytes(path, LARGEST_HEADER)), name)
     if root.tag != "image" or not root.all("dataset-attributes"):
-        hint = "Give it to `mipaffine voi`, or with --voi" if root.tag == "voi" else "Check the path"
+        hint = f"Give it to `mipaffine voi`, or with {option('voi')}" if root.tag == "voi" else "Check the path"
         raise FormatError(f"{name}: this XML is not a MIPAV image, which has Dataset-attributes. {hint}.")
     fields = root.all("dataset-attributes")[0]
     shape = tuple(element.line.integer() for element in fields.all("extents"))
@@ -78,48 +96,68 @@ def read(path: Path, header_only: bool) -> Image:
         raise damaged(name, f"it has {len(shape)} Extents, and the Resolutions {steps[:5]}")
     ndim = min(len(shape), 3)
     names = [*("" if e.line.words == "unknown" else e.line.text.strip() for e in fields.all("units")), *[""] * 5]
-    factors = [units.factor_of(unit, units.MILLIMETRES, f"{name}: by its Units, an axis") for unit in names[:ndim]]
+    factors = [factor_of(unit, MILLIMETRES, f"{name}: by its Units, an axis") for unit in names[:ndim]]
     starts = [*(element.line.finite_numbers(1)[0] for element in fields.all("origin")), 0, 0, 0, 0]
     lps, scanner = _placement(fields, shape, steps[:ndim], starts[:ndim], np.divide(factors, factors[0]), name)
     with np.errstate(all="ignore"):
-        grid = grid_of(name, shape, nifti_header.in_units(np.asarray(RAS_TO_LPS) @ lps, factors[0]))
+        grid = grid_of(name, shape, in_units(np.asarray(RAS_TO_LPS) @ lps, factors[0]))
 
-    header, frames = nifti_header.scanner_header(), shape[3:]
-    header.set_xyzt_units(units.nifti_unit(factors[0]), _OTHER_QUANTITIES.get(names[3].lower(), "sec"))
-    header["descrip"] = "".join(each.line.text for each in fields.all("description")).encode(errors="replace")[:79]
-    if frames:
-        seconds = units.known_factor(names[3], units.SECONDS) or float(names[3].lower() in _OTHER_QUANTITIES)
-        header["pixdim"][4], header["toffset"] = np.clip([steps[3] * seconds, starts[3] * seconds], -1e30, 1e30)
-    voxels = _Voxels(path, root, fields, grid.shape, math.prod(frames))
-    if voxels.is_wide_colour:  # NIfTI's RGB has 8 bits, and its vectors are on the fifth axis
-        frames = (voxels.count, 3)
-        header.set_intent("vector")
+    extra_shape = shape[3:]
+    time = _timing(names[3], steps[3], starts[3]) if extra_shape else Timing(unit=_time_unit(names[3]))
+    voxels = _Voxels(path, root, fields, grid.shape, math.prod(extra_shape))
     if not header_only:
         voxels.check()
-    lost = ", ".join(dict.fromkeys(child.tag for child in root.children if child.tag in _DESCRIPTIVE))
+    unread = ", ".join(dict.fromkeys(child.tag for child in root.children if child.tag in _DESCRIPTIVE))
     modality = next((each.line.text for each in fields.all("modality")), None)
-    origin = MipavOrigin(name, grid, names[0] or "Millimeters", factors[0], scanner, modality, lost and f"its {lost}")
-    return Image(name, "MIPAV XML", grid, frames, voxels.dtype, header, voxels.volumes, origin=origin)
+    unit = names[0] or "Millimeters"
+    return Image(
+        name,
+        MIPAV.name,
+        grid,
+        (voxels.count, 3) if voxels.is_wide_colour else extra_shape,
+        voxels.dtype,
+        voxels.volumes,
+        path=path,
+        kind=VoxelKind.CHANNELS if voxels.is_wide_colour else VoxelKind.VALUES,
+        time=time,
+        unit=LengthUnit.suiting(factors[0]),
+        description=as_description("".join(each.line.text for each in fields.all("description"))),
+        mipav=MipavReading(MIPAV.mipav_opens_as, factors[0]),
+        source_metadata=MipavMetadata(path, grid, unit, factors[0], scanner, modality, unread and f"its {unread}"),
+    )
+
+
+def _time_unit(unit: str) -> TimeUnit:
+    return _OTHER_QUANTITIES.get(unit.lower(), "second")
+
+
+def _timing(unit: str, step: float, start: float) -> Timing:
+    """A spectrum keeps its own numbers, and an axis of an unknown quantity has no step."""
+    factor = 1.0 if unit.lower() in _OTHER_QUANTITIES else known_factor(unit, SECONDS) or 0.0
+    return Timing(unit=_time_unit(unit)).at(*np.clip([step * factor, start * factor], -LARGEST_TIME, LARGEST_TIME))
 
 
 def _one(parent: Element, tag: str) -> Element:
-    if not (found := parent.all(tag.lower())):
+    found = parent.all(tag.lower())
+    if not found:
         raise parent.place.error(f"a MIPAV image needs its {tag}, and this has none. Save it from MIPAV again.")
     return found[0]
 
 
-def _word(parent: Element, tag: str, choices: Any) -> str:
+def _word(parent: Element, tag: str, choices: Collection[str]) -> str:
     line = _one(parent, tag).line
-    if (found := next((choice for choice in choices if choice.lower() == line.words), None)) is None:
+    found = next((choice for choice in choices if choice.lower() == line.words), None)
+    if found is None:
         raise line.error(f"the {tag} {line.text[:40]!r} is not supported. Choose from: {', '.join(choices)}.")
-    return str(found)
+    return found
 
 
 def _placement(
     fields: Element, shape: tuple[int, ...], steps: list[float], starts: list[float], scales: Floats, name: str
 ) -> tuple[Floats, Floats | None]:
     """Voxels to true LPS and to MIPAV's scanner space, in the first axis's unit."""
-    ndim, words = len(steps), [each.line.words for each in fields.all("subject-axis-orientation")]
+    ndim = len(steps)
+    words = [each.line.words for each in fields.all("subject-axis-orientation")]
     upright = np.transpose([_VECTORS.get(word, np.zeros(3)) for word in (*words, "", "")[:ndim]])
     if np.linalg.matrix_rank(upright) < ndim:
         warn(
@@ -128,7 +166,8 @@ def _placement(
         )
         upright = np.eye(3)[:, :ndim]
     with np.errstate(all="ignore"):
-        origin, axes = np.abs(upright) @ (scales * starts), upright
+        origin = np.abs(upright) @ (scales * starts)
+        axes = upright
         matrices = _matrices(fields) if ndim == 3 else []
         scanned = [matrix for label, matrix in matrices if label == TRUE_DIRECTIONS.lower()]
         from_nifti = [
@@ -153,14 +192,17 @@ def _placement(
 def _matrices(fields: Element) -> list[tuple[str, Floats]]:
     found = []
     for matrix in fields.all("matrix"):
-        if len(numbers := [each.line.numbers(1)[0] for each in matrix.all("data")]) == 16:
+        numbers = [each.line.numbers(1)[0] for each in matrix.all("data")]
+        if len(numbers) == 16:
             found.append(("".join(each.line.words for each in matrix.all("transform-id")), np.reshape(numbers, (4, 4))))
     return found
 
 
 class _Voxels:
     def __init__(self, path: Path, root: Element, fields: Element, shape: tuple[int, int, int], count: int) -> None:
-        self.name, self.shape, self.count = path, shape, count
+        self.name = path
+        self.shape = shape
+        self.count = count
         self.kind = _word(fields, "Data-type", [*TYPES, *COLOURS, "Boolean"])
         order = ">" if _word(fields, "Endianess", ["Big", "Little"]) == "Big" else "<"
         self.compression = _word(fields, "Compression", _COMPRESSIONS) if fields.all("compression") else "none"
@@ -183,7 +225,8 @@ class _Voxels:
         raise MissingFileError(f"{self.name}: its voxels are in {self.names[-1]}, which is missing. Put it beside it.")
 
     def check(self) -> None:
-        needed, path = math.prod(self.stored_shape) * self.count * self.stored.itemsize, self.path
+        path = self.path
+        needed = math.prod(self.stored_shape) * self.count * self.stored.itemsize
         if self.compression != "bz2zipped":
             raw_stream.check_length(self.name, path, needed, gzipped=self.compression != "none")
         if self.offset or (self.compression == "none" and path.stat().st_size > needed):

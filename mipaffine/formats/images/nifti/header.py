@@ -1,155 +1,171 @@
-"""NIfTI's header fields: units, the two affines, and what an output inherits."""
+"""What a NIfTI header says, and what is kept of it for a NIfTI output. nibabel is not imported, since it is slow."""
 
-from functools import cache, lru_cache
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from nibabel.nifti1 import Nifti1Header
-from nibabel.nifti2 import Nifti2Header
-from nibabel.spatialimages import HeaderDataError
+from numpy.typing import ArrayLike
 
-from mipaffine._support.types import Array, Floats
-from mipaffine.errors import warn
+from mipaffine._support.types import Floats
+from mipaffine.formats.format import by_ending
+from mipaffine.formats.images import NIFTI, ImageFormat
+from mipaffine.formats.images.header_fields import LengthUnit, SourceMetadata, TimeUnit, Timing, VoxelKind
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nifti import afni_extension
-from mipaffine.geometry.grid import Grid
-from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.mipav_frame import MipavReading, OpenedAs
 
-_SPACE_BITS, _TIME_BITS = 0x07, 0x38
-_MILLIMETRES = {1: 1000.0, 3: 0.001}
-_SECONDS = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
-_ALIGNED = 2
-_LONGEST_NIFTI1_AXIS = 32767
-_LAYOUT_FIELDS = {"sizeof_hdr", "magic", "eol_check", "vox_offset", "dim", "glmin", "glmax"}
+if TYPE_CHECKING:
+    from nibabel.nifti1 import Nifti1Header
+
+SPACE_BITS = 0x07
+TIME_BITS = 0x38
+LENGTH_CODES = {LengthUnit.UNKNOWN: 0, LengthUnit.METER: 1, LengthUnit.MILLIMETER: 2, LengthUnit.MICROMETER: 3}
+TIME_CODES: dict[TimeUnit, int] = {
+    "unknown": 0,
+    "second": 8,
+    "millisecond": 16,
+    "microsecond": 24,
+    "hertz": 32,
+    "ppm": 40,
+    "radian/s": 48,
+    "other": 56,
+}
+INTENT_CODES = {
+    VoxelKind.VALUES: 0,
+    VoxelKind.LABELS: 1002,
+    VoxelKind.SYMMETRIC_MATRICES: 1005,
+    VoxelKind.RAS_DISPLACEMENTS: 1006,
+    VoxelKind.CHANNELS: 1007,
+    VoxelKind.VECTORS: 1007,
+    VoxelKind.AXES: 2003,
+}
+
+_LENGTH_UNITS = {code: unit for unit, code in LENGTH_CODES.items()}
+_TIME_UNITS = {code: unit for unit, code in TIME_CODES.items()}
+_NEURONAMES = 1003
+_KINDS = {code: kind for kind, code in INTENT_CODES.items() if kind is not VoxelKind.CHANNELS}
+_KINDS[_NEURONAMES] = VoxelKind.LABELS
 _SLICE_TIMING_FIELDS = ("dim_info", "slice_code", "slice_start", "slice_end", "slice_duration")
-_FORM_FIELDS = [
-    *("sform_code", "srow_x", "srow_y", "srow_z"),
-    *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
-]
-# Of an axis's length. A float32 quaternion near a half turn is no better than this.
-_FORMS_AGREE_ON_READING = 1e-3
-_FORMS_AGREE_ON_WRITING = 1e-4
+_SLICE_ORDERS = range(1, 7)  # each odd one is followed by its reverse
 
 
-def millimetres_per_unit(header: Nifti1Header) -> float:
-    return _MILLIMETRES.get(int(header["xyzt_units"]) & _SPACE_BITS, 1.0)
+@dataclass(frozen=True, eq=False)
+class NiftiMetadata(SourceMetadata):
+    """The fields that `Image` has too are written from there."""
 
+    header: Nifti1Header | None = None
+    """The source's own, which is never changed."""
+    changes: Mapping[str, ArrayLike] = field(default_factory=dict)
+    """The fields that an output gets anew."""
 
-def seconds_per_unit(header: Nifti1Header) -> float | None:
-    """None if the fourth axis is not time, as in spectra. An unknown unit counts as seconds."""
-    return _SECONDS.get(int(header["xyzt_units"]) & _TIME_BITS)
+    @classmethod
+    def of(cls, image: Image) -> NiftiMetadata:
+        """Blank for an image of another format."""
+        return image.source_metadata if isinstance(image.source_metadata, cls) else cls()
 
+    def changed(self, **fields: ArrayLike) -> NiftiMetadata:
+        return NiftiMetadata(self.header, {**self.changes, **fields})
 
-def in_units(affine: object, factor: float) -> Floats:
-    return np.diag([factor, factor, factor, 1.0]) @ np.asarray(affine, dtype=np.float64)
+    def lost_in(self, format: ImageFormat) -> str:
+        has_extensions = self.header is not None and len(self.header.extensions) > 0
+        return "the NIfTI extensions" if has_extensions and format not in NIFTI else ""
 
+    def facts(self) -> dict[str, str]:
+        if self.header is None:
+            return {}
+        forms = {form: self.header.get_value_label(f"{form}_code") for form in ("sform", "qform")}
+        return forms | {"intent": self.header.get_intent()[0]}
 
-def check_orientation(name: str, header: Nifti1Header, grid: Grid) -> None:
-    """Warn if the header states no orientation, or two that differ."""
-    if not header["sform_code"] and not header["qform_code"]:
-        warn(
-            f"{name}: the header states no orientation, so left and right are unknown; "
-            f"assuming {grid.axis_codes} about the image's centre. Set its sform to be sure."
+    def second_space(self) -> int:
+        return 0 if self.header is None else int(self.header["qform_code"])
+
+    def resampled(self) -> NiftiMetadata:
+        return self.changed(**dict.fromkeys(_SLICE_TIMING_FIELDS, 0))
+
+    def reordered(self, pull: Floats, shape: tuple[int, ...]) -> NiftiMetadata:
+        if self.header is None:
+            return self
+        fields: dict[str, ArrayLike] = {name: self.header[name] for name in _SLICE_TIMING_FIELDS}
+        new_axes = np.abs(pull[:3, :3]).argmax(axis=1).tolist()
+        old_axes = self.header.get_dim_info()
+        # Two bits each for the frequency, phase and slice axes, counted from 1.
+        fields["dim_info"] = sum(
+            (new_axes[axis] + 1) << (2 * place) for place, axis in enumerate(old_axes) if axis is not None
         )
-    elif header["sform_code"] and header["qform_code"]:
-        try:
-            qform = TransMatrix(in_units(header.get_qform(), millimetres_per_unit(header)))
-            gap = float(np.linalg.norm(Grid(grid.shape, qform).corners() - grid.corners(), axis=1).max())
-        except (ValueError, HeaderDataError):
-            gap = np.inf
-        if gap > _FORMS_AGREE_ON_READING * np.linalg.norm(grid.spacing * grid.shape):
-            warn(f"{name}: the qform and the sform disagree by up to {gap:.3g} mm; using the sform.")
+        slice_axis = old_axes[2]
+        order = int(self.header["slice_code"])
+        if slice_axis is not None and pull[slice_axis, new_axes[slice_axis]] < 0 and order in _SLICE_ORDERS:
+            last = shape[slice_axis] - 1
+            fields["slice_code"] = order + 1 if order % 2 else order - 1
+            fields["slice_start"] = last - (self.header["slice_end"] or last)
+            fields["slice_end"] = last - self.header["slice_start"]
+        return self.changed(**fields)
+
+    def retimed(self, scale: float) -> NiftiMetadata:
+        if self.header is None:
+            return self
+        duration = np.asarray(self.changes.get("slice_duration", self.header["slice_duration"]))
+        scaled = self.changed(slice_duration=duration * max(scale, 0))
+        return scaled.changed(slice_code=0) if scale < 0 else scaled
+
+    def for_a_mask(self) -> NiftiMetadata:
+        if self.header is None:
+            return NiftiMetadata()
+        return NiftiMetadata(type(self.header)(), {"xyzt_units": self.header["xyzt_units"]})
 
 
-def copy_of(header: Nifti1Header, kind: type[Nifti1Header] | None = None) -> Nifti1Header:
-    """The same fields and extensions, in the machine's byte order and optionally another NIfTI flavour."""
-    kind = kind or type(header)
-    copy, fields = kind(_blank(kind), check=False), _shared_fields(type(header), kind)
-    copy.structarr[fields] = header.structarr[fields]
-    copy.extensions.extend(header.extensions)
-    return copy
+def unit_of(header: Nifti1Header) -> LengthUnit:
+    return _LENGTH_UNITS.get(int(header["xyzt_units"]) & SPACE_BITS, LengthUnit.UNKNOWN)
 
 
-@cache
-def _blank(kind: type[Nifti1Header]) -> bytes:
-    return bytes(kind().binaryblock)
+def kind_of(intent_code: int) -> VoxelKind:
+    return _KINDS.get(intent_code, VoxelKind.VALUES)
 
 
-@cache
-def _shared_fields(*kinds: type[Nifti1Header]) -> list[str]:
-    return sorted(set.intersection(*(set(kind().keys()) for kind in kinds)) - _LAYOUT_FIELDS)
+def with_header(image: Image, header: Nifti1Header) -> Image:
+    """With all that `header` says, apart from the grid and the voxels."""
+    pixdim = header["pixdim"]
+    unit = unit_of(header)
+    time_unit = _TIME_UNITS[int(header["xyzt_units"]) & TIME_BITS]
+    return replace(
+        image,
+        time=Timing(float(pixdim[4]), float(header["toffset"]), time_unit, pixdim.dtype.type),
+        unit=unit,
+        kind=kind_of(int(header["intent_code"])),
+        space=int(header["sform_code"]) or int(header["qform_code"]),
+        description=header["descrip"].item(),
+        voxel_size=np.abs(pixdim[1:4], dtype=np.float64),
+        mipav=MipavReading(opened_as(image.path) or "nifti", unit.millimetres, _qform(header)),
+        source_metadata=NiftiMetadata(header),
+    )
 
 
-def resampled_header(header: Nifti1Header, reference: Nifti1Header | None) -> Nifti1Header:
-    """What stays true of new voxels. On a reference's grid they are in its space and its spatial unit."""
-    result = copy_of(header)
-    for field in _SLICE_TIMING_FIELDS:
-        result[field] = 0
-    if reference is not None:
-        result["sform_code"], result["qform_code"] = reference["sform_code"], reference["qform_code"]
-        if millimetres_per_unit(reference) != millimetres_per_unit(header):
-            space_unit = reference["xyzt_units"] & _SPACE_BITS or 2
-            result["xyzt_units"] = header["xyzt_units"] & _TIME_BITS | space_unit
-    return result
+def opened_as(path: Path | None) -> OpenedAs | None:
+    """What MIPAV takes a file for, if its name is one of NIfTI's."""
+    row = by_ending(NIFTI, path) if path else None
+    return row.mipav_opens_as if row else None
 
 
-def follow_axes(header: Nifti1Header, before: Nifti1Header, pull: Floats, shape: tuple[int, ...]) -> None:
-    """Give `header` the encoding directions and slice timing of `before`, for voxels that are only reordered.
+def _qform(header: Nifti1Header) -> Floats | None:
+    from nibabel.spatialimages import HeaderDataError
 
-    `pull` takes the new indices to the old ones, and `shape` is the old one.
-    """
-    new_axes = np.abs(pull[:3, :3]).argmax(axis=1).tolist()
-    for field in _SLICE_TIMING_FIELDS:
-        header[field] = before[field]
-    old: Any = before.get_dim_info()
-    header.set_dim_info(*(None if axis is None else new_axes[axis] for axis in old))
-    if old[2] is not None and pull[old[2], new_axes[old[2]]] < 0 and 0 < (code := int(before["slice_code"])) <= 6:
-        last = shape[old[2]] - 1
-        header["slice_code"] = code + 1 if code % 2 else code - 1  # each order is followed by its reverse
-        header["slice_start"], header["slice_end"] = last - (before["slice_end"] or last), last - before["slice_start"]
+    try:
+        return np.asarray(header.get_qform()) if header["qform_code"] else None
+    except (ValueError, HeaderDataError):  # a quaternion that is none
+        return None
 
 
-def label_header(header: Nifti1Header) -> Nifti1Header:
-    """For a label image in the same space."""
-    result = type(header)()
-    for field in ("sform_code", "qform_code", "xyzt_units"):
-        result[field] = header[field]
-    result.set_intent("label")
-    return result
+def intent_of(image: Image) -> tuple[int, str]:
+    """The code and the name in its file. Another format has the code of its kind, and no name."""
+    header = NiftiMetadata.of(image).header
+    if header is None:
+        return INTENT_CODES[image.kind], ""
+    return int(header["intent_code"]), header["intent_name"].item().decode("latin-1").strip()
 
 
-def header_for(image: Image) -> Nifti1Header:
-    """The complete single-file header of `image`: NIfTI-2 if it was, or if an axis is too long for NIfTI-1."""
-    second = isinstance(image.header, Nifti2Header) or max(image.shape) > _LONGEST_NIFTI1_AXIS
-    header: Any = copy_of(image.header, Nifti2Header if second else Nifti1Header)
-    steps = header["pixdim"].copy()
-    header.set_data_shape(image.shape)
-    header["pixdim"] = steps
-    header.set_data_dtype(image.dtype)
-    header.set_slope_inter(*image.scaling)
-    afni_extension.bring_up_to_date(header)
-
-    affine = in_units(image.grid.affine, 1 / millimetres_per_unit(header))
-    code = int(header["sform_code"] or header["qform_code"] or _ALIGNED)
-    forms = _forms(second, affine.tobytes(), code)
-    header.structarr[_FORM_FIELDS], header["pixdim"][:4] = forms[_FORM_FIELDS], forms["pixdim"][:4]
-    return header  # type: ignore[no-any-return]
-
-
-@lru_cache(maxsize=16)  # a cohort goes onto one grid, and a quaternion costs more than a small image's voxels
-def _forms(second: bool, affine_bytes: bytes, code: int) -> Array:
-    header: Any = Nifti2Header() if second else Nifti1Header()
-    affine = np.frombuffer(affine_bytes).reshape(4, 4)
-    header.set_sform(affine, code)
-    header.set_qform(affine, code)
-    error = np.abs(header.get_qform() - affine)[:3, :3] / header["pixdim"][1:4]
-    if error.max() > _FORMS_AGREE_ON_WRITING:  # a qform cannot hold a shear
-        header["qform_code"] = 0
-    return np.asarray(header.structarr)
-
-
-def scanner_header() -> Any:
-    header: Any = Nifti1Header()
-    header["sform_code"] = 1
-    header.set_xyzt_units("mm", "sec")
-    return header
+def with_intent(image: Image, code: int, name: str) -> Image:
+    metadata = NiftiMetadata.of(image).changed(intent_code=code, intent_name=name)
+    return replace(image, kind=kind_of(code), source_metadata=metadata)

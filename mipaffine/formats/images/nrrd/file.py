@@ -1,4 +1,8 @@
-"""NRRD's header, whose fields pynrrd parses, and its voxels in every encoding."""
+"""NRRD's header, and its voxels in every encoding.
+
+pynrrd parses each field's value, but not the header as a whole: it drops every letter beyond ASCII, cannot tell a key
+from a field of the same name, and knows no list of data files. Nor can it read one volume at a time.
+"""
 
 import io
 import math
@@ -58,7 +62,9 @@ class NrrdFile:
 
     def check_length(self) -> None:
         share = math.prod(self.sizes) // len(self.parts)
-        for path, start in self.parts if self.encoding != "bzip2" else ():
+        if self.encoding == "bzip2":  # it has no useful bound
+            return
+        for path, start in self.parts:
             claimed = share if self.encoding == "ascii" else share * self.stored.itemsize
             raw_stream.check_length(self.path, path, start + claimed, gzipped=self.encoding == "gzip")
 
@@ -74,7 +80,8 @@ class NrrdFile:
             yield values.reshape(shape, order="F")
 
     def _from(self, path: Path, start: int, shape: tuple[int, ...], count: int) -> Iterator[Array]:
-        size, skip = count * math.prod(shape) * self.stored.itemsize, self.fields.get("byte skip", 0)
+        size = count * math.prod(shape) * self.stored.itemsize
+        skip = self.fields.get("byte skip", 0)
         with raw_stream.reading(self.path, path), path.open("rb") as file:
             file.seek(start)
             for _ in range(self.fields.get("line skip", 0)):
@@ -108,7 +115,8 @@ def open_nrrd(path: Path) -> NrrdFile:
     lines, start = _header_lines(path)
     if not re.fullmatch(r"NRRD000[1-5]", lines[0].strip()):
         raise damaged(path, "it does not start with NRRD0001 to NRRD0005")
-    texts, pairs = {}, {}
+    texts = {}
+    pairs = {}
     listed: list[str] | None = None
     for line in lines[1:]:
         field, is_field, value = line.partition(": ")
@@ -122,23 +130,26 @@ def open_nrrd(path: Path) -> NrrdFile:
             raise damaged(path, f"the header's line {line[:40]!r} is neither a field nor a key")
         else:
             field = " ".join(field.lower().rstrip(":").split())
-            texts[field := _SPELLINGS.get(field, field)] = value.strip()
+            field = _SPELLINGS.get(field, field)
+            texts[field] = value.strip()
             listed = [] if field == "data file" and value.split()[:1] == ["LIST"] else None
     fields = _parsed(path, texts)
     parts = [(name, 0) for name in _data_files(path, fields["data file"], listed)] if "data file" in fields else []
     if parts and math.prod(fields["sizes"].tolist()) % len(parts):
         raise damaged(path, f"its voxels do not divide among its {len(parts)} data files")
-    if (encoding := _ENCODINGS.get(fields["encoding"].lower())) is None:
+    encoding = _ENCODINGS.get(fields["encoding"].lower())
+    if encoding is None:
         raise FormatError(f"{path}: the encoding {fields['encoding'][:20]!r} is not supported. Save it as raw or gzip.")
     return NrrdFile(path, fields, pairs, _stored_type(path, fields, encoding), encoding, parts or [(path, start)])
 
 
 def _header_lines(path: Path) -> tuple[list[str], int]:
-    """pynrrd would drop every letter beyond ASCII, and cannot tell a key from a field."""
+    """And where the voxels start."""
     with accessing(path), path.open("rb") as file:
         data = b""
         while not (end := re.search(rb"\n\r?\n", data)) and len(data) < LONGEST_HEADER:
-            if not (block := file.read(max(len(data), 2**12))):
+            block = file.read(max(len(data), 2**12))
+            if not block:
                 break
             data += block
     if not end and len(data) >= LONGEST_HEADER:
@@ -154,7 +165,7 @@ def _parsed(path: Path, texts: dict[str, str]) -> dict[str, Any]:
         try:
             fields |= nrrd.read_header(["NRRD0005", f"{field}: {tidy}"])
         except Exception as error:  # pynrrd lets NumPy's and shlex's errors through
-            raise damaged(path, f"its field {field[:40]!r} is malformed ({error})") from None
+            raise damaged(path, f"its field {field[:40]!r} is malformed ({error})") from error
     if missing := [field for field in ("type", "dimension", "sizes", "encoding") if field not in fields]:
         raise damaged(path, f"its header has no {missing[0]!r}")
     for field in _PER_AXIS:

@@ -1,19 +1,31 @@
 """An NRRD file as an image: its space and units, and which of its axes are not in space."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from mipaffine._support.types import Array, DType, Floats
+from mipaffine._support.types import Array, DType, Floats, Shape3
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images import units
-from mipaffine.formats.images.header_keys import DESCRIPTION, kept_keys
-from mipaffine.formats.images.image import RGB, RGBA, Image, damaged, grid_of, volumes_of
-from mipaffine.formats.images.nifti import header as nifti_header
-from mipaffine.formats.images.nrrd import slicer_segments
+from mipaffine.formats.images import NRRD
+from mipaffine.formats.images.header_fields import (
+    DESCRIPTION_KEY,
+    LARGEST_TIME,
+    MILLIMETRES,
+    SECONDS,
+    LengthUnit,
+    Timing,
+    VoxelKind,
+    as_description,
+    factor_of,
+    kept_keys,
+    known_factor,
+)
+from mipaffine.formats.images.image import RGB, RGBA, Image, damaged, grid_of, split_volumes
 from mipaffine.formats.images.nrrd.file import NrrdFile, open_nrrd
-from mipaffine.formats.images.nrrd.metadata import LPS, SIGNS, NrrdOrigin
+from mipaffine.formats.images.nrrd.metadata import LPS, SIGNS, NrrdMetadata, is_segmentation
 
 _ABBREVIATIONS = {"".join(word[0] for word in space.split("-")): space for space in SIGNS}
 _UNORIENTED = ("scanner-xyz", "3d-right-handed", "3d-left-handed")
@@ -22,68 +34,98 @@ _IN_SPACE = ("domain", "space", *_UNSAID)
 _IN_A_SERIES = ("list", "time", "stub", "scalar", *_IN_SPACE)
 
 
+class _Axes(NamedTuple):
+    """The file's axes, by what they run along."""
+
+    spatial: list[int]
+    series: list[int]
+    components: list[int]
+
+
 def read(path: Path, header_only: bool) -> Image:
-    file, name = open_nrrd(path), str(path)
-    fields, sizes = file.fields, file.sizes
-    kinds = [kind.lower() for kind in fields.get("kinds", [""] * len(sizes))]
+    file = open_nrrd(path)
+    fields = file.fields
+    kinds = [kind.lower() for kind in fields.get("kinds", [""] * len(file.sizes))]
+    axes = _sorted_axes(file, kinds)
+    space = _space(file)
+    affine, unit, millimetres = _affine(file, axes.spatial, space or LPS)
+    time = _timing(file, axes.series[0]) if axes.series else Timing()
+
+    dtype = file.stored.newbyteorder("=")
+    extra_shape = tuple(file.sizes[axis] for axis in axes.series)
+    kind = VoxelKind.VALUES
+    for axis in axes.components:
+        packed = _packed_type(dtype, file.sizes[axis], kinds[axis], file)
+        if packed is None:
+            extra_shape = (*(extra_shape or (1,)), file.sizes[axis])
+            kind = VoxelKind.CHANNELS
+        else:
+            dtype = packed
+    if not header_only:
+        file.check_length()
+        _report_quantised(file)
+    lengths = tuple(file.sizes[axis] for axis in axes.spatial)
+    grid = grid_of(str(path), (*lengths, 1, 1)[:3] if extra_shape else lengths, affine)
+
+    others = axes.components or axes.series
+    metadata = NrrdMetadata(
+        space=space or LPS,
+        unit=unit,
+        millimetres=millimetres,
+        kind=fields["kinds"][others[0]] if others and "kinds" in fields else None,
+        list_comes_first=bool(axes.series) and axes.series[0] < axes.spatial[0],
+        measurement_frame=_measurement_frame(file),
+        pairs={key: value for key, value in kept_keys(file.pairs).items() if not key.startswith("axis ")},
+        sample_units=fields.get("sample units"),
+        is_oriented=space is not None,
+    )
+    return Image(
+        str(path),
+        NRRD.name,
+        grid,
+        extra_shape,
+        dtype,
+        partial(_volumes, file, axes, grid.shape, extra_shape, dtype),
+        path=path,
+        kind=VoxelKind.LABELS if is_segmentation(file.pairs, path) else kind,
+        time=time,
+        unit=LengthUnit.suiting(millimetres),
+        description=as_description(file.pairs.get(DESCRIPTION_KEY) or fields.get("content", "")),
+        source_metadata=metadata,
+    )
+
+
+def _sorted_axes(file: NrrdFile, kinds: list[str]) -> _Axes:
     spatial = _spatial_axes(file, kinds)
     # A diffusion series often calls its list of volumes a `vector`.
     is_diffusion = "DWMRI_b-value" in file.pairs and file.pairs.get("modality", "DWMRI").strip() == "DWMRI"
-    others = [axis for axis in range(len(sizes)) if axis not in spatial]
+    others = [axis for axis in range(len(file.sizes)) if axis not in spatial]
     components = [axis for axis in others if kinds[axis] not in _IN_A_SERIES and not is_diffusion]
     series = [axis for axis in others if axis not in components]
-    if len(components) > 1 or len(series) + 2 * len(components) > 4 or (components and len(series) > 1):
-        raise FormatError(f"{path}: axes of the kinds {' '.join(kinds)[:200]} are not supported. Split the image.")
-    space, header = _space(file), nifti_header.scanner_header()
-    affine, unit, millimetres = _affine(file, spatial, space or LPS)
-    header.set_xyzt_units(units.nifti_unit(millimetres), "sec")
-    header["descrip"] = (file.pairs.get(DESCRIPTION) or fields.get("content", "")).encode(errors="replace")[:79]
-    if series:
-        header["pixdim"][4], header["toffset"] = _timing(file, series[0])
+    if len(components) > 1 or len(series) > (1 if components else 4):
+        raise FormatError(f"{file.path}: axes of the kinds {' '.join(kinds)[:200]} are not supported. Split the image.")
+    return _Axes(spatial, series, components)
 
-    dtype = file.stored.newbyteorder("=")
-    frames, kind = tuple(sizes[axis] for axis in series), kinds[components[0]] if components else None
-    if components and (packed := _packed_type(dtype, sizes[components[0]], kind, file)) is not None:
-        dtype = packed
-    elif components:  # NIfTI keeps a vector's components on the fifth axis
-        frames = (*(frames or (1,)), sizes[components[0]])
-        header.set_intent("vector")
-    if slicer_segments.is_segmentation(file.pairs, path):
-        header.set_intent("label")
-    if not header_only:
-        file.check_length()
-        if "old min" in fields and np.isfinite(fields["old min"]) and dtype.kind in "iu":
-            old = f"{fields['old min']:g} to {fields.get('old max', np.nan):g}"
-            warn(f"{path}: by its 'old min' and 'old max' these integers stand for {old}. They are read as they are.")
-    lengths = (*(sizes[axis] for axis in spatial), *[1] * (3 - len(spatial)) * bool(frames))
-    grid = grid_of(name, lengths, affine)
 
-    def volumes() -> Iterator[Array]:
-        if [*spatial, *series, *components] == list(range(len(sizes))) and dtype.itemsize == file.stored.itemsize:
-            return (volume.astype(dtype, copy=False) for volume in file.arrays(grid.shape))
-        (whole,) = file.arrays(sizes)
-        if dtype.itemsize != file.stored.itemsize:
-            inside_out = whole.transpose([*components, *spatial, *series])
-            whole = np.asfortranarray(inside_out, file.stored.newbyteorder("=")).T.view(dtype).T[0]
-        else:
-            whole = whole.transpose([*spatial, *series, *components])
-        return volumes_of(whole.reshape((*grid.shape, *frames), order="F"), dtype)
+def _report_quantised(file: NrrdFile) -> None:
+    least = file.fields.get("old min", np.nan)
+    if np.isfinite(least) and file.stored.kind in "iu":
+        old = f"{least:g} to {file.fields.get('old max', np.nan):g}"
+        warn(f"{file.path}: by its 'old min' and 'old max' these integers stand for {old}. They are read as they are.")
 
-    pairs = {key: value for key, value in kept_keys(file.pairs).items() if not key.startswith("axis ")}
-    written_kind = fields["kinds"][(components or series)[0]] if others and "kinds" in fields else None
-    first = bool(series) and series[0] < spatial[0]
-    origin = NrrdOrigin(
-        space or LPS,
-        unit,
-        millimetres,
-        written_kind,
-        first,
-        _frame(file),
-        pairs,
-        fields.get("sample units"),
-        space is not None,
-    )
-    return Image(name, "NRRD", grid, frames, dtype, header, volumes, origin=origin)
+
+def _volumes(file: NrrdFile, axes: _Axes, shape: Shape3, extra_shape: tuple[int, ...], dtype: DType) -> Iterator[Array]:
+    order = [*axes.spatial, *axes.series, *axes.components]
+    is_packed = dtype.itemsize != file.stored.itemsize
+    if order == sorted(order) and not is_packed:
+        return (volume.astype(dtype, copy=False) for volume in file.arrays(shape))
+    (whole,) = file.arrays(file.sizes)
+    if is_packed:
+        inside_out = whole.transpose([*axes.components, *axes.spatial, *axes.series])
+        whole = np.asfortranarray(inside_out, file.stored.newbyteorder("=")).T.view(dtype).T[0]
+    else:
+        whole = whole.transpose(order)
+    return split_volumes(whole.reshape((*shape, *extra_shape), order="F"), dtype)
 
 
 def _directions(file: NrrdFile) -> Floats | None:
@@ -128,22 +170,23 @@ def _space(file: NrrdFile) -> str | None:
 
 def _affine(file: NrrdFile, spatial: list[int], space: str) -> tuple[Floats, str | None, float]:
     """To RAS mm, with the file's first unit of length and that unit in mm."""
-    fields, affine = file.fields, np.diag([0.0, 0, 0, 1])
-    if (directions := _directions(file)) is not None:
-        affine[:3, : len(spatial)], names = directions[spatial, :3].T, fields.get("space units", [])
+    fields = file.fields
+    affine = np.diag([0.0, 0, 0, 1])
+    directions = _directions(file)
+    if directions is not None:
+        affine[:3, : len(spatial)] = directions[spatial, :3].T
+        names = fields.get("space units", [])
     else:
         names = [fields["units"][axis] for axis in spatial] if "units" in fields else []
         for column, axis in enumerate(spatial):
             affine[column, column], affine[column, 3] = _step_and_start(file, axis)
-    if np.isfinite(origin := np.asarray(fields.get("space origin", [np.nan]), np.float64)[:3]).all():
+    origin = np.asarray(fields.get("space origin", [np.nan]), np.float64)[:3]
+    if np.isfinite(origin).all():
         affine[: len(origin), 3] = origin
     if len(spatial) == 1:
         affine[:3, 1] = np.linalg.svd(np.nan_to_num(affine[None, :3, 0]))[2][1]
     names = [*("" if name in _UNSAID else name for name in names[:3]), *[""] * 3][:3]
-    factors = [
-        units.factor_of(name or names[0], units.MILLIMETRES, f"{file.path}: by 'space units', an axis")
-        for name in names
-    ]
+    factors = [factor_of(name or names[0], MILLIMETRES, f"{file.path}: by 'space units', an axis") for name in names]
     with np.errstate(all="ignore"):
         affine[:3] *= np.multiply(SIGNS[space], factors)[:, None]
     return affine, names[0] or None, factors[0]
@@ -161,13 +204,14 @@ def _step_and_start(file: NrrdFile, axis: int) -> tuple[float, float]:
     return step, 0.0 if np.isnan(low) else low + is_cell * step / 2
 
 
-def _timing(file: NrrdFile, axis: int) -> tuple[float, float]:
-    """The step and the first moment, in seconds."""
-    fields, directions = file.fields, _directions(file)
+def _timing(file: NrrdFile, axis: int) -> Timing:
+    fields = file.fields
+    directions = _directions(file)
     step, start = _step_and_start(file, axis)
     unit = fields["units"][axis] if "units" in fields else ""
     if directions is not None and not np.isnan(directions[axis]).any():
-        step, start = directions[axis, 3], np.nan_to_num([*fields.get("space origin", ()), 0, 0, 0, 0][3])
+        step = directions[axis, 3]
+        start = np.nan_to_num([*fields.get("space origin", ()), 0, 0, 0, 0][3])
         unit = [*fields.get("space units", ()), "", "", "", ""][3]
     elif file.pairs.get(f"axis {axis} index type") == "numeric":  # a sequence of Slicer's
         try:
@@ -175,16 +219,17 @@ def _timing(file: NrrdFile, axis: int) -> tuple[float, float]:
         except ValueError:
             raise damaged(file.path, f"its 'axis {axis} index values' are not numbers") from None
         if len(moments) > 1 and np.isfinite(moments).all():
-            step, start = (moments[-1] - moments[0]) / (len(moments) - 1), moments[0]
+            step = (moments[-1] - moments[0]) / (len(moments) - 1)
+            start = moments[0]
             if np.ptp(np.diff(moments)) > 0.01 * abs(step):
                 warn(f"{file.path}: its 'axis {axis} index values' are uneven, so the image has no time step.")
                 step = 0
-    seconds = units.known_factor(unit, units.SECONDS) or 0  # an axis of another quantity has no time step
-    step, start = np.clip(np.nan_to_num([step, start]), -1e30, 1e30).tolist()
-    return step * seconds, start * seconds
+    seconds = known_factor(unit, SECONDS) or 0  # an axis of another quantity has no time step
+    step, start = np.clip(np.nan_to_num([step, start]), -LARGEST_TIME, LARGEST_TIME).tolist()
+    return Timing().at(step * seconds, start * seconds)
 
 
-def _packed_type(dtype: DType, count: int, kind: str | None, file: NrrdFile) -> DType | None:
+def _packed_type(dtype: DType, count: int, kind: str, file: NrrdFile) -> DType | None:
     """The type of whole colours or complex numbers. ITK writes colours as vectors of bytes."""
     if kind == "complex" and count == 2 and dtype.kind == "f":
         return np.dtype(f"c{2 * dtype.itemsize}")
@@ -192,7 +237,7 @@ def _packed_type(dtype: DType, count: int, kind: str | None, file: NrrdFile) -> 
     return {3: RGB, 4: RGBA}.get(count) if is_colour and dtype == np.uint8 else None
 
 
-def _frame(file: NrrdFile) -> Floats | None:
+def _measurement_frame(file: NrrdFile) -> Floats | None:
     frame = file.fields.get("measurement frame")
     if frame is None or np.shape(frame) == (2, 2):
         return None

@@ -1,7 +1,6 @@
 """Zarr arrays and OME-Zarr images, a box at a time."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,29 +10,31 @@ import numpy as np
 from mipaffine._support.extras import import_extra
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box, DType, Shape3
-from mipaffine.errors import FormatError, MipaffineError, MipaffineWarning, warn
+from mipaffine.errors import FormatError, warn
+from mipaffine.formats.images import ZARR, ImageFormat
+from mipaffine.formats.images.header_fields import SourceMetadata, VoxelKind
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, read_region, usable_type
-from mipaffine.formats.images.zarr import ome as ome_zarr
-from mipaffine.formats.images.zarr.axes import ORDER, Axes, axes_of
-from mipaffine.geometry.boxes import tiles_under, whole, within
+from mipaffine.formats.images.zarr import ome
+from mipaffine.formats.images.zarr.ome import GEOMETRY, ORDER, Axes, axes_of, calling_zarr
+from mipaffine.geometry.boxes import covering_block, tiles_under, whole, within
 from mipaffine.geometry.grid import LONGEST_AXIS
 
 _CHUNK_VOXELS = 2**21
 _LEAST_READ = 128  # along each axis; every call to zarr has a price
-_GEOMETRY = "coordinateTransformations"
 
 
 @dataclass(frozen=True)
-class Origin:
+class ZarrMetadata(SourceMetadata):
     """What an image that came from a store hands on to the next."""
 
     axes: Axes
-    description: ome_zarr.Description | None
+    description: ome.Description | None
     """None for a plain array."""
 
-    @property
-    def lost(self) -> str:
-        return " and ".join(f"its {key!r}" for key in self.description.kept) if self.description else ""
+    def lost_in(self, format: ImageFormat) -> str:
+        if format is ZARR or self.description is None:
+            return ""
+        return " and ".join(f"its {key!r}" for key in self.description.kept)
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,12 @@ class ZarrRegions:
         return sizes["x"], sizes["y"], sizes.get("z", 1)
 
     def read(self, volume: int, box: Box, into: Array) -> None:
-        with _reading(self.name):
-            # zarr would hold many decoded chunks at once.
-            for part in tiles_under(box, [-(-_LEAST_READ // size) * size for size in self.chunk]):
-                self._in_store_order(into[within(part, box)])[...] = self.array[self._selection(volume, part)]
+        # zarr would hold many decoded chunks at once.
+        for part in tiles_under(box, [-(-_LEAST_READ // size) * size for size in self.chunk]):
+            selection = self._selection(volume, part)
+            with calling_zarr(self.name):
+                values = self.array[selection]
+            self._in_store_order(into[within(part, box)])[...] = values
 
     def write(self, volume: int, box: Box, values: Array) -> None:
         if not Path(self.name).is_dir():  # the job was given up; zarr would make the folder again
@@ -63,8 +66,8 @@ class ZarrRegions:
             piece = self.scaling.apply(values[within(part, box)])
             self.array[self._selection(volume, part)] = self._in_store_order(piece)
 
-    def _selection(self, volume: int, box: Box) -> tuple[Any, ...]:
-        indices = dict(zip("xyzct", (*box, *divmod(volume, self.times)), strict=True))
+    def _selection(self, volume: int, box: Box) -> tuple[slice | int, ...]:
+        indices: dict[str, slice | int] = dict(zip("xyzct", (*box, *divmod(volume, self.times)), strict=True))
         return tuple(indices[dim] for dim in self.dims)
 
     def _in_store_order(self, values: Array) -> Array:
@@ -73,27 +76,19 @@ class ZarrRegions:
 
 
 def read(path: Path, header_only: bool) -> Image:
-    zarr, name = import_extra("zarr", "dask"), str(path)
-    with _reading(name):
-        node = zarr.open(path.absolute(), mode="r")
-        if isinstance(node, zarr.Array):
-            array, axes, description, ours = node, _plain_axes(node), None, True
-        elif "multiscales" in node.attrs.get("ome", node.attrs):
-            level, axes, description, ours = ome_zarr.read(path, node.attrs)
-            array = zarr.open_array(level.absolute(), mode="r")
-        else:
-            members = ", ".join(sorted(node.keys())[:5]) or "nothing"
-            raise FormatError(
-                f"{path}: this Zarr group is no image. Give the path of one inside it; it holds {members}."
-            )
-        if not all(0 < length <= LONGEST_AXIS for length in array.chunks):
-            raise damaged(name, f"its chunks are {array.chunks}")
-        grid, frames, header = axes.layout(name, array.shape, ours)
-    if description and "image-label" in description.kept:
-        header.set_intent("label")
-    if not header_only:
-        ome_zarr.report_labels(path)
-    dtype, regions = usable_type(name, np.dtype(array.dtype)), ZarrRegions(name, array, [*axes.dims], (*frames, 1)[0])
+    name = str(path)
+    array, metadata, is_ours = _open(path)
+    axes = metadata.axes
+    with calling_zarr(name):
+        chunks = array.chunks
+        stored = np.dtype(array.dtype)
+    if not all(0 < length <= LONGEST_AXIS for length in chunks):
+        raise damaged(name, f"its chunks are {chunks}")
+    grid, extra_shape = axes.layout(name, array.shape, is_ours)
+    if not header_only and (path / "labels").is_dir():
+        warn(f"{path}: its labels are not moved with it. Resample each folder in {path / 'labels'} too.")
+    dtype = usable_type(name, stored)
+    regions = ZarrRegions(name, array, [*axes.dims], (*extra_shape, 1)[0])
 
     def volumes() -> Iterator[Array]:
         require_memory(
@@ -102,53 +97,99 @@ def read(path: Path, header_only: bool) -> Image:
         for index in range(image.volume_count):
             yield read_region(regions, index, whole(grid.shape), dtype)
 
-    kind, origin = "OME-Zarr" if description else "Zarr", Origin(axes, description)
-    image = Image(name, kind, grid, frames, dtype, header, volumes, regions=regions, origin=origin)
+    is_labels = metadata.description is not None and "image-label" in metadata.description.kept
+    image = Image(
+        name,
+        ZARR.name if metadata.description else "Zarr",
+        grid,
+        extra_shape,
+        dtype,
+        volumes,
+        path=path,
+        kind=VoxelKind.LABELS if is_labels else VoxelKind.VALUES,
+        time=axes.timing(name),
+        unit=axes.length_unit(name),
+        space=axes.space,
+        source_metadata=metadata,
+        regions=regions,
+        is_chunked=True,
+    )
     return image
+
+
+def _open(path: Path) -> tuple[Any, ZarrMetadata, bool]:
+    """The finest level's array, what the store says of it, and whether that follows our own convention."""
+    zarr = import_extra("zarr", "dask")
+    with calling_zarr(path):
+        node = zarr.open(path.absolute(), mode="r")
+        attributes = dict(node.attrs)
+    if isinstance(node, zarr.Array):
+        return node, ZarrMetadata(_plain_axes(path, node), None), True
+    described = attributes.get("ome", attributes)
+    if not isinstance(described, Mapping) or "multiscales" not in described:
+        with calling_zarr(path):
+            members = sorted(node.keys())
+        held = ", ".join(members[:5]) or "nothing"
+        raise FormatError(f"{path}: this Zarr group is no image. Give the path of one inside it; it holds {held}.")
+    level, axes, description, is_ours = ome.read(path, attributes)
+    with calling_zarr(path):
+        array = zarr.open_array(level.absolute(), mode="r")
+    return array, ZarrMetadata(axes, description), is_ours
+
+
+def _kept(image: Image) -> ZarrMetadata | None:
+    return image.source_metadata if isinstance(image.source_metadata, ZarrMetadata) else None
 
 
 def check(image: Image, path: Path) -> Axes:
     import_extra("zarr", "dask")
-    return axes_of(image, str(path), image.origin.axes if isinstance(image.origin, Origin) else None)
+    kept = _kept(image)
+    return axes_of(image, str(path), kept.axes if kept else None)
 
 
-def create(image: Image, staged: Path, path: Path, block: tuple[int, ...]) -> ZarrRegions:
-    """An empty store for `path`, in which each `block` covers whole chunks."""
-    zarr, axes = import_extra("zarr", "dask"), check(image, path)
+def write(image: Image, path: Path, threads: int) -> None:
+    regions = create(image, path.absolute(), covering_block(image.grid.shape))
+    for index, volume in enumerate(image.volumes()):
+        regions.write(index, whole(image.grid.shape), volume)
+
+
+def create(image: Image, path: Path, block: tuple[int, ...]) -> ZarrRegions:
+    """An empty store in which each `block` covers whole chunks."""
+    zarr = import_extra("zarr", "dask")
+    axes = check(image, path)
     chunk = list(block)
     while np.prod(np.minimum(chunk, image.grid.shape)) > _CHUNK_VOXELS and max(chunk) % 2 == 0:
         chunk[int(np.argmax(chunk))] //= 2
     sizes = dict(zip("xyztc", (*image.grid.shape, *image.extra_shape, 1, 1), strict=False))
     steps = dict(zip("xyz", chunk, strict=True))
-    shape, chunks = [sizes[dim] for dim in axes.dims], [min(steps.get(dim, 1), sizes[dim]) for dim in axes.dims]
+    shape = [sizes[dim] for dim in axes.dims]
+    chunks = [min(steps.get(dim, 1), sizes[dim]) for dim in axes.dims]
     dtype: DType = image.dtype if image.scaling == UNSCALED else np.result_type(image.dtype, np.float32)
 
-    description = image.origin.description if isinstance(image.origin, Origin) else ome_zarr.Description()
+    kept = _kept(image)
+    description = kept.description if kept else ome.Description()
     if description or axes.orientations or path.name.lower().endswith(".ome.zarr"):
-        about = description or ome_zarr.Description()
+        about = description or ome.Description()
         if about.others:
-            warn(f"{path}: dropped the attributes {', '.join(about.others)[:200]}, which may describe the old grid.")
-        array = ome_zarr.create(staged, axes, about, shape, chunks, dtype, image.is_labels)
+            others = ", ".join(about.others)[:200]
+            warn(f"{path.name}: dropped the attributes {others}, which may describe the old grid.")
+        array = ome.create(path, axes, about, shape, chunks, dtype, image.is_labels)
     else:
-        options = {"dimension_names": axes.dims, "attributes": {_GEOMETRY: axes.transformations()}}
-        array = zarr.create_array(staged, shape=shape, chunks=chunks, dtype=dtype, **options)
-    return ZarrRegions(str(staged), array, [*axes.dims], sizes["t"], image.scaling)
+        options = {"dimension_names": axes.dims, "attributes": {GEOMETRY: axes.transformations()}}
+        array = zarr.create_array(path, shape=shape, chunks=chunks, dtype=dtype, **options)
+    return ZarrRegions(str(path), array, [*axes.dims], sizes["t"], image.scaling)
 
 
-def _plain_axes(array: Any) -> Axes:
+def _plain_axes(path: Path, array: Any) -> Axes:
     """By their names if they have any, or else the last of t, c, z, y, x; four axes are t, z, y, x."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     unnamed = ("t", "z", "y", "x") if array.ndim == 4 else ORDER[-array.ndim :]
+    if names and not isinstance(names, list | tuple):
+        raise damaged(path, "the names of its dimensions are not a list")
     dims = [str(name).lower() for name in (names if names and any(names) else unnamed)]
-    terms = {step["type"]: dict(zip(dims, step[step["type"]], strict=True)) for step in array.attrs.get(_GEOMETRY, [])}
-    return Axes(dims, **terms)
-
-
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (MipaffineError, MipaffineWarning, MemoryError):
-        raise
-    except Exception as error:  # each codec and parser has errors of its own
-        raise damaged(name, f"it lacks {error}" if isinstance(error, KeyError) else error) from None
+    terms = {}
+    for step in ome.transformations_in(path, array.attrs):
+        if step.get("type") not in ("scale", "translation"):
+            raise damaged(path, f"its {GEOMETRY} hold more than a scale and a translation")
+        terms[step["type"]] = ome.numbers_of(path, step, dims)
+    return Axes(dims, terms.get("scale", {}), terms.get("translation", {}))
