@@ -1,6 +1,5 @@
 """Signs, orders and scales beside the main road, each against a value worked out by hand."""
 
-
 import nibabel as nib
 import numpy as np
 import pytest

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -99,9 +100,13 @@ def write(image: Image, path: Path, threads: int) -> None:
     if not itk.can_hold(image) or image.dtype.kind == "c":
         raise FormatError(f"{path.name}: this format cannot hold {image.shape} voxels of {image.dtype}. Write NIfTI.")
     keys = image.source_metadata.keys if isinstance(image.source_metadata, MetaImageMetadata) else {}
+    size = image.unscaled().total_bytes
+    # ITK would print a line of its own for a file that may not grow so large, and give no reason.
+    with tempfile.TemporaryFile(dir=path.parent) as trial:
+        trial.truncate(size)
     itk.write_file(itk.to_object(image), path, {**keys, DESCRIPTION_KEY: on_one_line(image.description)})
     # ITK takes no notice of a write that fails as the file is closed.
-    if sum(part.stat().st_size - start for part, start in _data_files(path)) < image.unscaled().total_bytes:
+    if sum(part.stat().st_size - start for part, start in _data_files(path)) < size:
         raise OSError("it was not written to its end")
 
 

@@ -20,7 +20,6 @@ from mipaffine.geometry.mipav_frame import MipavReading, OpenedAs
 if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Header
 
-SPACE_BITS = 0x07
 TIME_BITS = 0x38
 LENGTH_CODES = {LengthUnit.UNKNOWN: 0, LengthUnit.METER: 1, LengthUnit.MILLIMETER: 2, LengthUnit.MICROMETER: 3}
 TIME_CODES: dict[TimeUnit, int] = {
@@ -43,6 +42,7 @@ INTENT_CODES = {
     VoxelKind.AXES: 2003,
 }
 
+_SPACE_BITS = 0x07
 _LENGTH_UNITS = {code: unit for unit, code in LENGTH_CODES.items()}
 _TIME_UNITS = {code: unit for unit, code in TIME_CODES.items()}
 _NEURONAMES = 1003
@@ -118,7 +118,7 @@ class NiftiMetadata(SourceMetadata):
 
 
 def unit_of(header: Nifti1Header) -> LengthUnit:
-    return _LENGTH_UNITS.get(int(header["xyzt_units"]) & SPACE_BITS, LengthUnit.UNKNOWN)
+    return _LENGTH_UNITS.get(int(header["xyzt_units"]) & _SPACE_BITS, LengthUnit.UNKNOWN)
 
 
 def kind_of(intent_code: int) -> VoxelKind:

@@ -19,7 +19,6 @@ from mipaffine.formats.images.image import UNSCALED, Image
 from mipaffine.formats.images.nifti.header import (
     INTENT_CODES,
     LENGTH_CODES,
-    SPACE_BITS,
     TIME_BITS,
     TIME_CODES,
     NiftiMetadata,
@@ -139,7 +138,7 @@ def _set_meaning(header: Nifti1Header, image: Image) -> None:
     """A code that still means the same is left, since several may: a t statistic is a value too."""
     units = int(header["xyzt_units"])
     if unit_of(header) is not image.unit:
-        units = units & ~SPACE_BITS | LENGTH_CODES[image.unit]
+        units = LENGTH_CODES[image.unit]
     header["xyzt_units"] = units & ~TIME_BITS | TIME_CODES[image.time.unit]
     header["pixdim"][4] = image.time.stated_step
     header["toffset"] = image.time.stated_start
