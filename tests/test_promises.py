@@ -12,6 +12,7 @@ import typing
 from operator import attrgetter
 from pathlib import Path
 
+import dicom_inputs
 import interface
 import nibabel as nib
 import numpy as np
@@ -261,6 +262,17 @@ def test_pickled_vois_of_0_2_open(tmp_path):
     assert found["uneven"].volume == pytest.approx(6 * (2 + 4))
     assert found["by file"]["square.mrk.json"][0].area == pytest.approx(200)
     assert found["by file"]["spline.mrk.json"][0].area == pytest.approx(SPLINE_AREA, rel=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::mipaffine.MipaffineWarning")
+def test_a_pickled_structure_keeps_what_its_file_said(tmp_path):
+    series = dicom_inputs.save(
+        dicom_inputs.series(np.ones((6, 6, 6), np.int16), np.diag([1, 1, 2, 1])), tmp_path / "ct"
+    )
+    ma.save_voi(unpickled(BY_0_2, "vois")["uneven"], tmp_path / "out.dcm", series)
+    written = pydicom.dcmread(tmp_path / "out.dcm")
+    assert written.RTROIObservationsSequence[0].RTROIInterpretedType == "ORGAN"
+    assert written.ROIContourSequence[0].ROIDisplayColor == [0, 200, 90]
 
 
 def test_pickled_markups_keep_their_axes_and_settings(tmp_path):
