@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from enum import StrEnum
 from typing import Any, NoReturn
@@ -639,11 +638,10 @@ def _frozen_affine(values: ArrayLike) -> Floats:
     array = factors.as_floats(values, "a matrix")
     if array.shape not in ((3, 3), (4, 4)):
         raise MatrixError(f"a matrix must be 3x3 (2D) or 4x4 (3D); got shape {array.shape}.")
-    rows = array.tolist()  # on so few numbers, plain Python is several times faster than NumPy
-    if not all(map(math.isfinite, itertools.chain(*rows))):
+    if not np.isfinite(array).all():
         raise NonFiniteMatrixError("the matrix holds NaN or infinity. Check the step that made it.")
-    last_row = [0.0] * (len(rows) - 1) + [1.0]
-    if rows[-1] != last_row and np.abs(array[-1] - last_row).max() > _LAST_ROW_TOLERANCE:
+    last_row = [0.0] * (len(array) - 1) + [1.0]
+    if array[-1].tolist() != last_row and np.abs(array[-1] - last_row).max() > _LAST_ROW_TOLERANCE:
         raise ProjectiveMatrixError(
             f"the matrix is projective, not affine: its last row is {array[-1].tolist()} and must be "
             f"{last_row}. If the translation is in that row, transpose the matrix."
