@@ -19,6 +19,8 @@ from mipaffine.geometry.decomposition import Parameters, decompose
 _LAST_ROW_TOLERANCE = 1e-6
 _SMALLEST_SINGULAR_VALUE = 1e-14
 _ROUND_OFF = 1e-9
+_ROOMY = 1e-6  # the volume that unit columns span, far above the least singular value
+_SAFE_VOLUME = 1e100  # from its reciprocal up to it, a determinant neither underflows nor overflows
 
 
 class TransformLabel(StrEnum):
@@ -626,12 +628,13 @@ class TransMatrix:
 
 
 def _is_far_from_singular(columns: list[list[float]]) -> bool:
-    """A quick look that spares most matrices an SVD."""
+    """A quick look that spares most matrices an SVD. Those would add a twentieth to resampling 64^3 voxels."""
     if len(columns) != 3:
         return False
     (a, b, c), (d, e, f), (g, h, i) = columns
     volume = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
-    return 1e-100 < 1e-6 * math.prod(math.hypot(*column) for column in columns) < abs(volume) < 1e100
+    least = _ROOMY * math.prod(math.hypot(*column) for column in columns)
+    return 1 / _SAFE_VOLUME < least < abs(volume) < _SAFE_VOLUME
 
 
 def _frozen_affine(values: ArrayLike) -> Floats:

@@ -49,6 +49,11 @@ class VolumeJob:
         return float(self.output_type.scaling.apply(self.output_type.fill))
 
     @property
+    def rescales(self) -> bool:
+        """Whether the stored numbers are turned into values before they are sampled."""
+        return self.output_type.scaling != self.image.scaling
+
+    @property
     def description(self) -> str:
         return f"{self.image.name}: resampling to {' x '.join(map(str, self.shape))} voxels"
 
@@ -71,7 +76,7 @@ class VolumeJob:
         return (self.image.uneven or self.image).volumes()
 
     def sample_rows(self, rows: Array, dtype: DType, *, clip: bool | None = None) -> Array:
-        """Sample other values in the image's place, with a fill of 0, and unless `clip` is given clipped as it is.
+        """Sample other values in the image's place, with a fill of 0. `clip` overrides the sampler's.
 
         Each row is laid out as one of `stored_volumes`, and each row of the result as the output, in Fortran's order.
         """
@@ -93,11 +98,6 @@ class VolumeJob:
         if route and self.image.volume_count > 1:
             fields += 12 * target_voxels  # the start that all volumes share
         return source_voxels * (source.itemsize + 8 * float64_copies) + target_voxels * target.itemsize + fields
-
-    @property
-    def rescales(self) -> bool:
-        """Whether the stored numbers are turned into values before they are sampled."""
-        return self.output_type.scaling != self.image.scaling
 
     def warn_of_blended_labels(self, stored: Array) -> None:
         """`stored` is the first volume, or a part of it."""
