@@ -1,10 +1,18 @@
 """Results for people and for programs."""
 
+import io
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import click
+
+
+def escape_unprintable_letters() -> None:
+    """Into a pipe or a file, Python on Windows writes the system's code page, and would raise on any other letter."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def print_facts(volumes: Sequence[Mapping[str, Any]], as_json: bool) -> None:

@@ -33,9 +33,11 @@ def test_no_file_is_replaced_without_a_transform(run, command):
     np.testing.assert_array_equal(np.loadtxt("identity.txt"), np.eye(4))
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, -signal.SIGINT), (signal.SIGHUP, 128 + signal.SIGHUP)])
-def test_a_signal_cleans_up_and_ctrl_c_kills(tmp_path, number, status):
+@pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
+@pytest.mark.parametrize(("name", "status"), [("SIGINT", -2), ("SIGHUP", 128 + 1)])
+def test_a_signal_cleans_up_and_ctrl_c_kills(tmp_path, name, status):
     """A shell's loop stops only for a child that died of SIGINT."""
+    number = signal.Signals[name]
     command = [*COMMAND, "resample", IMAGES / "series.nii.gz", tmp_path / "out.nii.gz", "--tr", "0.0005"]
     with subprocess.Popen(command, preexec_fn=lambda: signal.signal(number, signal.SIG_DFL)) as process:
         while process.poll() is None and not any(tmp_path.glob(".mipaffine-*/*")):
