@@ -68,7 +68,7 @@ def _is_whole(path: Path, picture: Any) -> bool:
         return path.read_bytes().endswith(_PNG_END)
     with calling_itk(OSError):
         found = sitk.ReadImage(str(path), imageIO="TIFFImageIO")
-    # The pixel size comes last in the file.
+    # The pixel size follows the pixels, and is stored as a rounded fraction.
     same_size = np.allclose(found.GetSpacing(), picture.GetSpacing(), rtol=1e-3)
     return same_size and bool(sitk.Hash(found) == sitk.Hash(picture))
 

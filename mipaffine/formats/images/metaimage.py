@@ -30,7 +30,7 @@ from mipaffine.formats.text import decoder
 
 _LONGEST_HEADER = 2**20
 _DATA_FILE = re.compile(rb"ElementDataFile[ \t]*[=:]?([^\n]*)\n?")
-_NUMBERED_FILES = re.compile(r"(.*%0?[0-9]?d[^%]*?)\s+([0-9]{1,6})\s+([0-9]{1,6})(?:\s+([1-9][0-9]{0,5}))?")
+_NUMBERED_FILES = re.compile(r"(.*%0?[0-9]?d[^%]*?)\s+([0-9]{1,6})\s+([0-9]{1,6})\s+([1-9][0-9]{0,5})")
 _ZLIB_OR_GZIP = 32 + 15  # zlib's `wbits`
 _BLOCK_BYTES = 2**14  # it inflates to 16 MiB at most
 _DIRECTION_FIELDS = ("TransformMatrix", "Rotation", "Orientation")
@@ -57,6 +57,7 @@ def read(path: Path, header_only: bool) -> Image:
     if fields.get("ObjectType", "Image") != "Image":
         raise FormatError(f"{name}: its ObjectType is {fields['ObjectType'][:40]!r}. Give an image.")
     _check_counts(fields, name)
+    _check_complete(fields, path)
     image = itk.read_file(path, METAIMAGE)
     affine = np.asarray(image.grid.affine)
     letters = fields.get("AnatomicalOrientation", "").upper()[: image.grid.ndim]
@@ -114,7 +115,7 @@ def _check_voxels(path: Path, fields: dict[str, str], needed: int) -> None:
     """For a damaged stream, ITK prints a line and returns whatever was in its memory."""
     parts = _data_files(path)
     if not _is_true(fields.get("BinaryData", "True")) or not all(os.path.isfile(part) for part, _ in parts):  # noqa: PTH113
-        return  # ITK does raise for a missing file
+        return  # ITK does raise for a missing file, and knows more ways to number them
     held = 0
     for part, start in parts:
         with raw_stream.reading(path, part):
@@ -143,7 +144,7 @@ def _data_files(path: Path) -> list[tuple[Path, int]]:
     if value.startswith("LIST"):
         names = [os.fsdecode(line.strip()) for line in text[field.end() :].splitlines() if line.strip()]
     elif numbered := _NUMBERED_FILES.fullmatch(value):
-        numbers = range(int(numbered[2]), int(numbered[3]) + 1, int(numbered[4] or 1))
+        numbers = range(int(numbered[2]), int(numbered[3]) + 1, int(numbered[4]))
         names = [numbered[1] % number for number in numbers]
     # ITK also looks for a file that was compressed afterwards.
     spellings = ([path.parent / (name + ending) for ending in ("", ".gz", ".Z")] for name in names)
@@ -172,6 +173,15 @@ def _inflated_length(path: Path, start: int, fields: dict[str, str], enough: int
 def _start_of(path: Path) -> bytes:
     with accessing(path), path.open("rb") as file:
         return file.read(_LONGEST_HEADER)
+
+
+def _check_complete(fields: dict[str, str], path: Path) -> None:
+    """ITK would print several lines of its own."""
+    missing = [field for field in ("DimSize", "ElementType") if field not in fields]
+    if not _DATA_FILE.search(_start_of(path)):
+        missing.append("ElementDataFile")
+    if missing:
+        raise damaged(path, f"its header has no {missing[0]}")
 
 
 def _check_counts(fields: dict[str, str], name: str) -> None:

@@ -91,6 +91,48 @@ def test_the_input_keeps_its_own_table(run):
     assert Path("dwi.bvec").read_bytes() == before
 
 
+@pytest.mark.parametrize("output", ["out.nii.gz", "out.hdr", "out.nrrd"])
+def test_a_forced_output_takes_its_old_tables_with_it(run, output):
+    simulate()
+    run("resample", "dwi.nii.gz", output, "--no-gradients")
+    old = [Path(name) for name in ("out.bvec", "out.bvals", "out.b")]
+    for path in old:
+        path.write_text("old")
+    assert "out.bvec" in run("resample", "dwi.nii.gz", output, "--no-gradients", "--force").stderr
+    assert not any(path.exists() for path in old)
+
+
+def test_a_new_table_replaces_one_of_the_other_form(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    simulate()
+    Path("out.b").write_text("old")
+    ma.resample_file("dwi.nii.gz", "out.nii.gz", force=True)
+    assert not Path("out.b").exists()
+    assert_fibre("out", FIBRE)
+
+
+def test_old_tables_stay_if_the_job_fails(run):
+    simulate()
+    run("resample", "dwi.nii.gz", "out.nii.gz")
+    Path("cut.nii.gz").write_bytes(Path("dwi.nii.gz").read_bytes()[:-20])
+    run("resample", "cut.nii.gz", "out.nii.gz", "--force", status=1)
+    assert_fibre("out", FIBRE)
+
+
+@pytest.mark.parametrize("output", ["dwi.nii", "dwi.nii.gz"])
+def test_force_spares_the_inputs_table(run, output):
+    simulate()
+    run("resample", "dwi.nii.gz", output, "--no-gradients", "--force")
+    assert_fibre("dwi", FIBRE)
+
+
+def test_force_spares_the_table_of_a_namesake(run):
+    simulate()
+    simulate(stem="out")
+    assert "out.bvec" in run("resample", "dwi.nii.gz", "out.nii", "--no-gradients", "--force").stderr
+    assert_fibre("out", FIBRE)
+
+
 def test_a_sheared_grid_has_no_bvec(run):
     simulate()
     flags = ("--skew", "20,0,0", "--header-only", "--bvec", "dwi.bvec")

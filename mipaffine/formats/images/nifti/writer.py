@@ -3,7 +3,7 @@
 import io
 import os
 import re
-from functools import cache, lru_cache
+from functools import cache
 from pathlib import Path
 from typing import IO
 
@@ -12,7 +12,7 @@ from nibabel.nifti1 import Nifti1Extension, Nifti1Header, Nifti1Image, Nifti1Pai
 from nibabel.nifti2 import Nifti2Header, Nifti2Image, Nifti2PairHeader
 
 from mipaffine._support.memory import require_memory
-from mipaffine._support.types import Array, Floats
+from mipaffine._support.types import Floats
 from mipaffine.formats.images import NIFTI_PAIR, raw_stream
 from mipaffine.formats.images.header_fields import VoxelKind, in_units
 from mipaffine.formats.images.image import UNSCALED, Image
@@ -30,10 +30,6 @@ from mipaffine.formats.images.raw_stream import RawRegions
 _ALIGNED_SPACE = 2
 _LONGEST_NIFTI1_AXIS = 32767
 _LAYOUT_FIELDS = {"sizeof_hdr", "magic", "eol_check", "vox_offset", "dim", "glmin", "glmax"}
-_FORM_FIELDS = [
-    *("sform_code", "srow_x", "srow_y", "srow_z"),
-    *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
-]
 _FORMS_AGREE = 1e-4  # of an axis's length; beyond it the qform has lost a shear
 
 _AFNI_CODE = 4
@@ -128,9 +124,7 @@ def header_for(image: Image) -> Nifti1Header:
     _set_meaning(header, image)
     _update_afni_extension(header)
 
-    forms = _forms(is_second, _stated_affine(image).tobytes(), image.space or _ALIGNED_SPACE)
-    header.structarr[_FORM_FIELDS] = forms[_FORM_FIELDS]
-    header["pixdim"][:4] = forms["pixdim"][:4]
+    _set_forms(header, _stated_affine(image), image.space or _ALIGNED_SPACE)
     return header
 
 
@@ -152,16 +146,12 @@ def _stated_affine(image: Image) -> Floats:
     return in_units(np.asarray(image.grid.affine), 1 / image.unit.millimetres)
 
 
-@lru_cache(maxsize=16)  # a cohort goes onto one grid, and a quaternion costs more than a small image's voxels
-def _forms(is_second: bool, affine_bytes: bytes, space: int) -> Array:
-    header = Nifti2Header() if is_second else Nifti1Header()
-    affine = np.frombuffer(affine_bytes).reshape(4, 4)
+def _set_forms(header: Nifti1Header, affine: Floats, space: int) -> None:
     header.set_sform(affine, space)
     header.set_qform(affine, space)
     error = np.abs(header.get_qform() - affine)[:3, :3] / header["pixdim"][1:4]
     if error.max() > _FORMS_AGREE:
         header["qform_code"] = 0
-    return np.asarray(header.structarr)
 
 
 def _copy_of(header: Nifti1Header, flavour: type[Nifti1Header]) -> Nifti1Header:
