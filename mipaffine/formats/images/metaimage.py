@@ -114,8 +114,11 @@ def write(image: Image, path: Path, threads: int) -> None:
 def _check_voxels(path: Path, fields: dict[str, str], needed: int) -> None:
     """For a damaged stream, ITK prints a line and returns whatever was in its memory."""
     parts = _data_files(path)
-    if not _is_true(fields.get("BinaryData", "True")) or not all(os.path.isfile(part) for part, _ in parts):  # noqa: PTH113
-        return  # ITK does raise for a missing file, and knows more ways to number them
+    missing = [part for part, _ in parts if not os.path.isfile(part)]  # noqa: PTH113
+    if missing and len(parts) == 1 and "%" not in missing[0].name:
+        raise damaged(path, f"its companion file {missing[0].name} is missing")
+    if missing or not _is_true(fields.get("BinaryData", "True")):
+        return  # ITK knows more ways to number the files, and does raise for these
     held = 0
     for part, start in parts:
         with raw_stream.reading(path, part):

@@ -64,6 +64,14 @@ def test_a_damaged_metaimage_stream_is_refused_quietly(capfd, name, voxel_file, 
     assert not capfd.readouterr().err
 
 
+def test_a_missing_voxel_file_is_named(capfd):
+    sitk.WriteImage(sitk.Image(4, 5, 6, sitk.sitkInt16), "in.mhd")
+    Path("in.raw").unlink()
+    with pytest.raises(ma.FormatError, match=r"in\.raw is missing"):
+        ma.resample("in.mhd")
+    assert not capfd.readouterr().err
+
+
 def test_our_own_bug_is_not_called_damage(monkeypatch):
     ma.resample_file(nifti(noise((4, 5, 6)), np.eye(4)), "in.zarr")
     monkeypatch.delattr(ome, "grid_of")
