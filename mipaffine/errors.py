@@ -1,7 +1,6 @@
 """Named errors and the one warning. Every error is a `MipaffineError` and the fitting built-in."""
 
 import os
-import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,9 +15,6 @@ Result = TypeVar("Result")
 
 class MipaffineError(Exception):
     """Bad input or a failure that the message explains."""
-
-    def __str__(self) -> str:
-        return _worded(super().__str__())
 
 
 class MatrixError(MipaffineError, ValueError):
@@ -77,10 +73,6 @@ class MipaffineWarning(UserWarning):
     """The job went on, but its result may not be what was meant."""
 
 
-# Messages are written with the command's flags, and reworded for Python. Commands in backticks stay as they are.
-_VALUES = "dicom|label|linear|mipav|proj|scalar|scipy|voi"
-_FLAG = rf"`[^`]*`|(?<![^\s(])(?:--([a-z]+(?:-[a-z]+)*)(?: ({_VALUES})\b)?|-t)(?![\w/-]|\.\w)"
-_SWITCHES = ("allow_mirror", "deoblique", "fit", "force", "header_only", "pad", "reslice")
 _is_for_the_command: ContextVar[bool] = ContextVar("is_for_the_command", default=False)
 
 
@@ -104,30 +96,21 @@ def _call_naming_flags(names_flags: bool, task: Callable[..., Result], *argument
         return task(*arguments)
 
 
-def _worded(message: str) -> str:
-    def keyword(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return "transform=" if match[0] == "-t" else match[0]
-        name, word = match[1].replace("-", "_"), match[2]
-        if name.startswith("no_"):
-            return f"{name.removeprefix('no_')}=False"
-        name = "format" if name == "to" and word != "dicom" else name
-        return f'{name}="{word}"' if word else f"{name}={'True' * (name in _SWITCHES)}"
-
-    return message if _is_for_the_command.get() else re.sub(_FLAG, keyword, message)
-
-
 def option(name: str, value: str | bool | None = None, *, keyword: str | None = None) -> str:
     """An option as its reader would type it: `--interp label` at the command, and `interp="label"` in Python.
 
     Call it when the message is made, never on import. `keyword` is Python's name, where that differs.
     """
     if not _is_for_the_command.get():
-        literal = "" if value is None else str(value) if isinstance(value, bool) else f'"{value}"'
-        return f"{keyword or name}={literal}"
+        literal = f'"{value}"' if isinstance(value, str) else value
+        return f"{keyword or name}={'' if value is None else literal}"
     dashes = "--no-" if value is False else "--"
     flag = "-t" if name == "transform" else dashes + name.replace("_", "-")
     return f"{flag} {value}" if isinstance(value, str) else flag
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
@@ -146,14 +129,17 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Issue a `MipaffineWarning` at the first caller outside this package."""
-    message = _worded(message)
-    if (messages := _collected.get()) is not None:
-        messages += [message] * (message not in messages)
+    messages = _collected.get()
+    if messages is not None:
+        if message not in messages:
+            messages.append(message)
         return
     package = str(Path(__file__).parent) + os.sep
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, MipaffineWarning, stacklevel=level)
 
 

@@ -1,5 +1,6 @@
 """The words that keywords take. The command's choices come from these; the first of each is the default."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 from mipaffine.errors import OptionError
@@ -20,9 +21,14 @@ TimeKernel: TypeAlias = Literal["linear", "nearest", "cubic"]
 
 
 def choice(name: str, value: str | None, literal: Any) -> Any:
-    """`value` in lower case, or the default."""
-    choices = get_args(literal)
-    chosen = choices[0] if value is None else str(value).lower()
-    if chosen not in choices:
-        raise OptionError(f"unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
-    return chosen
+    """One of a `Literal`'s words, or for None its first."""
+    words = get_args(literal)
+    return words[0] if value is None else one_of(name, value, words)
+
+
+def one_of(name: str, value: object, words: Sequence[str]) -> str:
+    """`value` in lower case."""
+    word = str(value).lower()
+    if word not in words:
+        raise OptionError(f"unknown {name} {value!r}. Choose from: {', '.join(words)}.")
+    return word

@@ -7,8 +7,9 @@ from typing import Any, TypeVar, get_args
 import click
 
 from mipaffine._support.choices import Center
+from mipaffine._support.flags import Flag
 from mipaffine.formats import transforms
-from mipaffine.jobs.options import FLAGS, Flag, TransformOptions
+from mipaffine.jobs.options import FLAGS, TransformOptions
 from mipaffine.sampling import kernels
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -24,7 +25,8 @@ class Numbers(click.ParamType):  # type: ignore[type-arg]
     name = "numbers"
 
     def __init__(self, *counts: int, words: tuple[str, ...] = ()) -> None:
-        self.counts, self.words = counts, words
+        self.counts = counts
+        self.words = words
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         from mipaffine.formats.text.decoder import parse_number
@@ -68,13 +70,21 @@ def option(name: str, flag: Flag) -> Callable[[Any], Any]:
         if flag.default is None:
             return click.option(f"--{dashed}/--no-{dashed}", default=None, help=flag.help)
         return click.option(f"--{dashed}", is_flag=True, help=flag.help)
-    kind, metavar = _TYPES.get(flag.syntax), flag.metavar
+    kind = _TYPES.get(flag.syntax)
+    metavar = flag.metavar
     if flag.syntax == "numbers":
-        kind, metavar = Numbers(*flag.counts, words=flag.words), "|".join((*flag.words, str(flag.metavar)))
+        kind = Numbers(*flag.counts, words=flag.words)
+        metavar = "|".join((*flag.words, str(flag.metavar)))
     elif flag.words:
         kind = one_of(*flag.words)
-    names = (f"--{dashed}", *["--reference"] * (name == "like"))
+    names = ("--like", "--reference") if name == "like" else (f"--{dashed}",)
     return click.option(*names, type=kind, metavar=metavar, multiple=flag.syntax == "files", help=flag.help)
+
+
+def word(name: str, literal: object, help: str) -> Callable[[Command], Command]:
+    """One of a `Literal`'s words, of which the first is the default."""
+    words = get_args(literal)
+    return click.option(name, type=one_of(*words), default=words[0], show_default=True, help=help)
 
 
 def options(flags: dict[str, Flag]) -> Callable[[Command], Command]:

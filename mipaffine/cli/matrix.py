@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,7 +15,7 @@ from mipaffine.formats.transforms import WRITTEN
 from mipaffine.jobs.options import TransformOptions
 
 if TYPE_CHECKING:
-    from mipaffine.jobs.transforms.io import Registration
+    from mipaffine.jobs.transforms.chain import Chain
 
 images = flags.stacked(
     click.option("--moving", type=flags.FILE, metavar="IMG", help="The image that the whole transform starts from."),
@@ -59,7 +59,7 @@ def show(files: tuple[str, ...], as_json: bool, **options: Any) -> None:
     Example:
       mipaffine matrix show 0GenericAffine.mat
     """
-    _deliver(_registration(**_with_files(files, options)), None, None, as_json, False)
+    _deliver(_chain(**_with_files(files, options)), None, None, as_json, False)
 
 
 @matrix.command(short_help="Write a transform in another format.")
@@ -77,8 +77,9 @@ def convert(first: str, second: str | None, to: str | None, force: bool, **optio
       mipaffine matrix convert 0GenericAffine.mat flirt.mat --to fsl --moving t2.nii.gz --reference t1.nii.gz
       mipaffine matrix convert both.lta -t first.tfm -t inv:second.xfm --moving a.nii --reference c.nii
     """
-    files, output = ((), first) if second is None else ((first,), second)
-    _registration(**_with_files(files, options)).save(Path(output), to, force=force)
+    files = () if second is None else (first,)
+    output = first if second is None else second
+    _deliver(_chain(**_with_files(files, options)), Path(output), to, False, force)
 
 
 @matrix.command(short_help="Invert a transform.")
@@ -96,7 +97,7 @@ def invert(file: str, output: Path | None, to: str | None, as_json: bool, force:
     Example:
       mipaffine matrix invert fsl:flirt.mat inverse.mat --to fsl --moving t2.nii.gz --reference t1.nii.gz
     """
-    _deliver(_registration(file, **options).inv(), output, to, as_json, force)
+    _deliver(_chain(file, **options).inv(), output, to, as_json, force)
 
 
 @matrix.command(short_help="Keep the nearest rigid part.")
@@ -112,8 +113,10 @@ def rigid(output: Path | None, to: str | None, as_json: bool, force: bool, **opt
     """
     from mipaffine.geometry.algebra import nearest_rigid
 
-    given = _registration(**options)
-    _deliver(given.replaced(nearest_rigid(m, given.center) for m in given.matrices), output, to, as_json, force)
+    given = _chain(**options)
+    _deliver(
+        given.with_matrices(nearest_rigid(m, given.moving_center) for m in given.matrices), output, to, as_json, force
+    )
 
 
 @matrix.command(short_help="Raise a transform to a power.", context_settings={"ignore_unknown_options": True})
@@ -130,8 +133,8 @@ def power(exponent: float, output: Path | None, to: str | None, as_json: bool, f
     """
     from mipaffine.geometry.algebra import transform_power
 
-    given = _registration(**options)
-    _deliver(given.replaced(transform_power(m, exponent) for m in given.matrices), output, to, as_json, force)
+    given = _chain(**options)
+    _deliver(given.with_matrices(transform_power(m, exponent) for m in given.matrices), output, to, as_json, force)
 
 
 @matrix.command(short_help="Average transforms.")
@@ -150,9 +153,9 @@ def mean(
     """
     from mipaffine.geometry.algebra import mean_transform
 
-    given = [_registration(file, **options) for file in files]
+    given = [_chain(file, **options) for file in files]
     average = mean_transform(m for part in given for m in part.matrices)
-    _deliver(given[0].replaced([average]), output, to, as_json, force)
+    _deliver(given[0].with_matrices([average]), output, to, as_json, force)
 
 
 @matrix.command(short_help="Measure how far two transforms differ.")
@@ -172,7 +175,7 @@ def compare(files: tuple[str, str], mask: Path | None, as_json: bool, **options:
 
     if not (mask or options["moving"]):
         raise click.ClickException("a displacement depends on where it is measured. Give --moving or --mask.")
-    first, second = (_registration(file, **options) for file in files)
+    first, second = (_chain(file, **options) for file in files)
     gaps = [
         compare_transforms(*pair, first.images.moving, mask=mask) for pair in first.matrices.paired(second.matrices)
     ]
@@ -181,13 +184,7 @@ def compare(files: tuple[str, str], mask: Path | None, as_json: bool, **options:
 
 @matrix.command(short_help="Fit a transform to paired landmarks.")
 @click.argument("files", metavar="MOVING_POINTS REFERENCE_POINTS", type=flags.FILE, nargs=2)
-@click.option(
-    "--model",
-    type=flags.one_of(*get_args(LandmarkModel)),
-    default="rigid",
-    show_default=True,
-    help="A similarity is a rigid motion with one zoom.",
-)
+@flags.word("--model", LandmarkModel, "A similarity is a rigid motion with one zoom.")
 @click.option("--allow-mirror", is_flag=True, help="Let the result mirror.")
 @flags.named("points_space")
 @images
@@ -214,13 +211,14 @@ def fit(
 
     from mipaffine.geometry.landmarks import fit_landmarks
     from mipaffine.jobs.files.info_matrices import describe_matrices
+    from mipaffine.jobs.transforms.io import save_chain
     from mipaffine.jobs.vois.io import load_landmarks
 
-    given = _registration(None, **options)
+    given = _chain(None, **options)
     found = fit_landmarks(*load_landmarks(files, given.images, points_space), model, allow_mirror=allow_mirror)
-    given = replace(given, is_blank=False).replaced([found.matrix.to_3d()])
+    given = replace(given, is_blank=False).with_matrices([found.matrix.to_3d()])
     if output:
-        given.save(output, to, force=force)
+        save_chain(given, output, to, force=force)
     print_facts(
         [describe_matrices(given)[0] | {"residuals_mm": found.residuals.tolist(), "rms_mm": found.rms}], as_json
     )
@@ -254,11 +252,12 @@ def motion(radius: float, output: Path | None, plot: Path | None, force: bool, *
     from mipaffine.formats.atomic import write_text
     from mipaffine.geometry.motion import motion_parameters
     from mipaffine.jobs.pictures import view as pictures
+    from mipaffine.jobs.transforms.io import protect_input
 
-    given = _registration(**options)
-    table = motion_parameters(given.matrices, given.center, radius)
+    given = _chain(**options)
+    table = motion_parameters(given.matrices, given.moving_center, radius)
     for path in filter(None, (output, plot)):
-        given.protect(path)
+        protect_input(given, path)
     if plot:
         pictures.check_picture(plot, force=force)
     if output:
@@ -275,16 +274,19 @@ def _with_files(files: tuple[str, ...], options: dict[str, Any]) -> dict[str, An
     return options | {"transform": files or options["transform"]}
 
 
-def _registration(transform: Any, moving: Path | None, reference: Path | None, **options: Any) -> Registration:
-    from mipaffine.jobs.transforms.io import read_registration
+def _chain(
+    transform: str | tuple[str, ...] | None, moving: Path | None, reference: Path | None, **options: Any
+) -> Chain:
+    from mipaffine.jobs.transforms.io import chain_between
 
-    return read_registration(transform, moving, reference, TransformOptions(options))
+    return chain_between(transform, moving, reference, TransformOptions.from_keywords(options))
 
 
-def _deliver(registration: Registration, output: Path | None, to: str | None, as_json: bool, force: bool) -> None:
+def _deliver(chain: Chain, output: Path | None, to: str | None, as_json: bool, force: bool) -> None:
     from mipaffine.jobs.files.info_matrices import describe_matrices
+    from mipaffine.jobs.transforms.io import save_chain
 
     if output:
-        registration.save(output, to, force=force)
+        save_chain(chain, output, to, force=force)
     if as_json or not output:
-        print_facts(describe_matrices(registration), as_json)
+        print_facts(describe_matrices(chain), as_json)

@@ -1,7 +1,7 @@
 """`mipaffine view`."""
 
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import click
 
@@ -16,11 +16,7 @@ from mipaffine.cli.sections import InSections
     "-o", "--output", type=flags.FILE, metavar="OUT.png", required=True, help="The picture: .png, .jpg, .pdf or .svg."
 )
 @click.option("--over", type=flags.FILE, metavar="REF", help="Also lay the image over this reference.")
-@click.option(
-    "--overlay",
-    type=flags.one_of(*get_args(Overlay)),
-    help="Draw the image's edges on REF, or alternate squares of the two.  [default: edges]",
-)
+@flags.word("--overlay", Overlay, "Draw the image's edges on REF, or alternate squares of the two.")
 @click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Outline this file's VOIs.")
 @click.option("--at", type=flags.Numbers(3), metavar="X,Y,Z", help="Where the views cross, in world RAS mm.")
 @flags.named("series", "points_space", "mipav_flip", "force")

@@ -59,11 +59,7 @@ def transform(path: Path, output: Path, transform: tuple[str, ...], **options: A
 @click.option("--roi", multiple=True, metavar="NAME", help="Only this VOI, or those like 'PTV*'. It can be repeated.")
 @click.option("--split", is_flag=True, help="OUT is a folder that gets NAME.nii.gz for each VOI; overlaps are kept.")
 @click.option("--fill-gaps", is_flag=True, help="Interpolate shapes between the slices that were drawn.")
-@click.option(
-    "--fill-rule",
-    type=flags.one_of(*get_args(FillRule)),
-    help="mipav fills holes, and tests 0.49 voxels off each centre, as MIPAV does.  [default: even-odd]",
-)
+@flags.word("--fill-rule", FillRule, "mipav fills holes, and tests 0.49 voxels off each centre, as MIPAV does.")
 @flags.named("series", "points_space", "mipav_flip", "force")
 def mask(paths: tuple[Path, ...], output: Path, image: Path, **options: Any) -> None:
     """Fill VOIs at voxel centres, by the even-odd rule, and print each one's label or file.

@@ -1,7 +1,9 @@
 """`mipaffine warp`."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,6 +12,9 @@ from mipaffine.cli.sections import WithSections
 from mipaffine.cli.startup import load_nibabel
 from mipaffine.formats.warps import WRITTEN
 from mipaffine.jobs.options import TransformOptions
+
+if TYPE_CHECKING:
+    from mipaffine.jobs.transforms.chain import Chain
 
 on_a_grid = flags.stacked(
     click.argument("output", metavar="OUT", type=flags.FILE),
@@ -43,7 +48,7 @@ def convert(output: Path, transform: tuple[str, ...], like: Path, moving: Path, 
     load_nibabel()
     from mipaffine.jobs.transforms.fields import save_field
 
-    save_field(output, to, transform, moving, like, TransformOptions(options), force=options["force"])
+    save_field(_chain(transform, moving, like, options), output, to, force=options["force"])
 
 
 @warp.command(short_help="Write a chain's Jacobian determinant.")
@@ -61,4 +66,11 @@ def jacobian(output: Path, transform: tuple[str, ...], like: Path, moving: Path,
     load_nibabel()
     from mipaffine.jobs.transforms.fields import save_jacobian
 
-    save_jacobian(output, transform, moving, like, TransformOptions(options), log=log, force=options["force"])
+    save_jacobian(_chain(transform, moving, like, options), output, log=log, force=options["force"])
+
+
+def _chain(transform: tuple[str, ...], moving: Path, like: Path, keywords: dict[str, object]) -> Chain:
+    from mipaffine.jobs.transforms.building import build_chain, chain_ends
+
+    options = TransformOptions.from_keywords(keywords)
+    return build_chain(transform, chain_ends(moving, like, options.mipav_flip, ("moving", "like")), options)

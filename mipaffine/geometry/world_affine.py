@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
+from mipaffine._support.types import Floats
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.mtx_settings import MtxSettings
 from mipaffine.geometry.series import TransformSeries
@@ -26,9 +29,26 @@ class WorldAffine:
     subject: str | None = None
     """FreeSurfer's, by which its tools find the anatomy."""
 
+    is_warp = False
+    description = "affine"
+
     @classmethod
     def in_space_and_time(cls, transform: SpaceTimeAffine) -> WorldAffine:
         return cls(TransformSeries([transform.matrix]), time=time_of(transform))
+
+    @property
+    def linear(self) -> WorldAffine:
+        return self
+
+    @property
+    def nearest_matrices(self) -> TransformSeries:
+        return self.matrices
+
+    def push(self) -> Floats:
+        return np.asarray(self.matrices[0])
+
+    def pull(self, volume: int) -> Floats:
+        return np.asarray(self.matrices[volume % len(self.matrices)].inv())
 
     def inv(self) -> WorldAffine:
         # A .mtx's grid and pad describe its forward result only.

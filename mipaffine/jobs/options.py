@@ -1,13 +1,15 @@
 """The options of resampling, in the small groups that its stages take.
 
-Each is declared here once: the command's flags and a manifest's columns are made from these fields.
-Nothing heavy is imported, since --help reads them.
+Each has its one home here: the command's flags, a manifest's columns and Python's keywords all pass through these
+fields. Nothing heavy is imported, since --help reads them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, NoReturn, Self, TypeAlias, get_args
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self, TypeAlias, get_args
 
 from mipaffine._support.choices import (
     Border,
@@ -21,229 +23,314 @@ from mipaffine._support.choices import (
     Strain,
     TimeKernel,
 )
-from mipaffine.errors import OptionError
-from mipaffine.sampling.kernels import KERNELS, KernelName
+from mipaffine._support.flags import OptionGroup, flag
+from mipaffine.errors import OptionError, option
+from mipaffine.jobs import option_checks as checks
+from mipaffine.jobs.option_checks import Numbers
+from mipaffine.sampling.kernels import KERNELS, Kernel
 
 if TYPE_CHECKING:
-    from numpy.typing import ArrayLike, DTypeLike
-
     from mipaffine._support.cluster import Scheduler
-    from mipaffine._support.types import Floats, PathLike
+    from mipaffine._support.types import DType
     from mipaffine.formats.images.registry import ImageLike
 
 Progress: TypeAlias = Callable[[int, int], object]
-Syntax: TypeAlias = Literal["numbers", "number", "count", "amount", "word", "text", "file", "files", "switch"]
+
+TRANSFORM = "Transform"
+GRID = "Output grid"
+VALUES = "Values"
+FILES = "Files"
+DIRECTIONS = "Diffusion, tensors and vectors"
+TIME = "Time"
+RUNNING = "Running"
+MIPAV = "MIPAV and PROJ"
+SECTIONS = (TRANSFORM, GRID, VALUES, FILES, DIRECTIONS, TIME, RUNNING, MIPAV)
+"""The headings of the command's help, the common ones first."""
 
 
-class Flag(NamedTuple):
-    """How an option is typed, on the command line or in a manifest."""
+@dataclass(frozen=True, eq=False, repr=False)
+class InputOptions(OptionGroup):
+    """What to read."""
 
-    syntax: Syntax
-    """An amount is a number that may have a unit, or a word."""
-    help: str
-    metavar: str | None
-    counts: tuple[int, ...]
-    """How many numbers it may have."""
-    words: tuple[str, ...]
-    default: Any
-    """A switch that is on by default is only turned off; one whose default is None goes either way."""
-
-
-def flag(
-    syntax: Syntax,
-    help: str,
-    metavar: str | None = None,
-    *,
-    counts: tuple[int, ...] = (),
-    words: Sequence[str] = (),
-    default: Any = None,
-) -> Any:
-    return Flag(syntax, help, metavar, counts, tuple(words), default)
-
-
-class Options:
-    """A frozen group. Not a dataclass: making these would add a tenth to the command's start."""
-
-    _defaults: ClassVar[dict[str, Any]]
-
-    def __init_subclass__(cls) -> None:
-        declared = {name: vars(cls)[name] for name in cls.__annotations__}
-        cls._defaults = {name: each.default if isinstance(each, Flag) else each for name, each in declared.items()}
-
-    def __init__(self, keywords: Mapping[str, Any]) -> None:
-        """Takes this group's share of a call's keywords. None means the default."""
-        own = vars(self)
-        for name, default in self._defaults.items():
-            own[name] = default if keywords.get(name) is None else keywords[name]
-
-    def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise AttributeError("options are frozen; use changed()")
-
-    def changed(self, **changes: Any) -> Self:
-        return type(self)(vars(self) | changes)
-
-    @classmethod
-    def flags(cls) -> dict[str, Flag]:
-        return {name: each for name, each in vars(cls).items() if isinstance(each, Flag)}
-
-    def given(self, *names: str) -> list[str]:
-        """Those of these options that ask for something."""
-        return [name for name in names if (value := getattr(self, name, None)) is not None and value is not False]
-
-
-class WorldPoint(NamedTuple):
-    """A centre that is a point of the moving image, and goes through a chain's files with it."""
-
-    position: Floats
-
-
-class InputOptions(Options):
-    series: int | str | None = flag(
-        "text", "Which series of a DICOM folder; `info` lists them.", "NUMBER|UID|DESCRIPTION"
+    series: str | None = flag(
+        "text", FILES, "Which series of a DICOM folder; `info` lists them.", "NUMBER|UID|DESCRIPTION", check=checks.text
     )
 
 
-class TransformOptions(Options):
-    translate: ArrayLike | None = flag(
-        "numbers", "Shift right, forward and up, in mm. Two values in 2D.", "X,Y,Z", counts=(3, 2)
-    )
-    rotate: ArrayLike | None = flag("numbers", "Degrees about each axis. One angle in 2D.", "X,Y,Z", counts=(3, 1))
-    skew: ArrayLike | None = flag("numbers", "Shear, by MIPAV's skew factors.", "X,Y,Z", counts=(3, 2))
-    zoom: ArrayLike | None = flag(
-        "numbers", "Scale by these factors, or by one for all axes. A negative one mirrors.", "X,Y,Z", counts=(3, 2, 1)
-    )
-    center: str | ArrayLike | WorldPoint | None = flag(
+@dataclass(frozen=True, eq=False, repr=False)
+class TransformOptions(OptionGroup):
+    """What acts after a chain's files."""
+
+    translate: Numbers | None = flag(
         "numbers",
-        "The point that rotate, skew and zoom leave in place.  [default: image]",
+        TRANSFORM,
+        "Shift right, forward and up, in mm. Two values in 2D.",
         "X,Y,Z",
         counts=(3, 2),
-        words=(*get_args(Center), "voi"),
+        check=checks.numbers,
+    )
+    rotate: Numbers | None = flag(
+        "numbers", TRANSFORM, "Degrees about each axis. One angle in 2D.", "X,Y,Z", counts=(3, 1), check=checks.numbers
+    )
+    skew: Numbers | None = flag(
+        "numbers", MIPAV, "Shear, by MIPAV's skew factors.", "X,Y,Z", counts=(3, 2), check=checks.numbers
+    )
+    zoom: Numbers | None = flag(
+        "numbers",
+        TRANSFORM,
+        "Scale by these factors, or by one for all axes. A negative one mirrors.",
+        "X,Y,Z",
+        counts=(3, 2, 1),
+        check=checks.numbers,
+    )
+    center: Center | Literal["voi"] | Numbers = flag(
+        "numbers",
+        TRANSFORM,
+        "The point that rotate, skew and zoom leave in place.",
+        "X,Y,Z",
+        counts=(3, 2),
+        words=checks.CENTERS,
+        default="image",
+        check=checks.center,
     )
     space: ParameterSpace = flag(
         "word",
-        "The axes of translate, rotate, skew and zoom: RAS, or the image's own as in MIPAV.  [default: world]",
+        MIPAV,
+        "The axes of translate, rotate, skew and zoom: RAS, or the image's own as in MIPAV.",
         words=get_args(ParameterSpace),
         default="world",
     )
-    proj: str | None = flag("text", "PROJ's affine, in mm and seconds. It acts last.", "STRING")
+    proj: str | None = flag("text", MIPAV, "PROJ's affine, in mm and seconds. It acts last.", "STRING")
     mipav_flip: bool = flag(
         "switch",
+        MIPAV,
         "For files from a MIPAV whose preference FlipNIFTIRead is off, which keeps NIfTI's y axis as stored.",
         default=True,
     )
 
+    @property
+    def parameters(self) -> dict[str, Numbers]:
+        """Those of the four that were given."""
+        return {name: getattr(self, name) for name in self.given("translate", "rotate", "skew", "zoom")}
 
-class GridOptions(Options):
-    like: ImageLike | None = flag("file", "The reference (fixed) image, whose grid the output gets.", "REF")
-    spacing: ArrayLike | None = flag(
-        "numbers", "New voxel size in mm; one value for all. 0 keeps an axis as it is.", "X,Y,Z", counts=(3, 2, 1)
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GridOptions(OptionGroup):
+    """Where the output's voxels lie."""
+
+    like: ImageLike | None = flag(
+        "file", GRID, "The reference (fixed) image, whose grid the output gets.", "REF", check=checks.as_given
     )
-    shape: ArrayLike | None = flag("numbers", "New voxel counts.", "X,Y,Z", counts=(3, 2))
-    fit: bool = flag("switch", "Use the smallest grid that holds the whole result.", default=False)
-    pad: bool | None = flag("switch", "Grow the grid to hold the result, as MIPAV does.")
-    orientation: str | None = flag("word", "Permute and flip the axes to these three letters, losslessly.", "RAS")
-    deoblique: bool = flag("switch", "Use an axis-aligned grid that holds the whole result.", default=False)
+    spacing: Numbers | None = flag(
+        "numbers",
+        GRID,
+        "New voxel size in mm; one value for all. 0 keeps an axis as it is.",
+        "X,Y,Z",
+        counts=(3, 2, 1),
+        check=checks.spacing,
+    )
+    shape: Numbers | None = flag("numbers", GRID, "New voxel counts.", "X,Y,Z", counts=(3, 2), check=checks.counts)
+    fit: bool = flag("switch", GRID, "Use the smallest grid that holds the whole result.", default=False)
+    pad: bool | None = flag("switch", MIPAV, "Grow the grid to hold the result, as MIPAV does.")
+    orientation: str | None = flag(
+        "word", GRID, "Permute and flip the axes to these three letters, losslessly.", "RAS", check=checks.orientation
+    )
+    deoblique: bool = flag("switch", GRID, "Use an axis-aligned grid that holds the whole result.", default=False)
 
-    def check(self) -> None:
-        if (boxes := self.given("fit", "deoblique")) and (rivals := self.given("like", "shape", "pad")):
-            raise OptionError(f"--{boxes[0]} chooses the output's extent, and so does --{rivals[0]}. Keep one of them.")
+    def __post_init__(self) -> None:
+        boxes = self.given("fit", "deoblique")
+        rivals = self.given("like", "shape", "pad")
+        if boxes and rivals:
+            raise OptionError(
+                f"{self.typed(boxes[0])} chooses the output's extent, and so does {self.typed(rivals[0])}. "
+                "Keep one of them."
+            )
 
 
-class VoxelOptions(Options):
-    interp: KernelName | None = flag(
+@dataclass(frozen=True, eq=False, repr=False)
+class VoxelOptions(OptionGroup):
+    """What values the output's voxels get."""
+
+    interp: Kernel | None = flag(
         "word",
+        VALUES,
         f"{', '.join(KERNELS)}. Use label for masks and label maps; nearest also blends nothing. Those after "
-        "linear are sharper and slower.  [default: linear]",
+        "linear are sharper and slower.",
         "KERNEL",
         words=tuple(KERNELS),
+        otherwise="linear",
+        check=checks.kernel,
     )
-    fill: float | str = flag(
-        "amount", "The value outside the input. For CT, min gives air.  [default: 0]", "V|min|nan", default=0
+    fill: complex | Literal["min"] = flag(
+        "amount",
+        VALUES,
+        "The value outside the input. For CT, min gives air.",
+        "V|min|nan",
+        default=0,
+        check=checks.fill,
     )
     border: Border = flag(
         "word",
-        "Where the input ends: at its outer voxels' edges, or where MIPAV ends it.  [default: voxel]",
+        MIPAV,
+        "Where the input ends: at its outer voxels' edges, or where MIPAV ends it.",
         words=get_args(Border),
         default="voxel",
     )
-    clip: bool | None = flag("switch", "Limit results to the input's range.  [default: clip]")
-    antialias: bool = flag(
-        "switch", "Smooth first where the output is coarser; not for nearest or label.", default=False
+    dtype: DType | None = flag(
+        "word", VALUES, "The output's type, such as float32.", "T", otherwise="the input's", check=checks.dtype
     )
-    dtype: DTypeLike | None = flag("word", "The output's type, such as float32.  [default: the input's]", "T")
-    header_only: bool = flag("switch", "Move the affine and leave the voxels.", default=False)
+    antialias: bool = flag(
+        "switch", VALUES, "Smooth first where the output is coarser; not for nearest or label.", default=False
+    )
+    clip: bool | None = flag("switch", VALUES, "Limit results to the input's range.", otherwise="clip")
+    header_only: bool = flag("switch", GRID, "Move the affine and leave the voxels.", default=False)
 
 
-class DirectionOptions(Options):
+@dataclass(frozen=True, eq=False, repr=False)
+class DirectionOptions(OptionGroup):
+    """What the voxels hold."""
+
     data: DataKind | None = flag(
         "word",
-        "What a voxel holds. The last three are reoriented; an axis is a vector whose sign means nothing.  "
-        "[default: what the file declares, else scalar]",
+        DIRECTIONS,
+        "What a voxel holds. The last three are reoriented; an axis is a vector whose sign means nothing.",
         words=get_args(DataKind),
+        otherwise="what the file declares, else scalar",
     )
     convention: Convention | None = flag(
         "word",
+        DIRECTIONS,
         "The package that wrote those components, or their frame, where the file does not say.",
         words=get_args(Convention),
     )
     strain: Strain = flag(
         "word",
-        "Under shear, ppd follows the principal direction, and fs only rotates.  [default: ppd]",
+        DIRECTIONS,
+        "Under shear, ppd follows the principal direction, and fs only rotates.",
         words=get_args(Strain),
         default="ppd",
     )
 
 
-class GradientOptions(Options):
-    bvec: PathLike | None = flag("file", "FSL's gradient directions.  [default: IN's stem + .bvec]", "FILE")
-    bval: PathLike | None = flag("file", "FSL's b-values.  [default: IN's stem + .bval]", "FILE")
-    grad: PathLike | None = flag("file", "MRtrix's gradient table.  [default: IN's stem + .b]", "FILE")
-    gradients: bool = flag("switch", "Leave the gradients behind.", default=True)
+@dataclass(frozen=True, eq=False, repr=False)
+class GradientOptions(OptionGroup):
+    """A diffusion series' table."""
+
+    bvec: Path | None = flag("file", DIRECTIONS, "FSL's gradient directions.", "FILE", otherwise="IN's stem + .bvec")
+    bval: Path | None = flag("file", DIRECTIONS, "FSL's b-values.", "FILE", otherwise="IN's stem + .bval")
+    grad: Path | None = flag("file", DIRECTIONS, "MRtrix's gradient table.", "FILE", otherwise="IN's stem + .b")
+    gradients: bool = flag("switch", DIRECTIONS, "Leave the gradients behind.", default=True)
 
 
-class TimeOptions(Options):
-    tr: float | None = flag("number", "Resample along time onto this step.", "SECONDS")
+@dataclass(frozen=True, eq=False, repr=False)
+class TimeOptions(OptionGroup):
+    """Resampling along time."""
+
+    tr: float | None = flag("number", TIME, "Resample along time onto this step.", "SECONDS", check=checks.seconds)
     time_interp: TimeKernel | None = flag(
-        "word", "The kernel along time, for --tr.  [default: the one most like --interp]", words=get_args(TimeKernel)
+        "word",
+        TIME,
+        "The kernel along time, for --tr.",
+        words=get_args(TimeKernel),
+        otherwise="the one most like --interp",
     )
 
 
-class RunOptions(Options):
+@dataclass(frozen=True, eq=False, repr=False)
+class RunOptions(OptionGroup):
+    """How the work is done, which leaves the result as it is."""
+
+    threads: int | None = flag(
+        "count", RUNNING, "How many threads to use.", "N", otherwise="the usable cores", check=checks.count
+    )
     engine: EngineName = flag(
         "word",
-        "native is our C++, and scipy is slower. auto takes native if it is built.  [default: auto]",
+        RUNNING,
+        "native is our C++, and scipy is slower. auto takes native if it is built.",
         words=get_args(EngineName),
         default="auto",
     )
-    threads: int | None = flag("count", "How many threads to use.  [default: the usable cores]", "N")
     progress: Progress | None = None
 
 
-class CompanionOptions(Options):
-    voi: PathLike | Sequence[PathLike] = flag(
-        "files", "Move these contours or points too. With out.nii, roi.xml becomes out_roi.xml.", "FILE", default=()
+@dataclass(frozen=True, eq=False, repr=False)
+class CompanionOptions(OptionGroup):
+    """VOIs that move with the image."""
+
+    voi: tuple[Path, ...] = flag(
+        "files",
+        FILES,
+        "Move these contours or points too. With out.nii, roi.xml becomes out_roi.xml.",
+        "FILE",
+        default=(),
+        check=checks.paths,
     )
-    reslice: bool = flag("switch", "Draw the moved contours anew in the output's slices.", default=False)
+    reslice: bool = flag("switch", FILES, "Draw the moved contours anew in the output's slices.", default=False)
     points_space: PointSpace | None = flag(
-        "word", "The space of points in a file that declares none.", words=get_args(PointSpace)
+        "word", FILES, "The space of points in a file that declares none.", words=get_args(PointSpace)
     )
 
 
-class OutputOptions(Options):
+@dataclass(frozen=True, eq=False, repr=False)
+class OutputOptions(OptionGroup):
+    """How the result is written."""
+
     to: OutputKind | None = flag(
-        "word", "Write a derived DICOM series into the folder OUT.", words=get_args(OutputKind)
+        "word", FILES, "Write a derived DICOM series into the folder OUT.", words=get_args(OutputKind)
     )
-    preview: PathLike | None = flag("file", "Draw the image before and after, and its edges over --like.", "OUT.png")
-    memory: int | str | None = flag(
+    preview: Path | None = flag("file", FILES, "Draw the image before and after, and its edges over --like.", "OUT.png")
+    memory: int | None = flag(
         "amount",
+        RUNNING,
         "The most memory to use, such as 2GB. A .nii or .zarr that needs more is resampled in blocks.",
         "LIMIT",
+        check=checks.memory,
     )
-    scheduler: Scheduler | None = flag("text", "Run on this dask.distributed cluster.", "ADDRESS")
-    force: bool = flag("switch", "Replace an existing output.", default=False)
+    scheduler: Scheduler | None = flag("text", RUNNING, "Run on this dask.distributed cluster.", "ADDRESS")
+    force: bool = flag("switch", FILES, "Replace an existing output.", default=False)
 
 
-FLAGS = {name: each for group in Options.__subclasses__() for name, each in group.flags().items()}
+class ResampleOptions(NamedTuple):
+    """The groups that resampling in memory takes."""
+
+    input: InputOptions
+    transform: TransformOptions
+    grid: GridOptions
+    voxels: VoxelOptions
+    directions: DirectionOptions
+    time: TimeOptions
+    run: RunOptions
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, object]) -> Self:
+        options = cls(
+            InputOptions.from_keywords(keywords),
+            TransformOptions.from_keywords(keywords),
+            GridOptions.from_keywords(keywords),
+            VoxelOptions.from_keywords(keywords),
+            DirectionOptions.from_keywords(keywords),
+            TimeOptions.from_keywords(keywords),
+            RunOptions.from_keywords(keywords),
+        )
+        if options.voxels.header_only:
+            options._refuse_new_voxels()
+        return options
+
+    def _refuse_new_voxels(self) -> None:
+        needs_new_voxels = {
+            self.grid: ("spacing", "shape", "fit", "pad", "deoblique"),
+            self.voxels: ("antialias", "dtype"),
+            self.time: ("tr",),
+        }
+        for group, names in needs_new_voxels.items():
+            if asked := group.given(*names):
+                raise OptionError(
+                    f"{option('header_only', True)} leaves the voxels as they are, so it cannot do "
+                    f"{group.typed(asked[0])}. Keep one."
+                )
+
+
+FLAGS = {name: each for group in OptionGroup.__subclasses__() for name, each in group.flags().items()}
 """All of `mipaffine resample`'s, by keyword."""
 FOR_ALL_ROWS = {name: each for name, each in FLAGS.items() if name not in ("force", "scheduler", "preview", "voi")}
 """Those that `batch` takes for every row."""

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,19 +14,18 @@ from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import OptionError, warn
 from mipaffine.formats.atomic import atomic_output, check_writable
-from mipaffine.formats.images.registry import ImageLike, open_header
+from mipaffine.formats.images.registry import ImageLike
 from mipaffine.formats.surfaces.registry import read_surface, write_surface
 from mipaffine.formats.tracts.tracts import Batch, Tracts, module_for
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import Grid
-from mipaffine.jobs.options import TransformOptions, WorldPoint
-from mipaffine.jobs.transforms.chain import Chain, compose
-from mipaffine.jobs.transforms.placement import chain_ends
-from mipaffine.jobs.transforms.reading import TransformLike, read_steps
-from mipaffine.warps.warp import Warp
+from mipaffine.jobs.options import TransformOptions
+from mipaffine.jobs.transforms.building import Cargo, build_chain, chain_ends
+from mipaffine.jobs.transforms.chain import Chain
+from mipaffine.jobs.transforms.reading import TransformLike
 
 
-@suggesting
+@overload  # type: ignore[misc]  # see `suggesting`
 def transform_surface_file(
     path: PathLike,
     output: PathLike,
@@ -37,11 +37,22 @@ def transform_surface_file(
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
     zoom: "ArrayLike | None" = None,
-    center: "Literal['image', 'origin'] | ArrayLike | None" = None,
+    center: "Literal['image', 'origin'] | ArrayLike | None" = "image",
     space: ParameterSpace | None = "world",
     proj: str | None = None,
     mipav_flip: bool | None = True,
     force: bool = False,
+) -> None: ...
+@suggesting
+def transform_surface_file(
+    path: PathLike,
+    output: PathLike,
+    transform: "TransformLike" = None,
+    *,
+    image: "ImageLike | None" = None,
+    like: "ImageLike | None" = None,
+    force: bool = False,
+    **keywords: Any,
 ) -> None:
     """Move a surface to where `resample` puts its image. A mirror reverses the triangles.
 
@@ -70,18 +81,18 @@ def transform_surface_file(
     >>> import mipaffine as ma
     >>> ma.transform_surface_file("lh.white.gii", "lh.aligned.gii", "0GenericAffine.mat")
     """
-    options = TransformOptions(locals())
+    options = TransformOptions.from_keywords(keywords)
     check_writable(Path(output), force=force)
-    images = chain_ends(open_header(image), like, options.mipav_flip)
+    images = chain_ends(image, like, options.mipav_flip)
     surface = read_surface(Path(path), images.moving.grid if images.moving else None)
-    chain = _chain(transform, options, images, surface.grid)
-    (push,) = chain.nearest
-    points = chain.warp._all_pushed(surface.points, str(path)) if chain.has_warp else push.apply(surface.points)
+    chain = _chain_for_points(transform, images, options, surface.grid)
+    (push,) = chain.nearest_matrices
+    points = chain.all_pushed(surface.points, str(path))
     triangles = surface.triangles[:, ::-1] if push.det() < 0 else surface.triangles
     write_surface(replace(surface, points=points, triangles=triangles, push=push), Path(output), force=force)
 
 
-@suggesting
+@overload  # type: ignore[misc]  # see `suggesting`
 def transform_tracts_file(
     path: PathLike,
     output: PathLike,
@@ -93,11 +104,22 @@ def transform_tracts_file(
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
     zoom: "ArrayLike | None" = None,
-    center: "Literal['image', 'origin'] | ArrayLike | None" = None,
+    center: "Literal['image', 'origin'] | ArrayLike | None" = "image",
     space: ParameterSpace | None = "world",
     proj: str | None = None,
     mipav_flip: bool | None = True,
     force: bool = False,
+) -> None: ...
+@suggesting
+def transform_tracts_file(
+    path: PathLike,
+    output: PathLike,
+    transform: "TransformLike" = None,
+    *,
+    image: "ImageLike | None" = None,
+    like: "ImageLike | None" = None,
+    force: bool = False,
+    **keywords: Any,
 ) -> None:
     """Move streamlines to where `resample` puts their image, in constant memory.
 
@@ -124,34 +146,46 @@ def transform_tracts_file(
     >>> import mipaffine as ma
     >>> ma.transform_tracts_file("tracks.tck", "aligned.trk", "0GenericAffine.mat", like="fixed.nii.gz")
     """
-    options, writer = TransformOptions(locals()), module_for(Path(output))
-    images = chain_ends(open_header(image), like, options.mipav_flip)
+    options = TransformOptions.from_keywords(keywords)
+    writer = module_for(Path(output))
+    images = chain_ends(image, like, options.mipav_flip)
     start = images.moving.grid if images.moving else None
     tracts = module_for(Path(path)).read(Path(path), start)
-    chain = _chain(transform, options, images, tracts.grid)
-
-    def batches() -> Iterator[Batch]:
-        if chain.has_warp:
-            yield from _warped(tracts, chain.warp)
-            return
-        for batch in tracts.batches():
-            with np.errstate(invalid="ignore"):
-                yield batch._replace(points=chain.matrices[0].apply(batch.points))
-
+    chain = _chain_for_points(transform, images, options, tracts.grid)
+    batches = partial(_warped if chain.has_warp else _moved, tracts, chain)
     grid = images.reference.grid if images.reference else tracts.grid or start
     with atomic_output(Path(output), force=force) as staged, staged.open("wb") as file:
         writer.write(replace(tracts, batches=batches, grid=grid), file, Path(output))
 
 
-def _warped(tracts: Tracts, warp: Warp) -> Iterator[Batch]:
+def _chain_for_points(
+    transform: TransformLike, images: ImagePair, options: TransformOptions, recorded_grid: Grid | None
+) -> Chain:
+    chain = build_chain(transform, images, options, Cargo(recorded_grid=recorded_grid))
+    chain.require_one("points move")
+    chain.require_inverse()
+    return chain
+
+
+def _moved(tracts: Tracts, chain: Chain) -> Iterator[Batch]:
+    for batch in tracts.batches():
+        with np.errstate(invalid="ignore"):
+            points = chain.pushed(batch.points)
+        yield batch._replace(points=points)
+
+
+def _warped(tracts: Tracts, chain: Chain) -> Iterator[Batch]:
     """Without the streamlines that lose a point, since joining its neighbours would invent a path."""
     lost_points = points = lost_lines = lines = 0
     for batch in tracts.batches():
-        moved = warp._pushed(batch.points)
-        is_lost, owners = np.isnan(moved[:, 0]), np.repeat(np.arange(len(batch.lengths)), batch.lengths)
+        moved = chain.pushed(batch.points)
+        is_lost = np.isnan(moved[:, 0])
+        owners = np.repeat(np.arange(len(batch.lengths)), batch.lengths)
         kept = np.bincount(owners[is_lost], minlength=len(batch.lengths)) == 0
-        lost_points, points = lost_points + int(is_lost.sum()), points + len(moved)
-        lost_lines, lines = lost_lines + int((~kept).sum()), lines + len(kept)
+        lost_points += int(is_lost.sum())
+        points += len(moved)
+        lost_lines += int((~kept).sum())
+        lines += len(kept)
         if kept.any():
             yield Batch(
                 moved[kept[owners]],
@@ -160,22 +194,7 @@ def _warped(tracts: Tracts, warp: Warp) -> Iterator[Batch]:
                 None if batch.properties is None else batch.properties[kept],
             )
     if lost_lines:
-        loss = f"{tracts.name}: {warp._loss(lost_points, points)}"
+        loss = f"{tracts.name}: {chain.loss(lost_points, points)}"
         if lost_lines == lines:
             raise OptionError(f"{loss}, and no streamline is whole. Check the direction (inv:).")
         warn(f"{loss}. {lost_lines:,} of {lines:,} streamlines are left out, so a file of weights no longer fits.")
-
-
-def _chain(transform: TransformLike, options: TransformOptions, images: ImagePair, recorded: Grid | None) -> Chain:
-    """The grid that the file records gives a centre, but cannot stand in for the image that a matrix was made on."""
-    about_image = options.center is None or (isinstance(options.center, str) and options.center.lower() == "image")
-    if images.moving is None and about_image and options.given("rotate", "skew", "zoom"):
-        if recorded:
-            options = options.changed(center=WorldPoint(recorded.center))
-        elif options.center is None:
-            warn("with no image, the parameters act about the origin. Give --image or --center to choose.")
-            options = options.changed(center="origin")
-    chain = compose(read_steps(transform, images), options)
-    chain.require_one("points move")
-    chain.require_inverse()
-    return chain

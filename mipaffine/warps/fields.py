@@ -10,12 +10,16 @@ from numpy.typing import ArrayLike
 
 from mipaffine._support.types import Array, Floats
 from mipaffine.geometry.factors import homogeneous
-from mipaffine.sampling.routes import Beyond, Deformation
+from mipaffine.sampling.routes import Beyond, Deformation, Inverse
 
 IDENTITY = np.eye(4)
 
 _ROUND_OFF = 1e-3  # of a voxel; a field's outer centres are inside it, whatever its float32 header says
 _SAMPLES = 12  # along each axis, for a trend
+_FEWEST_SAMPLES = 100
+_SPREAD_SAMPLES = 5003  # a prime, so that they do not line up with a mask's rows
+_ON_THE_EDGE = 1e-9  # of a voxel; settles on which side a point falls that is exactly on a bound
+_FLAT_CONDITION = 1e6
 
 
 def displacement_field(
@@ -29,8 +33,9 @@ def displacement_field(
 ) -> Deformation:
     """x goes to `matrix` x plus `gain` times its vector. With `half_voxel`, it ends at its outer voxels' faces."""
     margin = 0.5 if half_voxel else _ROUND_OFF
-    bounds = np.full(3, -margin - 1e-9), np.array(values.shape[:3]) - 1 + margin - 1e-9
-    return _deformation(values, 1, to_index, gain, matrix, bounds, beyond)
+    low = np.full(3, -margin - _ON_THE_EDGE)
+    high = np.array(values.shape[:3]) - 1 + margin - _ON_THE_EDGE
+    return _deformation(values, 1, to_index, gain, matrix, low, high, beyond)
 
 
 def position_field(
@@ -48,8 +53,9 @@ def control_grid(
     """As `displacement_field`. It ends where a point would lack one of its 4 x 4 x 4 coefficients."""
     if values.shape[2:] == (1, 2):
         values = values.repeat(4, axis=2)
-    bounds = np.full(3, 1 - 1e-9), np.array(values.shape[:3]) - 2 + 1e-9
-    return _deformation(values, 3, to_index, gain, matrix, bounds, beyond)
+    low = np.full(3, 1 - _ON_THE_EDGE)
+    high = np.array(values.shape[:3]) - 2 + _ON_THE_EDGE
+    return _deformation(values, 3, to_index, gain, matrix, low, high, beyond)
 
 
 def as_displacements(positions: Array, affine: ArrayLike, sign: int = 1) -> Array:
@@ -66,12 +72,16 @@ def trend_of(field: Deformation) -> Floats:
     """The affine from indices to stored vectors that fits them best. NaN if none is finite."""
     along = (np.unique(np.linspace(*ends, _SAMPLES).astype(int)) for ends in zip(*field.span, strict=True))
     indices = np.reshape(np.meshgrid(*along), (3, -1)).T
-    if np.isfinite(field.values[*indices.T]).all(axis=1).sum() < min(len(indices), 100):  # NaN around a small mask
+    if np.isfinite(field.values[*indices.T]).all(axis=1).sum() < min(
+        len(indices), _FEWEST_SAMPLES
+    ):  # NaN around a small mask
         indices = np.argwhere(np.isfinite(field.values).all(axis=3))
-        indices = indices[:: len(indices) // 5003 + 1]
-    if not len(indices := indices[np.isfinite(field.values[*indices.T]).all(axis=1)]):
+        indices = indices[:: len(indices) // _SPREAD_SAMPLES + 1]
+    indices = indices[np.isfinite(field.values[*indices.T]).all(axis=1)]
+    if not len(indices):
         return np.full((4, 4), np.nan)
-    vectors, middle = field.values[*indices.T].astype(np.float64), indices.mean(axis=0)
+    vectors = field.values[*indices.T].astype(np.float64)
+    middle = indices.mean(axis=0)
     linear = np.linalg.lstsq(indices - middle, vectors - vectors.mean(axis=0))[0].T
     return homogeneous(linear, vectors.mean(axis=0) - linear @ middle)
 
@@ -79,7 +89,7 @@ def trend_of(field: Deformation) -> Floats:
 def nearest_pull(field: Deformation) -> Floats:
     """The 4x4 that is most like it; the identity if that one flattens space."""
     pull = field.matrix + np.vstack([field.gain @ (trend_of(field) @ field.to_index)[:3], np.zeros(4)])
-    return pull if np.isfinite(pull).all() and np.linalg.cond(pull[:3, :3]) < 1e6 else IDENTITY
+    return pull if np.isfinite(pull).all() and np.linalg.cond(pull[:3, :3]) < _FLAT_CONDITION else IDENTITY
 
 
 def _deformation(
@@ -88,13 +98,38 @@ def _deformation(
     to_index: ArrayLike,
     gain: ArrayLike,
     matrix: ArrayLike,
-    bounds: tuple[Floats, Floats],
+    low: Floats,
+    high: Floats,
     beyond: Beyond,
 ) -> Deformation:
-    (low, high), values = bounds, np.require(values, np.float32, "A")
+    values = np.require(values, np.float32, "A")
     if values.shape[3] == 2:  # it acts on x and y, at any z
         values = np.concatenate([values, np.zeros_like(values[..., :1])], axis=3)
-        low[2], high[2] = -np.inf, np.inf
+        low[2] = -np.inf
+        high[2] = np.inf
     return Deformation(
         np.asarray(matrix), values, order, np.asarray(to_index), np.asarray(gain)[:3, :3], low, high, beyond
     )
+
+
+def inverse_of(field: Deformation) -> Inverse:
+    """It is solved for at each point. Negating a field would be wrong by millimetres."""
+    guide = replace(field, values=_without_gaps(field), beyond="continued")
+    unmoved = np.linalg.inv(field.matrix) if field.beyond == "unmoved" else IDENTITY
+    return Inverse(field, guide, np.asarray(np.linalg.inv(nearest_pull(field))), np.asarray(unmoved))
+
+
+def _without_gaps(field: Deformation) -> Array:
+    """Where a vector is NaN, the nearest one that is not, carried on by the field's trend."""
+    gaps = np.asarray(~np.isfinite(field.values).all(axis=3))
+    if not gaps.any():
+        return field.values
+    from scipy import ndimage
+
+    trend = trend_of(field)
+    nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    filled = as_displacements(field.values.copy(order="F"), trend)
+    filled[gaps] = filled[*nearest[:, gaps]]
+    filled = as_displacements(filled, trend, -1)
+    np.copyto(filled, field.values, where=~gaps[..., None])
+    return filled

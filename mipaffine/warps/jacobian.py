@@ -17,9 +17,11 @@ def jacobians(route: Route, indices: Floats, axes: Floats, engine: Engine) -> Fl
     """
     columns = []
     for step in _STEP * np.eye(3)[:, :, None]:
-        ahead, behind = engine.follow(route, indices + step), engine.follow(route, indices - step)
+        ahead = engine.follow(route, indices + step)
+        behind = engine.follow(route, indices - step)
         column = (ahead - behind) / 2
-        if len(at := np.flatnonzero(np.isnan(column[0]))):
+        at = np.flatnonzero(np.isnan(column[0]))
+        if len(at):
             here = engine.follow(route, indices[:, at])
             column[:, at] = np.fmin(ahead[:, at] - here, here - behind[:, at])
         columns.append(column)

@@ -1,21 +1,50 @@
-"""A warp as a step of a chain, and the routes that points take through such steps."""
+"""The steps of a chain: what each one answers, a warp as one, and several in a row."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import TypeAlias
+from typing import Protocol, Self
 
 import numpy as np
 
+from mipaffine._support.types import Floats
+from mipaffine.errors import OptionError
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
+from mipaffine.sampling.engine import choose_engine
 from mipaffine.sampling.routes import Deformation, Inverse, Leg, Route
-from mipaffine.warps.fields import IDENTITY, nearest_pull
-from mipaffine.warps.inverse import inverse_of
+from mipaffine.warps.fields import IDENTITY, inverse_of, nearest_pull
+from mipaffine.warps.jacobian import jacobians
+
+_DIFFERENCE = 0.1  # mm; far below any field's voxels, and far above float32's round-off
+
+
+class Step(Protocol):
+    """A push in world RAS mm. `WorldAffine` and `WarpStep` are the two kinds."""
+
+    @property
+    def is_warp(self) -> bool: ...
+
+    @property
+    def description(self) -> str: ...
+
+    @property
+    def linear(self) -> WorldAffine:
+        """What its file states apart from any field: matrices, grids, time terms."""
+
+    @property
+    def nearest_matrices(self) -> TransformSeries:
+        """The matrices that are most like it."""
+
+    def inv(self) -> Step: ...
+
+    def push(self) -> Leg: ...
+
+    def pull(self, volume: int) -> Leg: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +52,9 @@ class WarpStep:
     field: Deformation
     """The pull that its file holds."""
     linear: WorldAffine
-    """The grids that its file records, and the affine that it states apart from the field, if any."""
     is_inverted: bool = False
+
+    is_warp = True
 
     @classmethod
     def of(
@@ -33,64 +63,101 @@ class WarpStep:
         matrices = TransformSeries([IDENTITY if push is None else push])
         return cls(field, WorldAffine(matrices, moving, reference, planar=bool(np.isinf(field.low[2]))))
 
+    @property
+    def description(self) -> str:
+        kind = "B-spline" if self.field.order == 3 else "field"
+        return f"{kind} of {' x '.join(map(str, self.field.values.shape[:3]))}"
+
+    @cached_property
+    def nearest_matrices(self) -> TransformSeries:
+        pull = TransMatrix(nearest_pull(self.field))
+        return TransformSeries([pull if self.is_inverted else pull.inv()])
+
     def inv(self) -> WarpStep:
         return replace(self, linear=self.linear.inv(), is_inverted=not self.is_inverted)
 
-    @property
-    def pull(self) -> Leg:
-        return self._inverse if self.is_inverted else self.field
-
-    @property
     def push(self) -> Leg:
         return self.field if self.is_inverted else self._inverse
 
-    @cached_property
-    def nearest(self) -> TransMatrix:
-        """The push that is most like it."""
-        pull = TransMatrix(nearest_pull(self.field))
-        return pull if self.is_inverted else pull.inv()
+    def pull(self, volume: int) -> Leg:
+        return self._inverse if self.is_inverted else self.field
 
     @cached_property
     def _inverse(self) -> Inverse:
         return inverse_of(self.field)
 
 
-Step: TypeAlias = WorldAffine | WarpStep
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Several in a row, as one transform."""
+
+    steps: tuple[Step, ...]
+    """In the order in which the image moves."""
+    name: str
+    """For messages."""
+
+    @property
+    def has_warp(self) -> bool:
+        return any(step.is_warp for step in self.steps)
+
+    @cached_property
+    def linear(self) -> WorldAffine:
+        """The product of the matrices alone, with all else that the files said."""
+        return reduce(lambda product, later: later.after(product), (step.linear for step in self.steps))
+
+    @cached_property
+    def nearest_matrices(self) -> TransformSeries:
+        return reduce(lambda product, later: later @ product, (step.nearest_matrices for step in self.steps))
+
+    def inv(self) -> Self:
+        return replace(self, steps=inverted(self.steps))
+
+    def pull_route(self, volume: int = 0) -> Route:
+        """From the reference to the moving image."""
+        return tuple(step.pull(volume) for step in reversed(self.steps))
+
+    def push_route(self) -> Route:
+        return tuple(step.push() for step in self.steps)
+
+    def pushed(self, points: Floats) -> Floats:
+        """Where points of shape (n, 3) go. Those that a warp takes nowhere are NaN."""
+        if not self.has_warp:
+            return self.linear.matrices[0].apply(points)
+        moved = choose_engine().follow(self.push_route(), points.T).T
+        moved[~np.isfinite(moved).all(axis=1)] = np.nan
+        return moved
+
+    def all_pushed(self, points: Floats, what: str) -> Floats:
+        """For a file that has no place for a lost point."""
+        moved = self.pushed(points)
+        lost = np.flatnonzero(np.isnan(moved[:, 0]))
+        if self.has_warp and len(lost):
+            first = ", ".join(f"{number:.1f}" for number in points[lost[0]])
+            raise OptionError(
+                f"{what}: {self.loss(len(lost), len(moved))}; the first is at RAS ({first}). Check the direction "
+                "(inv:), remove those points, or give a warp that covers them."
+            )
+        return moved
+
+    def push_jacobians(self, points: Floats) -> Floats:
+        """Of shape (3, 3, n)."""
+        scale = np.diag([_DIFFERENCE, _DIFFERENCE, _DIFFERENCE, 1])
+        return jacobians((scale, *self.push_route()), points.T / _DIFFERENCE, scale[:3, :3], choose_engine())
+
+    def loss(self, lost: int, total: int) -> str:
+        return f"{lost:,} of {total:,} points have no inverse in {self.name}, or lie beyond its field"
 
 
-def linear_part(step: Step) -> WorldAffine:
-    return step.linear if isinstance(step, WarpStep) else step
+def inverted(steps: Iterable[Step]) -> tuple[Step, ...]:
+    return tuple(step.inv() for step in reversed(tuple(steps)))
 
 
-def linear_product(steps: Sequence[Step]) -> WorldAffine:
-    """The product of the matrices alone, with all else that the files said."""
-    return reduce(lambda product, step: step.after(product), map(linear_part, steps))
-
-
-def multiplied(steps: Sequence[Step]) -> tuple[Step, ...]:
+def multiplied(steps: Iterable[Step]) -> tuple[Step, ...]:
     """With neighbouring matrices as one."""
     result: list[Step] = []
     for step in steps:
-        if result and isinstance(step, WorldAffine) and isinstance(last := result[-1], WorldAffine):
-            result[-1] = step.after(last)
+        if result and not step.is_warp and not result[-1].is_warp:
+            result[-1] = step.linear.after(result[-1].linear)
         else:
             result.append(step)
     return tuple(result)
-
-
-def pull_route(steps: Sequence[Step], volume: int = 0) -> Route:
-    """From the reference to the moving image. The `steps` are in the order in which the image moves."""
-    return tuple(
-        step.pull if isinstance(step, WarpStep) else np.asarray(step.matrices[volume % len(step.matrices)].inv())
-        for step in reversed(steps)
-    )
-
-
-def push_route(steps: Sequence[Step]) -> Route:
-    return tuple(step.push if isinstance(step, WarpStep) else np.asarray(step.matrices[0]) for step in steps)
-
-
-def nearest_matrices(steps: Sequence[Step]) -> TransformSeries:
-    """The pushes that are most like the steps together."""
-    parts = (TransformSeries([step.nearest]) if isinstance(step, WarpStep) else step.matrices for step in steps)
-    return reduce(lambda product, part: part @ product, parts)

@@ -10,11 +10,7 @@ from numpy.typing import ArrayLike
 from mipaffine._support.types import Floats
 from mipaffine.errors import OptionError, warn
 from mipaffine.geometry.factors import as_floats
-from mipaffine.sampling.engine import choose_engine
-from mipaffine.warps.jacobian import jacobians
-from mipaffine.warps.steps import Step, push_route
-
-_DIFFERENCE = 0.1  # mm
+from mipaffine.warps.steps import Step, Steps, inverted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +44,7 @@ class Warp:
         <Warp: inv:1Warp.nii.gz>
         """
         name = self._name.removeprefix("inv:") if self._name.startswith("inv:") else f"inv:{self._name}"
-        return Warp(tuple(step.inv() for step in reversed(self._steps)), name)
+        return Warp(inverted(self._steps), name)
 
     def apply(self, points: ArrayLike) -> Floats:
         """Move points.
@@ -75,32 +71,14 @@ class Warp:
         array = as_floats(points, "points")
         if array.shape[-1:] != (3,):
             raise OptionError(f"a warp takes points of shape (..., 3); got {array.shape}. In 2D, add a z of 0.")
-        moved = self._pushed(array.reshape(-1, 3))
-        if lost := int(np.isnan(moved[:, 0]).sum()):
-            warn(f"{self._loss(lost, len(moved))}, and are NaN.")
+        steps = steps_of(self)
+        moved = steps.pushed(array.reshape(-1, 3))
+        lost = np.count_nonzero(np.isnan(moved[:, 0]))
+        if lost:
+            warn(f"{steps.loss(int(lost), len(moved))}, and are NaN.")
         return moved.reshape(array.shape)
 
-    def _pushed(self, points: Floats) -> Floats:
-        moved = choose_engine().follow(push_route(self._steps), points.T).T
-        moved[~np.isfinite(moved).all(axis=1)] = np.nan
-        return moved
 
-    def _all_pushed(self, points: Floats, what: str) -> Floats:
-        """For a file that has no place for a lost point."""
-        moved = self._pushed(points)
-        if len(lost := np.flatnonzero(np.isnan(moved[:, 0]))):
-            first = ", ".join(f"{number:.1f}" for number in points[lost[0]])
-            raise OptionError(
-                f"{what}: {self._loss(len(lost), len(moved))}; the first is at RAS ({first}). Check the direction "
-                "(inv:), remove those points, or give a warp that covers them."
-            )
-        return moved
-
-    def _jacobians(self, points: Floats) -> Floats:
-        """Of the push, of shape (3, 3, n)."""
-        scale = np.diag([_DIFFERENCE] * 3 + [1])
-        route = (scale, *push_route(self._steps))
-        return jacobians(route, points.T / _DIFFERENCE, scale[:3, :3], choose_engine())
-
-    def _loss(self, lost: int, total: int) -> str:
-        return f"{lost:,} of {total:,} points have no inverse in {self._name}, or lie beyond its field"
+def steps_of(warp: Warp) -> Steps:
+    """A warp as the package's own code uses it."""
+    return Steps(warp._steps, warp._name)

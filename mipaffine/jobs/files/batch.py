@@ -24,8 +24,10 @@ from mipaffine.errors import (
     accessing,
     collecting_warnings,
     in_callers_words,
+    option,
 )
 from mipaffine.formats.atomic import check_permission, remove_leftovers
+from mipaffine.jobs import option_checks
 from mipaffine.jobs.files.companions import moved_voi_path
 from mipaffine.jobs.files.manifest import Row, read_manifest
 from mipaffine.jobs.files.outputs import FileOutput, SeriesOutput, output_at
@@ -95,8 +97,8 @@ def batch(
     >>> [row.status for row in ma.batch("cohort.csv", defaults={"spacing": 4})]
     ['done', 'done', 'done']
     """
-    if jobs is not None and not (isinstance(jobs, int) and jobs > 0):
-        raise OptionError(f"jobs must be a whole number, 1 or more; got {jobs!r}.")
+    if jobs is not None:
+        jobs = option_checks.count("jobs", jobs)
     if unknown := set(defaults or ()) - {"transform", *FOR_ALL_ROWS}:
         raise OptionError(f"{min(unknown)!r} cannot be given for all rows. Check its spelling, or make it a column.")
     rows = [
@@ -147,10 +149,12 @@ def _on_this_machine(
 
 def _attempt(row: Row, action: Callable[[Row], Status]) -> RowResult:
     status: Status = "failed"
-    error, start = row.problem, time.perf_counter()
+    error = row.problem
+    start = time.perf_counter()
     with collecting_warnings() as warnings:
         try:
-            status = "failed" if error else "skipped" if _is_finished(row) else action(row)
+            if not error:
+                status = "skipped" if _is_finished(row) else action(row)
         except MipaffineError as refusal:
             error = str(refusal)
         except Exception as fault:  # even this must not stop the other rows
@@ -195,14 +199,14 @@ def _arguments(row: Row) -> tuple[Path, Path, list[str] | None, Any]:
 
 
 def _target(row: Row) -> FileOutput | SeriesOutput:
-    return output_at(row.values["output"], OutputOptions(row.values))
+    return output_at(row.values["output"], OutputOptions.from_keywords(row.values))
 
 
 def _outputs(row: Row) -> list[Path]:
     target = _target(row)
-    paths, stem = target.paths(), target.path.with_name(target.stem)
+    stem = target.path.with_name(target.stem)
     return [
-        *paths,
+        *target.paths(),
         *(moved_voi_path(stem, voi) for voi in row.values.get("voi", ())),
         *filter(None, [row.values.get("preview")]),
     ]
@@ -215,14 +219,17 @@ def _is_finished(row: Row) -> bool:
         return False
     if missing:
         present = next(path for path in outputs if path not in missing)
-        raise OutputExistsError(f"{present} exists, but {missing[0]} does not. Remove the first, or use --force.")
+        raise OutputExistsError(
+            f"{present} exists, but {missing[0]} does not. Remove the first, or use {option('force', True)}."
+        )
     _target(row).check(force=True)  # a folder of that name is no result
     return True
 
 
 def _with_clashes(rows: list[Row]) -> list[Row]:
     """Rows run in any order, so no two may write one file, and none may write what one reads."""
-    writers, readers = defaultdict(list), defaultdict(list)
+    writers = defaultdict(list)
+    readers = defaultdict(list)
     for row in rows:
         for name in ("input", "like"):
             if name in row.values:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from mipaffine.errors import OptionError
+from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.vois.registry import has_voi_ending
 from mipaffine.jobs.options import CompanionOptions
@@ -26,10 +25,8 @@ class Companions:
 
     @classmethod
     def read(cls, image: Image, options: CompanionOptions, mipav_flip: bool) -> Companions:
-        given = options.voi or ()
-        paths = [given] if isinstance(given, str | os.PathLike) else given
         load = partial(load_vois, image=image, points_space=options.points_space, mipav_flip=mipav_flip)
-        return cls([(Path(path), load(path)) for path in paths], image, bool(options.reslice))
+        return cls([(path, load(path)) for path in options.voi], image, options.reslice)
 
     @property
     def vois(self) -> list[Voi]:
@@ -41,7 +38,7 @@ class Companions:
         for path, vois in self.files:
             target = moved_voi_path(stem, path)
             if target in writers:
-                raise OptionError(f"{target}: two --voi files share the name {path.name}. Rename one.")
+                raise OptionError(f"{target}: two {option('voi')} files share the name {path.name}. Rename one.")
             if path.is_file() and not has_voi_ending(path):
                 raise OptionError(
                     f"{path}: the name gives no format for the moved VOI. Rename it, or use `voi transform`."

@@ -7,15 +7,16 @@ import numpy as np
 from mipaffine.errors import SingularMatrixError
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.spacetime import TimeMap
-from mipaffine.jobs.transforms.io import Registration
+from mipaffine.jobs.transforms.chain import Chain
 
 
 def time_terms(time: TimeMap) -> dict[str, Any]:
     return {} if time.is_identity else {"tscale": time.scale, "toff": time.offset}
 
 
-def describe_matrices(registration: Registration) -> list[dict[str, Any]]:
-    moving, reference = registration.images.moving, registration.images.reference
+def describe_matrices(chain: Chain) -> list[dict[str, Any]]:
+    moving = chain.images.moving
+    reference = chain.images.reference
     direction = (
         f"pushes points of {moving.name if moving else 'the moving image'} to "
         f"{reference.name if reference else 'the reference'}, in world RAS mm"
@@ -23,8 +24,8 @@ def describe_matrices(registration: Registration) -> list[dict[str, Any]]:
     return [
         {"ras": rows_of(matrix), **_parameters(matrix), "determinant": matrix.det()}
         | {"rigid": matrix.is_rigid(), "mirrors": matrix.det() < 0, "direction": direction}
-        | time_terms(registration.affine.time)
-        for matrix in registration.matrices
+        | time_terms(chain.affine.time)
+        for matrix in chain.matrices
     ]
 
 
@@ -35,5 +36,5 @@ def _parameters(matrix: TransMatrix) -> dict[str, Any]:
         return {"singular": True}
 
 
-def rows_of(matrix: TransMatrix) -> Any:
-    return np.asarray(matrix).tolist()
+def rows_of(matrix: TransMatrix) -> list[list[float]]:
+    return [list(map(float, row)) for row in np.asarray(matrix)]

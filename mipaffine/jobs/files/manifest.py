@@ -9,9 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from mipaffine._support.flags import Flag, Syntax
 from mipaffine.errors import FormatError, OptionError
 from mipaffine.formats.text import decoder, tables
-from mipaffine.jobs.options import FLAGS, Flag, Syntax
+from mipaffine.jobs.options import FLAGS
 from mipaffine.jobs.transforms.reading import PREFIXES
 
 LARGEST_FILE = 64 * 2**20
@@ -50,7 +51,8 @@ def read_manifest(path: Path) -> list[Row]:
         if keys.count(key) > 1:
             raise FormatError(f"{path}: the column {key!r} appears twice. Keep one.")
 
-    rows, folder = [], path.absolute().parent
+    rows = []
+    folder = path.absolute().parent
     lone_numbers = (
         cell for key, cells in zip(keys, table.columns, strict=True) if key in ("rotate", "tr") for cell in cells
     )
@@ -61,9 +63,9 @@ def read_manifest(path: Path) -> list[Row]:
         if cells[0].startswith("#") and keys[0]:
             continue
         values: dict[str, Any] = {}
-        problems = ["the row has more cells than there are columns. Put quotes around cells with commas."] * (
-            index in table.overlong
-        )
+        problems = []
+        if index in table.overlong:
+            problems.append("the row has more cells than there are columns. Put quotes around cells with commas.")
         for name, key, cell in zip(table.names, keys, tables.from_text(cells), strict=True):
             try:
                 if cell.strip() and not name:
@@ -86,7 +88,8 @@ def _is_header(keys: list[str]) -> bool:
 def _keyword(name: str, path: Path) -> str | None:
     """None for a column of notes. A misspelt flag must not pass for one."""
     key = tables.key_of(name)
-    key = match[1] if (match := _REPEATABLE.fullmatch(key)) else key
+    if repeated := _REPEATABLE.fullmatch(key):
+        key = repeated[1]
     key = _ALIASES.get(key, key)
     if not name or (name.startswith("#") and key not in ("input", "output")):
         return None
@@ -105,7 +108,8 @@ def _store(values: dict[str, Any], key: str, value: Any) -> None:
     elif key.startswith("no_"):
         if not value:
             return
-        key, value = key.removeprefix("no_"), False
+        key = key.removeprefix("no_")
+        value = False
     if isinstance(value, bool) and values.get(key, value) != value:
         raise OptionError(f"{key} is set both ways. Keep one.")
     values[key] = value
@@ -131,7 +135,7 @@ def _transforms(cell: _Cell) -> list[str]:
     return [match[1] + str(_path(cell, match[2])) for name in _several(cell) if (match := pattern.fullmatch(name))]
 
 
-def _numbers(counts: tuple[int, ...], cell: _Cell) -> tuple[Any, ...]:
+def _numbers(counts: tuple[int, ...], cell: _Cell) -> tuple[float, ...]:
     inner = cell.text.strip("()[]")
     tokens = decoder.split_numbers(inner, counts)
     if _ONE_OR_TWO.fullmatch(inner) and cell.delimiter != ",":
@@ -139,15 +143,14 @@ def _numbers(counts: tuple[int, ...], cell: _Cell) -> tuple[Any, ...]:
             tokens = [inner.replace(",", ".")]
         elif 2 in counts and cell.delimiter != ";" and (1 in counts or cell.has_decimal_commas):
             raise OptionError(f"{inner[:40]!r} may be one number or two. Use a decimal point, or a space between two.")
-    numbers = tuple(map(decoder.parse_number, tokens))
-    if None in numbers or len(numbers) not in counts:
-        raise OptionError(
-            f"expected {' or '.join(map(str, counts))} number{'s' * (counts != (1,))}; got {cell.text[:40]!r}."
-        )
+    numbers = tuple(number for number in map(decoder.parse_number, tokens) if number is not None)
+    if len(numbers) < len(tokens) or len(numbers) not in counts:
+        noun = "number" if counts == (1,) else "numbers"
+        raise OptionError(f"expected {' or '.join(map(str, counts))} {noun}; got {cell.text[:40]!r}.")
     return numbers
 
 
-def _number(cell: _Cell) -> Any:
+def _number(cell: _Cell) -> float:
     (number,) = _numbers((1,), cell)
     return int(number) if number.is_integer() else number
 
@@ -169,11 +172,11 @@ def _switch(cell: _Cell) -> bool:
     return _word(cell) in _YES
 
 
-def _numbers_or_word(flag: Flag, cell: _Cell) -> Any:
+def _numbers_or_word(flag: Flag, cell: _Cell) -> str | tuple[float, ...]:
     return _word(cell) if flag.words and cell.text.isalpha() else _numbers(flag.counts, cell)
 
 
-_PARSERS: dict[Syntax, Callable[[_Cell], Any]] = {
+_PARSERS: dict[Syntax, Callable[[_Cell], object]] = {
     "number": _number,
     "count": _number,
     "amount": _amount,
@@ -183,7 +186,7 @@ _PARSERS: dict[Syntax, Callable[[_Cell], Any]] = {
     "files": lambda cell: [_path(cell, name) for name in _several(cell)],
     "switch": _switch,
 }
-_COLUMNS: dict[str, Callable[[_Cell], Any]] = {
+_COLUMNS: dict[str, Callable[[_Cell], object]] = {
     "input": _path,
     "output": _path,
     "transform": _transforms,

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from mipaffine._support.types import PathLike
 from mipaffine.errors import MipaffineError, collecting_warnings, warn
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.registry import open_image
@@ -19,9 +18,12 @@ _drawing = threading.Lock()  # a batch runs on threads, and Matplotlib does not
 
 @contextmanager
 def previewing(
-    picture: PathLike, source: Image, output: Path, plan: ResamplingPlan, vois: Sequence[Voi], force: bool
+    picture: Path | None, source: Image, output: Path, plan: ResamplingPlan, vois: Sequence[Voi], *, force: bool
 ) -> Iterator[None]:
     """Look at the input, let the caller write the output, and then look at the file that was written."""
+    if picture is None:
+        yield
+        return
     from mipaffine.jobs.pictures.figures import draw_rows
     from mipaffine.jobs.pictures.sections import rows_for
 
@@ -29,11 +31,12 @@ def previewing(
     yield
     with collecting_warnings():  # they were given for the input
         result = open_image(output)
-    after = result, f"after: {output.name}", move(vois, plan.chain, result) if vois else []
+    title = f"after: {output.name}"
+    moved = move(vois, plan.chain, result) if vois else []
     try:
-        rows += rows_for(*after, plan.chain.images.reference)
+        rows += rows_for(result, title, moved, plan.chain.images.reference)
     except MipaffineError as error:  # resampling needs only the reference's header
         warn(f"the preview leaves out the reference. {error}")
-        rows += rows_for(*after)
+        rows += rows_for(result, title, moved)
     with _drawing:
-        save_picture(draw_rows(rows, "edges"), Path(picture), force=force)
+        save_picture(draw_rows(rows, "edges"), picture, force=force)

@@ -1,9 +1,8 @@
 """Resample from file to file: in memory, or in blocks if that is too little."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -26,28 +25,15 @@ from mipaffine.jobs.files.companions import Companions
 from mipaffine.jobs.files.gradients import report, with_gradients
 from mipaffine.jobs.files.outputs import output_at
 from mipaffine.jobs.files.preview import previewing
-from mipaffine.jobs.options import (
-    CompanionOptions,
-    DirectionOptions,
-    GradientOptions,
-    GridOptions,
-    InputOptions,
-    OutputOptions,
-    Progress,
-    RunOptions,
-    TimeOptions,
-    TransformOptions,
-    VoxelOptions,
-)
+from mipaffine.jobs.options import CompanionOptions, GradientOptions, OutputOptions, Progress, ResampleOptions
 from mipaffine.jobs.pictures.view import check_picture
-from mipaffine.jobs.resampling.plan import plan_resampling
+from mipaffine.jobs.resampling.plan import chain_for_image, plan_resampling
 from mipaffine.jobs.transforms.placement import open_inputs
 from mipaffine.jobs.transforms.reading import TransformLike
-from mipaffine.jobs.vois.move import centred_on
 from mipaffine.sampling.kernels import KernelName
 
 
-@suggesting
+@overload  # type: ignore[misc]  # see `suggesting`
 def resample_file(
     image: "ImageLike",
     output: PathLike,
@@ -96,6 +82,10 @@ def resample_file(
     memory: int | str | None = None,
     scheduler: Any = None,
     force: bool | None = False,
+) -> list[Path]: ...
+@suggesting
+def resample_file(
+    image: "ImageLike", output: PathLike, transform: "TransformLike" = None, **keywords: Any
 ) -> list[Path]:
     """Resample an image to a file, together with its VOIs and diffusion gradients.
 
@@ -156,41 +146,32 @@ def resample_file(
     >>> moved[0].name
     'out_moving.fcsv'
     """
-    return prepare(image, Path(output), transform, locals())()
+    return prepare(image, Path(output), transform, keywords)()
 
 
 def prepare(
-    image: ImageLike, output: Path, transform: TransformLike, keywords: Mapping[str, Any]
+    image: ImageLike, output: Path, transform: TransformLike, keywords: Mapping[str, object]
 ) -> Callable[[], list[Path]]:
-    """Sort the keywords into their groups, refuse whatever can be refused before any work, and return what does it."""
-    parameters, run, options = (TransformOptions(keywords), RunOptions(keywords), OutputOptions(keywords))
-    target, force = output_at(output, options), bool(options.force)
-    source, grid = open_inputs(image, GridOptions(keywords), InputOptions(keywords))
+    """Refuse whatever can be refused before any work, and return what does it."""
+    options = ResampleOptions.from_keywords(keywords)
+    writing = OutputOptions.from_keywords(keywords)
+    force = writing.force
+    target = output_at(output, writing)
+    source, images = open_inputs(image, options)
     target.check(force=force)
-    companions = Companions.read(source, CompanionOptions(keywords), parameters.mipav_flip)
-    plan = plan_resampling(
-        source,
-        transform,
-        centred_on(companions.vois, parameters),
-        grid,
-        VoxelOptions(keywords),
-        DirectionOptions(keywords),
-        TimeOptions(keywords),
-        run,
-        target.format,
-    )
+    companions = Companions.read(source, CompanionOptions.from_keywords(keywords), images.mipav_flip)
+    chain = chain_for_image(source, images, transform, options.transform, companions.vois)
+    plan = plan_resampling(source, chain, options, target.format)
     stem = output.with_name(target.stem)
-    plan, write_tables, notes = with_gradients(source, plan, output, stem, GradientOptions(keywords), force=force)
-    written, write_image = target.prepare(source, plan, run)
+    gradients = GradientOptions.from_keywords(keywords)
+    plan, write_tables, notes = with_gradients(source, plan, output, stem, gradients, force=force)
+    written, write_image = target.prepare(source, plan, options.run)
     vois = companions.writers(stem, plan.chain, written, force=force)
-    if picture := options.preview:
-        check_picture(Path(picture), force=force)
+    if writing.preview:
+        check_picture(writing.preview, force=force)
 
     def write() -> list[Path]:
-        with (
-            previewing(picture, source, output, plan, companions.vois, force) if picture else nullcontext(),
-            together(),
-        ):
+        with previewing(writing.preview, source, output, plan, companions.vois, force=force), together():
             write_image()
             write_tables()
             for write_voi in vois.values():

@@ -1,6 +1,7 @@
 """`resample`: the main job, in memory."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -13,29 +14,56 @@ from mipaffine._support.types import Array
 from mipaffine.errors import warn
 from mipaffine.formats.gradients import nrrd_keys
 from mipaffine.formats.gradients.table import tables_beside
+from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nifti.reader import from_array
 from mipaffine.formats.images.nifti.writer import to_object
 from mipaffine.formats.images.registry import ImageLike
-from mipaffine.jobs.options import (
-    DirectionOptions,
-    GridOptions,
-    InputOptions,
-    Progress,
-    RunOptions,
-    TimeOptions,
-    TransformOptions,
-    VoxelOptions,
-)
+from mipaffine.jobs.options import Progress, ResampleOptions
 from mipaffine.jobs.resampling.directions import leaves_directions
-from mipaffine.jobs.resampling.plan import plan_resampling
+from mipaffine.jobs.resampling.plan import chain_for_image, plan_resampling
 from mipaffine.jobs.transforms.placement import open_inputs
 from mipaffine.jobs.transforms.reading import TransformLike
-from mipaffine.sampling.kernels import KernelName
+from mipaffine.sampling.kernels import LABEL, KernelName
 
 
 # Long aliases are quoted, so that help() shows their names, and spells out the choices.
 @overload
-def resample(image: Array, transform: "TransformLike" = None, **options: Any) -> Array: ...
+def resample(
+    image: Array,
+    transform: "TransformLike" = None,
+    *,
+    series: int | str | None = None,
+    translate: "ArrayLike | None" = None,
+    rotate: "ArrayLike | None" = None,
+    skew: "ArrayLike | None" = None,
+    zoom: "ArrayLike | None" = None,
+    center: "Literal['image', 'origin'] | ArrayLike | None" = "image",
+    space: ParameterSpace | None = "world",
+    proj: str | None = None,
+    mipav_flip: bool | None = True,
+    like: "ImageLike | None" = None,
+    spacing: "ArrayLike | Sequence[float | None] | None" = None,
+    shape: "ArrayLike | None" = None,
+    fit: bool | None = False,
+    pad: bool | None = None,
+    orientation: str | None = None,
+    deoblique: bool | None = False,
+    interp: KernelName | None = None,
+    fill: float | Literal["min", "nan"] | None = 0,
+    border: Border | None = "voxel",
+    clip: bool | None = None,
+    antialias: bool | None = False,
+    dtype: "DTypeLike | None" = None,
+    header_only: bool | None = False,
+    data: DataKind | None = None,
+    convention: Convention | None = None,
+    strain: Strain | None = "ppd",
+    tr: float | None = None,
+    time_interp: TimeKernel | None = None,
+    engine: EngineName | None = "auto",
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Array: ...
 @overload
 def resample(
     image: "ImageLike",
@@ -73,43 +101,8 @@ def resample(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Nifti1Image: ...
-@suggesting  # type: ignore[misc]  # an array takes the same keywords, which its overload does not repeat
-def resample(
-    image: "ImageLike",
-    transform: "TransformLike" = None,
-    *,
-    series: int | str | None = None,
-    translate: "ArrayLike | None" = None,
-    rotate: "ArrayLike | None" = None,
-    skew: "ArrayLike | None" = None,
-    zoom: "ArrayLike | None" = None,
-    center: "Literal['image', 'origin'] | ArrayLike | None" = "image",
-    space: ParameterSpace | None = "world",
-    proj: str | None = None,
-    mipav_flip: bool | None = True,
-    like: "ImageLike | None" = None,
-    spacing: "ArrayLike | Sequence[float | None] | None" = None,
-    shape: "ArrayLike | None" = None,
-    fit: bool | None = False,
-    pad: bool | None = None,
-    orientation: str | None = None,
-    deoblique: bool | None = False,
-    interp: KernelName | None = None,
-    fill: float | Literal["min", "nan"] | None = 0,
-    border: Border | None = "voxel",
-    clip: bool | None = None,
-    antialias: bool | None = False,
-    dtype: "DTypeLike | None" = None,
-    header_only: bool | None = False,
-    data: DataKind | None = None,
-    convention: Convention | None = None,
-    strain: Strain | None = "ppd",
-    tr: float | None = None,
-    time_interp: TimeKernel | None = None,
-    engine: EngineName | None = "auto",
-    threads: int | None = None,
-    progress: Progress | None = None,
-) -> Nifti1Image | Array:
+@suggesting
+def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **keywords: Any) -> Nifti1Image | Array:
     """Move an image by a transform and sample it on a grid, interpolating once.
 
     The keywords are the flags of `mipaffine resample`, and None means the default. To write a file or to rotate
@@ -208,29 +201,29 @@ def resample(
     >>> ma.resample(ramp, translate=(1.5, 0, 0), fill=-1).ravel().tolist()
     [-1.0, 0.0, 0.5, 1.5]
     """
-    keywords = locals()
-    is_mask = isinstance(image, np.ndarray) and image.dtype == bool and dtype is None
-    if is_mask and interp is None:
-        keywords = keywords | {"interp": "label"}
-    source, grid = open_inputs(
-        from_array(image) if isinstance(image, np.ndarray) else image, GridOptions(keywords), InputOptions(keywords)
-    )
-    plan = plan_resampling(
-        source,
-        transform,
-        TransformOptions(keywords),
-        grid,
-        VoxelOptions(keywords),
-        DirectionOptions(keywords),
-        TimeOptions(keywords),
-        RunOptions(keywords),
-    )
-    has_table = data is None and (nrrd_keys.has_table(source) or (source.extra_shape and tables_beside(source)))
-    if has_table and not leaves_directions(source, plan.result, plan.chain):
+    options = ResampleOptions.from_keywords(keywords)
+    if not isinstance(image, np.ndarray):
+        return to_object(_resampled(image, transform, options))
+    if image.dtype != bool or options.voxels.dtype is not None:
+        return _resampled(from_array(image), transform, options).stored()
+    as_mask = options._replace(voxels=replace(options.voxels, interp=options.voxels.interp or LABEL))
+    return _resampled(from_array(image), transform, as_mask).stored().astype(bool)
+
+
+def _resampled(image: ImageLike, transform: TransformLike, options: ResampleOptions) -> Image:
+    source, images = open_inputs(image, options)
+    plan = plan_resampling(source, chain_for_image(source, images, transform, options.transform), options)
+    if (
+        options.directions.data is None
+        and _has_gradients(source)
+        and not leaves_directions(source, plan.result, plan.chain)
+    ):
         warn(
             f"{source.name}: its diffusion gradients do not fit the result. resample_file rotates and writes them; "
             'to leave them behind, give data="scalar".'
         )
-    if isinstance(image, np.ndarray):
-        return plan.result.stored().astype(bool) if is_mask else plan.result.stored()
-    return to_object(plan.result)
+    return plan.result
+
+
+def _has_gradients(image: Image) -> bool:
+    return nrrd_keys.has_table(image) or bool(image.extra_shape and tables_beside(image))

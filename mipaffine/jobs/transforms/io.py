@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import Floats, PathLike
-from mipaffine.errors import FormatError, OptionError, OutputExistsError, warn
-from mipaffine.formats.images.registry import ImageLike, open_header
+from mipaffine._support.types import PathLike
+from mipaffine.errors import FormatError, OutputExistsError, option
+from mipaffine.formats.images.registry import ImageLike
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.registry import write_transform
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import with_time
-from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.options import TransformOptions
-from mipaffine.jobs.transforms.chain import Chain, compose
-from mipaffine.jobs.transforms.reading import TransformLike, file_step, read_steps
-from mipaffine.warps.steps import WarpStep, multiplied
+from mipaffine.jobs.transforms.building import build_chain, chain_ends
+from mipaffine.jobs.transforms.chain import Chain
+from mipaffine.jobs.transforms.reading import TransformLike, file_step
+from mipaffine.warps.steps import multiplied
 from mipaffine.warps.warp import Warp
+
+_ENDS = ("moving", "reference")
 
 
 @suggesting
@@ -69,7 +68,7 @@ def load_transform(
     >>> np.allclose(ants, fsl, atol=1e-4)
     True
     """
-    affine = file_step(path, format).read_affine(images_for(moving, reference, mipav_flip))
+    affine = file_step(path, format).read_affine(_file_ends(moving, reference, mipav_flip))
     if len(affine.matrices) > 1:
         raise FormatError(f"{path}: this is a series of {len(affine.matrices)} matrices. Read it with load_transforms.")
     return affine.matrices[0] if affine.time.is_identity else with_time(affine.matrices[0], affine.time)
@@ -112,7 +111,7 @@ def load_transforms(
     >>> ma.load_transforms("hmc_xfm.txt")
     <TransformSeries: 5 matrices>
     """
-    affine = file_step(path, format).read_affine(images_for(moving, reference, mipav_flip))
+    affine = file_step(path, format).read_affine(_file_ends(moving, reference, mipav_flip))
     if not affine.time.is_identity:
         raise FormatError(
             f"{path}: a series of matrices would lose this file's time terms. Read it with load_transform."
@@ -151,10 +150,10 @@ def load_warp(
     (80, 104, 84)
     """
     step = file_step(path, format)
-    steps = multiplied(step.read(images_for(moving, reference, True)))
-    if not any(isinstance(each, WarpStep) for each in steps):
+    steps = multiplied(step.read(_file_ends(moving, reference, True)))
+    if not any(each.is_warp for each in steps):
         raise FormatError(f"{step.file.path}: this is an affine transform, not a warp. Read it with load_transform.")
-    return Warp(steps, f"{'inv:' * step.inverse}{step.file.path}")
+    return Warp(steps, f"inv:{step.file.path}" if step.inverse else str(step.file.path))
 
 
 @suggesting
@@ -192,71 +191,33 @@ def save_transform(
     >>> import mipaffine as ma
     >>> ma.save_transform("0GenericAffine.mat", "for_fsl.mat", "fsl", moving="moving.nii.gz", reference="fixed.nii.gz")
     """
-    options = TransformOptions({"mipav_flip": mipav_flip})
-    read_registration(transform, moving, reference, options).save(path, format, force=force)
+    options = TransformOptions.from_keywords({"mipav_flip": mipav_flip})
+    save_chain(chain_between(transform, moving, reference, options), Path(path), format, force=force)
 
 
-@dataclass(frozen=True)
-class Registration:
-    """A transform in the inside convention, and the images that it was given with."""
-
-    affine: WorldAffine
-    images: ImagePair
-    is_blank: bool = False
-    """Whether it is the identity only because no transform was given."""
-
-    @property
-    def matrices(self) -> TransformSeries:
-        return self.affine.matrices
-
-    @property
-    def center(self) -> Floats:
-        """The moving image's centre, or else the origin."""
-        return self.images.moving.grid.center if self.images.moving else np.zeros(3)
-
-    def inv(self) -> Registration:
-        images = replace(self.images.swapped(), default=self.images.reference or self.images.moving)
-        return replace(self, affine=self.affine.inv(), images=images)
-
-    def replaced(self, matrices: Iterable[TransMatrix]) -> Registration:
-        if not self.affine.time.is_identity:
-            raise OptionError("this works in space alone, so the time terms would be lost. Take them out first.")
-        return replace(self, affine=replace(self.affine, matrices=TransformSeries(matrices)))
-
-    def protect(self, path: PathLike) -> None:
-        """A file that is named with no transform was most likely meant as the input."""
-        if self.is_blank and os.path.lexists(path):
-            raise OutputExistsError(
-                f"{path}: no transform was given, so an identity would replace this file. To read it, give it with "
-                "-t and name another output."
-            )
-
-    def save(self, path: PathLike, format: str | None, *, force: bool) -> None:
-        self.protect(path)
-        write_transform(self.affine, Path(path), format, self.images, force=force)
-
-
-def read_registration(
+def chain_between(
     transform: TransformLike, moving: ImageLike | None, reference: ImageLike | None, options: TransformOptions
-) -> Registration:
-    chain, is_blank = read_chain(transform, moving, reference, options)
-    return Registration(chain.affine, replace(chain.images, default=chain.images.moving), is_blank)
+) -> Chain:
+    """A registration by itself, which moves nothing yet."""
+    return build_chain(transform, chain_ends(moving, reference, options.mipav_flip, _ENDS), options)
 
 
-def read_chain(
-    transform: TransformLike, moving: ImageLike | None, reference: ImageLike | None, options: TransformOptions
-) -> tuple[Chain, bool]:
-    """And whether it is the identity only because no transform was given."""
-    images = images_for(moving, reference, options.mipav_flip)
-    turns = options.given("rotate", "skew", "zoom")
-    if turns and moving is None and options.center is None and options.space != "mipav":
-        warn("with no image, the parameters act about the origin. Give --moving or --center to choose.")
-        options = options.changed(center="origin")
-    chain = read_steps(transform, replace(images, default=None))
-    is_blank = not (chain.steps or turns or options.given("translate", "proj"))
-    return compose(chain, options), is_blank
+def save_chain(chain: Chain, path: Path, format: str | None, *, force: bool) -> None:
+    affine = chain.affine
+    protect_input(chain, path)
+    images = replace(chain.images, default=chain.images.default or chain.images.moving)
+    write_transform(affine, path, format, images, force=force)
 
 
-def images_for(moving: ImageLike | None, reference: ImageLike | None, mipav_flip: bool) -> ImagePair:
-    image = open_header(moving)
-    return ImagePair(image, open_header(reference), mipav_flip, default=image)
+def protect_input(chain: Chain, path: Path) -> None:
+    """A file that is named with no transform was most likely meant as the input."""
+    if chain.is_blank and os.path.lexists(path):
+        raise OutputExistsError(
+            f"{path}: no transform was given, so an identity would replace this file. To read it, give it with "
+            f"{option('transform')} and name another output."
+        )
+
+
+def _file_ends(moving: ImageLike | None, reference: ImageLike | None, mipav_flip: bool) -> ImagePair:
+    images = chain_ends(moving, reference, mipav_flip, _ENDS)
+    return replace(images, default=images.moving)

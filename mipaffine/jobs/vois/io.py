@@ -160,8 +160,9 @@ def load_landmarks(
         raise OptionError(
             f"{paths[0]} has {len(moving)} points and {paths[1]} has {len(reference)}. Give them in pairs."
         )
-    labels = first.get("label", []), second.get("label", [])
-    if labels[0] != labels[1] and sorted(labels[0]) == sorted(labels[1]):
+    moving_labels = first.get("label", [])
+    reference_labels = second.get("label", [])
+    if moving_labels != reference_labels and sorted(moving_labels) == sorted(reference_labels):
         warn(f"{paths[0]} and {paths[1]} list the same labels in another order, but points are paired by order.")
     ndim = 2 if all(image and image.grid.ndim == 2 and image.grid.axis_codes[2] in "SI" for image in sides) else 3
     return moving[:, :ndim], reference[:, :ndim]

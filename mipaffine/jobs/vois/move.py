@@ -1,25 +1,27 @@
 """Move VOIs to where resampling puts their image."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from numpy.typing import ArrayLike
 
 from mipaffine._support.choices import ParameterSpace, PointSpace
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
-from mipaffine.errors import MissingImageError, OptionError, warn
-from mipaffine.formats.images.registry import ImageLike, is_folder, open_header
+from mipaffine.errors import MissingImageError, OptionError, option, warn
+from mipaffine.formats.images.registry import ImageLike, open_header
 from mipaffine.formats.vois.registry import prepare_vois
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.spacetime import with_time
-from mipaffine.jobs.options import GridOptions, TransformOptions, WorldPoint
-from mipaffine.jobs.transforms.chain import Chain, compose
-from mipaffine.jobs.transforms.placement import chain_ends, place
+from mipaffine.jobs.options import CompanionOptions, GridOptions, InputOptions, TransformOptions
+from mipaffine.jobs.transforms.building import Cargo, build_chain, chain_ends
+from mipaffine.jobs.transforms.chain import Chain
+from mipaffine.jobs.transforms.placement import place, shared_series
 from mipaffine.jobs.transforms.reading import TransformLike, read_steps
 from mipaffine.jobs.vois.io import drawn_image, load_vois, placed_on, voi_file_at
 from mipaffine.voi.model import Voi
 from mipaffine.voi.slices import report_outside
+from mipaffine.warps.warp import Warp
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 _ONLY_IN_SLICES = (".dcm", ".voi")
 
 
-@suggesting
+@overload  # type: ignore[misc]  # see `suggesting`
 def transform_voi_file(
     path: PathLike,
     output: PathLike,
@@ -54,6 +56,17 @@ def transform_voi_file(
     pad: bool | None = None,
     orientation: str | None = None,
     deoblique: bool | None = False,
+) -> None: ...
+@suggesting
+def transform_voi_file(
+    path: PathLike,
+    output: PathLike,
+    transform: "TransformLike" = None,
+    *,
+    image: "ImageLike | None" = None,
+    to_space: PointSpace | None = None,
+    force: bool = False,
+    **keywords: Any,
 ) -> None:
     """Move a file's VOIs to where `resample` puts their image. With no transform, convert the file.
 
@@ -90,26 +103,31 @@ def transform_voi_file(
     >>> import mipaffine as ma
     >>> ma.transform_voi_file("moving.fcsv", "aligned.mrk.json", "0GenericAffine.mat")
     """
-    parameters, grid = TransformOptions(locals()), GridOptions(locals())
-    source = drawn_image(image, series if is_folder(image) or not is_folder(like) else None, [path])
-    vois = load_vois(path, source, points_space=points_space, mipav_flip=parameters.mipav_flip)
-    if source is None and (grid.given("spacing", "shape", "fit", "pad", "orientation", "deoblique")):
-        raise MissingImageError("a new grid starts from the VOI's image. Give it with --image.")
-    grid.check()
-    like = open_header(like, series if is_folder(like) and not is_folder(image) else None)
-    steps = read_steps(transform, chain_ends(source, like, parameters.mipav_flip))
-    moved, targets = [], []
-    for group in [[voi] for voi in vois] if _turns_about_voi(parameters) and vois else [vois]:
-        chain, target = _destination(compose(steps, centred_on(group, parameters)), grid)
-        moved += move_for(group, chain, voi_file_at(output, target, to_space, parameters.mipav_flip), reslice=reslice)
-        targets.append(target)
-    if target and any(other and other.grid != target.grid for other in targets):
+    parameters = TransformOptions.from_keywords(keywords)
+    grid = GridOptions.from_keywords(keywords)
+    options = CompanionOptions.from_keywords(keywords)
+    own_series, reference_series = shared_series(InputOptions.from_keywords(keywords).series, image, grid.like)
+    source = drawn_image(image, own_series, [path])
+    vois = load_vois(path, source, points_space=options.points_space, mipav_flip=parameters.mipav_flip)
+    if source is None and grid.given(*grid.flags().keys() - {"like"}):
+        raise MissingImageError(f"a new grid starts from the VOI's image. Give it with {option('image')}.")
+    images = chain_ends(source, open_header(grid.like, reference_series), parameters.mipav_flip)
+    from_files = read_steps(transform, images)
+
+    moved: list[Voi] = []
+    grids = []
+    each_by_itself = parameters.center == "voi" and bool(vois)
+    for group in [[voi] for voi in vois] if each_by_itself else [vois]:
+        chain, target = _destination(build_chain(from_files, images, parameters, Cargo(group)), grid)
+        file = voi_file_at(output, target, to_space, parameters.mipav_flip)
+        moved += move_for(group, chain, file, reslice=options.reslice)
+        grids.append(target.grid if target else None)
+    if any(other != grids[0] for other in grids):
         raise OptionError(
-            f"{path}: with --center voi, each VOI would get a grid of its own. Leave out --fit and --pad."
+            f"{path}: with {option('center', 'voi')}, each VOI would get a grid of its own. "
+            f"Leave out {option('fit', True)} and {option('pad', True)}."
         )
-    write = writer_for(
-        moved, voi_file_at(output, target, to_space, parameters.mipav_flip), chain, reslice=reslice, force=force
-    )
+    write = writer_for(moved, file, chain, reslice=options.reslice, force=force)
     if write:
         write()
 
@@ -144,22 +162,11 @@ def reslice_voi(voi: Voi, image: ImageLike) -> Voi:
 
     header = drawn_image(image, None, [voi])
     assert header
-    voi, grid = placed_on(voi, header), header.grid
+    voi = placed_on(voi, header)
     if not voi.contours():
         return voi
-    report_outside([voi], grid, "reslicing keeps only what is inside")
-    return resliced(voi, grid, header.levels)
-
-
-def centred_on(vois: Sequence[Voi], options: TransformOptions) -> TransformOptions:
-    """With the centre "voi" settled."""
-    if not _turns_about_voi(options):
-        return options
-    if len(vois) != 1:
-        raise OptionError(
-            f"--center voi needs one VOI to rotate about, but there are {len(vois)}. Give a point instead."
-        )
-    return options.changed(center=WorldPoint(vois[0].centroid) if vois[0].curves else "origin")
+    report_outside([voi], header.grid, "reslicing keeps only what is inside")
+    return resliced(voi, header.grid, header.levels)
 
 
 def move(vois: Sequence[Voi], chain: Chain, onto: "Image | None" = None) -> list[Voi]:
@@ -169,7 +176,9 @@ def move(vois: Sequence[Voi], chain: Chain, onto: "Image | None" = None) -> list
         return [voi.transform(with_time(chain.matrices[0], chain.affine.time)) for voi in vois]
     from mipaffine.jobs.vois.warped import warped_into_slices
 
-    return [warped_into_slices(voi, chain, onto) if onto else voi.transform(chain.warp) for voi in vois]
+    return [
+        warped_into_slices(voi, chain, onto) if onto else voi.transform(Warp(chain.steps, chain.name)) for voi in vois
+    ]
 
 
 def move_for(vois: Sequence[Voi], chain: Chain, file: VoiFile, *, reslice: bool) -> list[Voi]:
@@ -177,7 +186,10 @@ def move_for(vois: Sequence[Voi], chain: Chain, file: VoiFile, *, reslice: bool)
         return move(vois, chain)
     if not reslice and file.path.suffix.lower() not in _ONLY_IN_SLICES:
         if not chain.linear.planar:
-            warn(f"{file.path}: a warp bends contours out of their planes. To fill or draw them, give --reslice.")
+            warn(
+                f"{file.path}: a warp bends contours out of their planes. "
+                f"To fill or draw them, give {option('reslice', True)}."
+            )
         return move(vois, chain)
     if not reslice:
         warn(f"{file.path}: this format needs contours in the image's slices, so they were resliced.")
@@ -198,21 +210,20 @@ def writer_for(
         if file.image.dicom.uid in unmoved:
             warn(
                 f"{file.path}: the contours have moved, but they refer to the unmoved series {file.image.name}, and "
-                "other programs will show them on it. For a series that moves with them, use resample --to dicom --voi."
+                "other programs will show them on it. For a series that moves with them, use resample "
+                f"{option('to', 'dicom')} {option('voi')}."
             )
     return write
 
 
-def _turns_about_voi(options: TransformOptions) -> bool:
-    return isinstance(options.center, str) and options.center.lower() == "voi"
-
-
 def _destination(chain: Chain, grid: GridOptions) -> tuple[Chain, "Image | None"]:
     """The push, and the image as far as writing a VOI needs it: its name, its format and its new grid."""
-    image, reference = chain.images.moving, chain.images.reference
+    image = chain.images.moving
+    reference = chain.images.reference
     if image is None:
         return chain, reference
-    placed, target = place(chain, image.grid, grid), reference or image
+    placed = place(chain, image.grid, grid)
+    target = reference or image
     if target.grid != placed.target:
         from mipaffine.formats.images.results import as_if_saved_on
 
