@@ -75,6 +75,8 @@ def option(name: str, flag: Flag) -> Callable[[Any], Any]:
     if flag.syntax == "numbers":
         kind = Numbers(*flag.counts, words=flag.words)
         metavar = "|".join((*flag.words, str(flag.metavar)))
+    elif flag.syntax == "file" and flag.words:
+        kind = click.Path(readable=False)  # as text, in which ./nonzero still differs from the word
     elif flag.words:
         kind = one_of(*flag.words)
     names = ("--like", "--reference") if name == "like" else (f"--{dashed}",)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, get_args
 from mipaffine._support.choices import Center, one_of
 from mipaffine._support.flags import as_path
 from mipaffine._support.memory import bytes_in
-from mipaffine.errors import OptionError, option
+from mipaffine.errors import OptionError, option, warn
 from mipaffine.sampling.kernels import Kernel, kernel_named
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 Numbers: TypeAlias = tuple[float, ...]
 
 CENTERS = (*get_args(Center), "voi")
+NONZERO = "nonzero"
 _TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64 complex64 complex128".split()
 _LONGEST_INTEGER = 24  # characters; a 64-bit one has at most 20
 
@@ -36,27 +37,38 @@ def center(name: str, value: object) -> str | Numbers:
     return one_of(name, value, CENTERS) if isinstance(value, str) else numbers(name, value)
 
 
-def spacing(name: str, value: Any) -> Numbers:
-    """0 keeps an axis."""
+def lengths(name: str, value: Any) -> Numbers:
+    """0 or None leaves an axis as it is."""
     import numpy as np
 
-    stated = [0 if step is None else step for step in value] if isinstance(value, tuple | list) else value
+    stated = [0 if length is None else length for length in value] if isinstance(value, tuple | list) else value
     try:
-        steps = np.array(stated, np.float64).ravel()
+        found = np.array(stated, np.float64).ravel()
     except (TypeError, ValueError, OverflowError):
-        steps = np.array([math.nan])
-    if not (np.isfinite(steps).all() and (steps >= 0).all() and steps.any()):
-        raise OptionError(f"{name} takes positive numbers; got {value!r}.")
-    return tuple(steps.tolist())
-
-
-def counts(name: str, value: Any) -> Numbers:
-    from mipaffine.geometry.factors import positive_numbers
-
-    found = positive_numbers(name, value)
-    if (found % 1).any():
-        raise OptionError(f"{name} takes whole numbers; got {value!r}.")
+        found = np.array([math.nan])
+    if not (found.size and np.isfinite(found).all() and (found >= 0).all()):
+        raise OptionError(f"{name} takes positive numbers, or 0 to leave an axis as it is; got {value!r}.")
     return tuple(found.tolist())
+
+
+def counts(name: str, value: object) -> Numbers:
+    found = lengths(name, value)
+    if any(count % 1 for count in found):
+        raise OptionError(f"{name} takes whole numbers; got {value!r}.")
+    return found
+
+
+def region(_: str, value: object) -> object:
+    return NONZERO if isinstance(value, str) and value.lower() == NONZERO else value
+
+
+def pad(name: str, value: Any) -> bool:
+    if value not in (0, 1):
+        warn(
+            f"{option(name)} is a switch that grows the grid to hold the result, so {value!r:.40} counts as True. "
+            f"To add millimetres on each side, give {option('margin')}; for a number of voxels, {option('size')}."
+        )
+    return bool(value)
 
 
 def orientation(name: str, value: object) -> str:

@@ -26,13 +26,15 @@ from mipaffine._support.choices import (
 from mipaffine._support.flags import OptionGroup, flag
 from mipaffine.errors import OptionError, option
 from mipaffine.jobs import option_checks as checks
-from mipaffine.jobs.option_checks import Numbers
+from mipaffine.jobs.option_checks import NONZERO, Numbers
 from mipaffine.sampling.kernels import KERNELS, Kernel
 
 if TYPE_CHECKING:
     from mipaffine._support.cluster import Scheduler
     from mipaffine._support.types import DType
     from mipaffine.formats.images.registry import ImageLike
+    from mipaffine.jobs.transforms.building import GridLike
+    from mipaffine.jobs.transforms.cropping import RegionLike
 
 Progress: TypeAlias = Callable[[int, int], object]
 
@@ -47,6 +49,10 @@ MIPAV = "MIPAV and PROJ"
 SECTIONS = (TRANSFORM, GRID, VALUES, FILES, DIRECTIONS, TIME, RUNNING, MIPAV)
 """The headings of the command's help, the common ones first."""
 
+CONFORMED_ORIENTATION = "RAS"
+CONFORMED_SPACING = 1
+CONFORMED_SIZE = 256
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class InputOptions(OptionGroup):
@@ -54,6 +60,9 @@ class InputOptions(OptionGroup):
 
     series: str | None = flag(
         "text", FILES, "Which series of a DICOM folder; `info` lists them.", "NUMBER|UID|DESCRIPTION", check=checks.text
+    )
+    points_space: PointSpace | None = flag(
+        "word", FILES, "The space of points in a file that declares none.", words=get_args(PointSpace)
     )
 
 
@@ -118,7 +127,7 @@ class TransformOptions(OptionGroup):
 class GridOptions(OptionGroup):
     """Where the output's voxels lie."""
 
-    like: ImageLike | None = flag(
+    like: ImageLike | GridLike | None = flag(
         "file", GRID, "The reference (fixed) image, whose grid the output gets.", "REF", check=checks.as_given
     )
     spacing: Numbers | None = flag(
@@ -127,24 +136,71 @@ class GridOptions(OptionGroup):
         "New voxel size in mm; one value for all. 0 keeps an axis as it is.",
         "X,Y,Z",
         counts=(3, 2, 1),
-        check=checks.spacing,
+        check=checks.lengths,
     )
-    shape: Numbers | None = flag("numbers", GRID, "New voxel counts.", "X,Y,Z", counts=(3, 2), check=checks.counts)
+    shape: Numbers | None = flag(
+        "numbers",
+        GRID,
+        "New voxel counts for the same field of view, which stretches the voxels.",
+        "X,Y,Z",
+        counts=(3, 2, 1),
+        check=checks.counts,
+    )
+    crop: RegionLike | None = flag(
+        "file",
+        GRID,
+        "Keep the box of a mask or a VOI file, which lies in the output's world; or of the result's nonzero voxels.",
+        "MASK|nonzero",
+        words=(NONZERO,),
+        check=checks.region,
+    )
+    margin: Numbers | None = flag(
+        "numbers",
+        GRID,
+        "Add this much on each side, in whole voxels. Past the image it is filled, so by itself it pads.",
+        "MM",
+        counts=(3, 2, 1),
+        check=checks.lengths,
+    )
+    size: Numbers | None = flag(
+        "numbers",
+        GRID,
+        "Crop or pad to these voxel counts about the middle, changing no value. 0 keeps an axis.",
+        "X,Y,Z",
+        counts=(3, 2, 1),
+        check=checks.counts,
+    )
+    conform: bool = flag(
+        "switch",
+        GRID,
+        f"Reorient first, so that --spacing and --size count along the output's axes. Unless they are given: "
+        f"{CONFORMED_ORIENTATION}, {CONFORMED_SPACING} mm and {CONFORMED_SIZE} voxels.",
+        default=False,
+    )
     fit: bool = flag("switch", GRID, "Use the smallest grid that holds the whole result.", default=False)
-    pad: bool | None = flag("switch", MIPAV, "Grow the grid to hold the result, as MIPAV does.")
+    pad: bool | None = flag("switch", MIPAV, "Grow the grid to hold the result, as MIPAV does.", check=checks.pad)
     orientation: str | None = flag(
         "word", GRID, "Permute and flip the axes to these three letters, losslessly.", "RAS", check=checks.orientation
     )
     deoblique: bool = flag("switch", GRID, "Use an axis-aligned grid that holds the whole result.", default=False)
 
     def __post_init__(self) -> None:
-        boxes = self.given("fit", "deoblique")
+        if self.conform and self.shape:
+            raise OptionError(
+                f"{option('conform', True)} keeps the voxel size that it is given, and {option('shape')} would change "
+                f"it. Give the counts with {option('size')}."
+            )
+        boxes = self.given("fit") if self.conform else self.given("fit", "deoblique")
         rivals = self.given("like", "shape", "pad")
         if boxes and rivals:
             raise OptionError(
                 f"{self.typed(boxes[0])} chooses the output's extent, and so does {self.typed(rivals[0])}. "
                 "Keep one of them."
             )
+
+    @property
+    def crops_to_result(self) -> bool:
+        return isinstance(self.crop, str) and self.crop == NONZERO
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -266,9 +322,6 @@ class CompanionOptions(OptionGroup):
         check=checks.paths,
     )
     reslice: bool = flag("switch", FILES, "Draw the moved contours anew in the output's slices.", default=False)
-    points_space: PointSpace | None = flag(
-        "word", FILES, "The space of points in a file that declares none.", words=get_args(PointSpace)
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -318,7 +371,7 @@ class ResampleOptions(NamedTuple):
 
     def _refuse_new_voxels(self) -> None:
         needs_new_voxels = {
-            self.grid: ("spacing", "shape", "fit", "pad", "deoblique"),
+            self.grid: ("spacing", "shape", "fit", "pad", "deoblique", "crop", "margin", "size", "conform"),
             self.voxels: ("antialias", "dtype"),
             self.time: ("tr",),
         }

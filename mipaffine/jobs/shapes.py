@@ -20,7 +20,7 @@ from mipaffine.formats.tracts.tracts import Batch, Tracts, module_for
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import Grid
 from mipaffine.jobs.options import TransformOptions
-from mipaffine.jobs.transforms.building import Cargo, build_chain, chain_ends
+from mipaffine.jobs.transforms.building import Cargo, GridLike, build_chain, chain_ends
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.jobs.transforms.reading import TransformLike
 
@@ -32,7 +32,7 @@ def transform_surface_file(
     transform: "TransformLike" = None,
     *,
     image: "ImageLike | None" = None,
-    like: "ImageLike | None" = None,
+    like: "ImageLike | GridLike | None" = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -50,7 +50,7 @@ def transform_surface_file(
     transform: "TransformLike" = None,
     *,
     image: "ImageLike | None" = None,
-    like: "ImageLike | None" = None,
+    like: "ImageLike | GridLike | None" = None,
     force: bool = False,
     **keywords: Any,
 ) -> None:
@@ -99,7 +99,7 @@ def transform_tracts_file(
     transform: "TransformLike" = None,
     *,
     image: "ImageLike | None" = None,
-    like: "ImageLike | None" = None,
+    like: "ImageLike | GridLike | None" = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -117,7 +117,7 @@ def transform_tracts_file(
     transform: "TransformLike" = None,
     *,
     image: "ImageLike | None" = None,
-    like: "ImageLike | None" = None,
+    like: "ImageLike | GridLike | None" = None,
     force: bool = False,
     **keywords: Any,
 ) -> None:

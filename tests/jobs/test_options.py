@@ -30,6 +30,8 @@ JOBS = [
     ("volume.nii", {"spacing": (3, 0, 2.5), "antialias": True, "orientation": "lpi", "dtype": "Float64"}),
     ("volume.nii", {"shape": (9, 5, 7), "interp": "Cubic", "clip": False, "engine": "SciPy", "threads": 1}),
     ("volume.nii", {"translate": (4, 0, 0), "fill": "MIN", "interp": "Trilinear", "memory": "1GB"}),
+    ("volume.nii", {"conform": True, "spacing": 2, "crop": "NonZero", "margin": (2, 0, 4), "size": (9, 0, 8)}),
+    ("volume.nii", {"crop": "other.nii"}),
     ("volume.nii", {"proj": "+proj=affine +xoff=3", "fill": "NaN"}),
     ("volume.nii", {"rotate": (0, 0, 20), "center": "VOI", "voi": "points.csv", "points_space": "LPS"}),
     ("series.nii", {"tr": 0.75, "time_interp": "Nearest", "gradients": False, "fill": -3}),
@@ -99,7 +101,7 @@ def test_those_jobs_try_every_option():
         ("resample_file", OptionGroup.__subclasses__(), ""),
         ("transform_surface_file", [options.TransformOptions], "image like force"),
         ("transform_tracts_file", [options.TransformOptions], "image like force"),
-        ("transform_voi_file", IN_MEMORY[:3], "image reslice points_space to_space force"),
+        ("transform_voi_file", IN_MEMORY[:3], "image reslice to_space force"),
     ],
 )
 def test_signatures_show_their_groups_with_the_true_defaults(function, groups, others):

@@ -32,7 +32,7 @@ from mipaffine.jobs.files.companions import moved_voi_path
 from mipaffine.jobs.files.manifest import Row, read_manifest
 from mipaffine.jobs.files.outputs import FileOutput, SeriesOutput, output_at
 from mipaffine.jobs.files.resample import prepare, resample_file
-from mipaffine.jobs.options import FOR_ALL_ROWS, OutputOptions, Progress
+from mipaffine.jobs.options import FOR_ALL_ROWS, GridOptions, OutputOptions, Progress
 from mipaffine.sampling.engine import thread_count
 
 Status = Literal["done", "skipped", "failed", "ready"]
@@ -170,6 +170,8 @@ def _check(scratch: Path, row: Row) -> Status:
     source, output, transform, options = _arguments(row)
     if str(options.get("fill")).lower() == "min":
         del options["fill"]
+    if GridOptions.from_keywords(options).crops_to_result:
+        del options["crop"]
     for path in _outputs(row):
         check_permission(path, next(folder for folder in path.absolute().parents if folder.exists()))
     if "preview" in options and not options["preview"].parent.exists():
@@ -231,7 +233,7 @@ def _with_clashes(rows: list[Row]) -> list[Row]:
     writers = defaultdict(list)
     readers = defaultdict(list)
     for row in rows:
-        for name in ("input", "like"):
+        for name in ("input", "like", "crop"):
             if name in row.values:
                 readers[_identity(row.values[name])].append(row.line)
     claims = []

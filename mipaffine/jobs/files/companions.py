@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from mipaffine._support.choices import PointSpace
 from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.vois.registry import has_voi_ending
@@ -24,8 +25,10 @@ class Companions:
     reslice: bool
 
     @classmethod
-    def read(cls, image: Image, options: CompanionOptions, mipav_flip: bool) -> Companions:
-        load = partial(load_vois, image=image, points_space=options.points_space, mipav_flip=mipav_flip)
+    def read(
+        cls, image: Image, options: CompanionOptions, points_space: PointSpace | None, mipav_flip: bool
+    ) -> Companions:
+        load = partial(load_vois, image=image, points_space=points_space, mipav_flip=mipav_flip)
         return cls([(path, load(path)) for path in options.voi], image, options.reslice)
 
     @property

@@ -172,7 +172,11 @@ def _switch(cell: _Cell) -> bool:
     return _word(cell) in _YES
 
 
-def _numbers_or_word(flag: Flag, cell: _Cell) -> str | tuple[float, ...]:
+def _value(flag: Flag, cell: _Cell) -> object:
+    if _word(cell) in flag.words:
+        return _word(cell)
+    if flag.syntax != "numbers":
+        return _PARSERS[flag.syntax](cell)
     return _word(cell) if flag.words and cell.text.isalpha() else _numbers(flag.counts, cell)
 
 
@@ -191,7 +195,7 @@ _COLUMNS: dict[str, Callable[[_Cell], object]] = {
     "output": _path,
     "transform": _transforms,
     **{
-        name: partial(_numbers_or_word, flag) if flag.syntax == "numbers" else _PARSERS[flag.syntax]
+        name: partial(_value, flag)
         for name, flag in FLAGS.items()
         if name != "scheduler"  # it serves the whole batch
     },

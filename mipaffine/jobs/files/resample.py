@@ -28,6 +28,8 @@ from mipaffine.jobs.files.preview import previewing
 from mipaffine.jobs.options import CompanionOptions, GradientOptions, OutputOptions, Progress, ResampleOptions
 from mipaffine.jobs.pictures.view import check_picture
 from mipaffine.jobs.resampling.plan import chain_for_image, plan_resampling
+from mipaffine.jobs.transforms.building import GridLike
+from mipaffine.jobs.transforms.cropping import RegionLike
 from mipaffine.jobs.transforms.placement import open_inputs
 from mipaffine.jobs.transforms.reading import TransformLike
 from mipaffine.sampling.kernels import KernelName
@@ -48,9 +50,13 @@ def resample_file(
     space: ParameterSpace | None = "world",
     proj: str | None = None,
     mipav_flip: bool | None = True,
-    like: "ImageLike | None" = None,
+    like: "ImageLike | GridLike | None" = None,
     spacing: "ArrayLike | Sequence[float | None] | None" = None,
     shape: "ArrayLike | None" = None,
+    crop: "RegionLike | None" = None,
+    margin: "ArrayLike | None" = None,
+    size: "ArrayLike | None" = None,
+    conform: bool | None = False,
     fit: bool | None = False,
     pad: bool | None = None,
     orientation: str | None = None,
@@ -130,7 +136,7 @@ def resample_file(
     ----------------
     translate, rotate, skew, zoom, center, space, proj, mipav_flip
         A further transform, as in `resample`.
-    like, spacing, shape, fit, pad, orientation, deoblique, header_only
+    like, spacing, shape, crop, margin, size, conform, fit, pad, orientation, deoblique, header_only
         The output's grid, as in `resample`.
     interp, fill, border, clip, antialias, dtype
         Its values, as in `resample`.
@@ -159,7 +165,9 @@ def prepare(
     target = output_at(output, writing)
     source, images = open_inputs(image, options)
     target.check(force=force)
-    companions = Companions.read(source, CompanionOptions.from_keywords(keywords), images.mipav_flip)
+    companions = Companions.read(
+        source, CompanionOptions.from_keywords(keywords), options.input.points_space, images.mipav_flip
+    )
     chain = chain_for_image(source, images, transform, options.transform, companions.vois)
     plan = plan_resampling(source, chain, options, target.format)
     stem = output.with_name(target.stem)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from mipaffine._support.types import Array
-from mipaffine.errors import OptionError, counted, option, warn
+from mipaffine.errors import OptionError, collecting_warnings, counted, option, warn
 from mipaffine.formats.images import NIFTI, ImageFormat, results
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.transforms.image_pair import ImagePair
@@ -21,7 +21,8 @@ from mipaffine.jobs.resampling.streams import reporting
 from mipaffine.jobs.resampling.time_axis import NewStep, retimed, with_new_step
 from mipaffine.jobs.transforms.building import Cargo, build_chain
 from mipaffine.jobs.transforms.chain import Chain
-from mipaffine.jobs.transforms.placement import PlacedChain, place, reordering_of
+from mipaffine.jobs.transforms.grids import OutputGrid
+from mipaffine.jobs.transforms.placement import PlacedChain, place
 from mipaffine.jobs.transforms.reading import TransformLike, listed_steps
 from mipaffine.sampling.engine import choose_engine, thread_count
 from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, kernel_named
@@ -55,7 +56,10 @@ def plan_resampling(
     if options.voxels.header_only:
         plan = _with_moved_header(image, chain, options.grid.orientation)
     else:
-        placed = place(chain, image.grid, options.grid, upright=not output_format.holds_oblique)
+        grid = options.grid
+        if grid.crops_to_result:
+            grid = replace(grid, crop=_uncropped(image, chain, options, output_format))
+        placed = place(chain, image.grid, grid, options.input.points_space, upright=not output_format.holds_oblique)
         plan, step = _sampled(image, placed, options)
 
     reorientation = None
@@ -86,6 +90,28 @@ def chain_for_image(
     return build_chain(transform, images, options, Cargo(vois))
 
 
+def _uncropped(image: Image, chain: Chain, options: ResampleOptions, output_format: ImageFormat) -> Image:
+    """The whole result, as the mask of its own box. It is sampled once for that, and its warnings can wait."""
+    grid = replace(options.grid, crop=None, margin=None, size=(0,))
+    with collecting_warnings():
+        plan = plan_resampling(
+            image, chain, options._replace(grid=grid, run=replace(options.run, progress=None)), output_format
+        )
+    if plan.result.grid == image.grid and not chain.moves and options.voxels.dtype is None:
+        return image
+
+    def volumes() -> Iterator[Array]:
+        stream = plan.result.volumes()
+        while True:
+            with collecting_warnings():
+                volume = next(stream, None)
+            if volume is None:
+                return
+            yield volume
+
+    return plan.result.with_voxels(volumes, name=f"the result of {image.name}")
+
+
 def _sampled(image: Image, placed: PlacedChain, options: ResampleOptions) -> tuple[ResamplingPlan, NewStep | None]:
     _check_matrices(image, placed.chain)
     voxels = options.voxels
@@ -108,7 +134,7 @@ def _sampled(image: Image, placed: PlacedChain, options: ResampleOptions) -> tup
         image, reference, job.volumes, placed.target, output_type.dtype, output_type.scaling, blends=blends
     )
     if options.grid.orientation and placed.only_reorders and not image.uneven:
-        result = results.with_acquisition_axes(result, image, placed.reordering)
+        result = results.with_acquisition_axes(result, image, placed.output.indexing)
     return ResamplingPlan(result, placed.chain, job), step
 
 
@@ -178,15 +204,14 @@ def _with_moved_header(image: Image, chain: Chain, orientation: str | None) -> R
     chain.require_inverse()
     if len(chain.matrices) > 1:
         raise OptionError(f"a header holds one affine, not a series of {len(chain.matrices)}. Leave out {asked}.")
-    moved = image.grid.moved(chain.matrices[0])
-    reordering = reordering_of(moved, orientation)
-    grid = moved.reordered(reordering) if orientation else moved
+    output = OutputGrid.reordered(image.grid.moved(chain.matrices[0]), orientation)
+    grid = output.grid
     even = replace(image, uneven=None)
     output_type = OutputType(image.dtype, image.scaling, np.zeros((), image.dtype))
-    job = VolumeJob(even, grid.shape, [VoxelMap(reordering)], Sampler(choose_engine(), NEAREST), output_type)
+    job = VolumeJob(even, grid.shape, [VoxelMap(output.indexing)], Sampler(choose_engine(), NEAREST), output_type)
 
     def copies() -> Iterator[Array]:
         return (volume.copy(order="K") for volume in image.volumes())
 
     result = results.with_moved_header(image, chain.images.reference, job.volumes if orientation else copies, grid)
-    return ResamplingPlan(results.with_acquisition_axes(result, image, reordering), chain, job)
+    return ResamplingPlan(results.with_acquisition_axes(result, image, output.indexing), chain, job)

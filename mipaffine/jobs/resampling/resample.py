@@ -8,19 +8,30 @@ import numpy as np
 from nibabel.nifti1 import Nifti1Image
 from numpy.typing import ArrayLike, DTypeLike
 
-from mipaffine._support.choices import Border, Convention, DataKind, EngineName, ParameterSpace, Strain, TimeKernel
+from mipaffine._support.choices import (
+    Border,
+    Convention,
+    DataKind,
+    EngineName,
+    ParameterSpace,
+    PointSpace,
+    Strain,
+    TimeKernel,
+)
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array
-from mipaffine.errors import warn
+from mipaffine.errors import collecting_warnings, warn
 from mipaffine.formats.gradients import nrrd_keys
 from mipaffine.formats.gradients.table import tables_beside
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nifti.reader import from_array
 from mipaffine.formats.images.nifti.writer import to_object
-from mipaffine.formats.images.registry import ImageLike
+from mipaffine.formats.images.registry import ImageLike, open_header
 from mipaffine.jobs.options import Progress, ResampleOptions
 from mipaffine.jobs.resampling.directions import leaves_directions
 from mipaffine.jobs.resampling.plan import chain_for_image, plan_resampling
+from mipaffine.jobs.transforms.building import GridLike
+from mipaffine.jobs.transforms.cropping import RegionLike
 from mipaffine.jobs.transforms.placement import open_inputs
 from mipaffine.jobs.transforms.reading import TransformLike
 from mipaffine.sampling.kernels import LABEL, KernelName
@@ -33,6 +44,7 @@ def resample(
     transform: "TransformLike" = None,
     *,
     series: int | str | None = None,
+    points_space: PointSpace | None = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -41,9 +53,13 @@ def resample(
     space: ParameterSpace | None = "world",
     proj: str | None = None,
     mipav_flip: bool | None = True,
-    like: "ImageLike | None" = None,
+    like: "ImageLike | GridLike | None" = None,
     spacing: "ArrayLike | Sequence[float | None] | None" = None,
     shape: "ArrayLike | None" = None,
+    crop: "RegionLike | None" = None,
+    margin: "ArrayLike | None" = None,
+    size: "ArrayLike | None" = None,
+    conform: bool | None = False,
     fit: bool | None = False,
     pad: bool | None = None,
     orientation: str | None = None,
@@ -70,6 +86,7 @@ def resample(
     transform: "TransformLike" = None,
     *,
     series: int | str | None = None,
+    points_space: PointSpace | None = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -78,9 +95,13 @@ def resample(
     space: ParameterSpace | None = "world",
     proj: str | None = None,
     mipav_flip: bool | None = True,
-    like: "ImageLike | None" = None,
+    like: "ImageLike | GridLike | None" = None,
     spacing: "ArrayLike | Sequence[float | None] | None" = None,
     shape: "ArrayLike | None" = None,
+    crop: "RegionLike | None" = None,
+    margin: "ArrayLike | None" = None,
+    size: "ArrayLike | None" = None,
+    conform: bool | None = False,
     fit: bool | None = False,
     pad: bool | None = None,
     orientation: str | None = None,
@@ -117,12 +138,21 @@ def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **ke
         What takes the image's points to their new place, in world RAS mm. A file is named as `[inv:][FORMAT:]FILE`, and
         a list is applied in order. Bare numbers count as RAS, so give another tool's matrix as its file, such as
         "fsl:flirt.mat".
-    like : path, nibabel image or SimpleITK image, optional
+    like : path, nibabel image, SimpleITK image or (shape, affine), optional
         The reference (fixed) image, whose grid the result gets. By default, the input's grid is kept.
     spacing : float or sequence, optional
         The new voxel size in mm. None or 0 keeps an axis as it is.
     shape : sequence of int, optional
-        The new voxel counts. As with `spacing`, the field of view stays.
+        The new voxel counts. By itself it keeps the field of view, as `spacing` does. 0 keeps an axis's.
+    crop : path, image, Voi or "nonzero", optional
+        Keep the box of a mask or of VOIs, which lie in the output's world on any grid; or of the nonzero result.
+    margin : float or sequence of float, optional
+        Millimetres to add on each side, rounded up to whole voxels. Past the image they are filled.
+    size : int or sequence of int, optional
+        Crop or pad to these voxel counts, about the middle. 0 keeps an axis. No value changes.
+    conform : bool
+        Reorient first, as nibabel's `conform` does, so that `spacing` and `size` count along the output's axes. By
+        default the result is RAS, with 256 voxels of 1 mm along each.
     interp : str, optional
         "nearest", "linear", "cubic", "bspline2" to "bspline5", "lagrange3", "lagrange5", "lagrange7", "sinc", or
         "label" for masks and label maps. By default "linear", or "label" if the file says that it holds labels.
@@ -156,6 +186,8 @@ def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **ke
         Limit the result to the input's range, which is the default.
     series : int or str, optional
         The number, UID or description of a series in a DICOM folder.
+    points_space : {"ras", "lps", "voxel"}, optional
+        The coordinates of a file of points for `crop` that declares none.
     data : {"scalar", "label", "vector", "axis", "tensor"}, optional
         What a voxel holds. The last three are reoriented. By default, what the file declares.
     convention : {"fsl", "mrtrix", "ants", "dipy", "lps", "ras"}, optional
@@ -204,10 +236,31 @@ def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **ke
     options = ResampleOptions.from_keywords(keywords)
     if not isinstance(image, np.ndarray):
         return to_object(_resampled(image, transform, options))
-    if image.dtype != bool or options.voxels.dtype is not None:
-        return _resampled(from_array(image), transform, options).stored()
-    as_mask = options._replace(voxels=replace(options.voxels, interp=options.voxels.interp or LABEL))
-    return _resampled(from_array(image), transform, as_mask).stored().astype(bool)
+    return _resampled_array(image, transform, options)
+
+
+def _resampled_array(array: Array, transform: TransformLike, options: ResampleOptions) -> Array:
+    if isinstance(options.grid.crop, np.ndarray):
+        options = options._replace(grid=replace(options.grid, crop=from_array(options.grid.crop)))
+    is_mask = array.dtype == bool and options.voxels.dtype is None
+    if is_mask and options.voxels.interp is None:
+        options = options._replace(voxels=replace(options.voxels, interp=LABEL))
+    result = _resampled(from_array(array), transform, options)
+    like = options.grid.like
+    if transform is None and like is not None and not isinstance(like, tuple | list):
+        _report_bare_array(like, options.input.series)
+    return result.stored().astype(bool) if is_mask else result.stored()
+
+
+def _report_bare_array(like: ImageLike, series: str | None) -> None:
+    with collecting_warnings():
+        reference = open_header(like, series)
+    if reference and not reference.grid.affine.is_identity():
+        warn(
+            f"an array has no position, so it is taken as voxels of 1 mm from the origin, which are not those of "
+            f"{reference.name}. Give it its own affine, as nibabel.Nifti1Image(array, affine); or if it covers the "
+            f"same field of view, give shape={reference.grid.shape} in place of like=."
+        )
 
 
 def _resampled(image: ImageLike, transform: TransformLike, options: ResampleOptions) -> Image:

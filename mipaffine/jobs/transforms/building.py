@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import MissingImageError, OptionError, option, warn
@@ -24,7 +26,11 @@ from mipaffine.jobs.transforms.reading import TransformLike, read_steps
 from mipaffine.warps.steps import multiplied
 
 if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
     from mipaffine.voi.model import Voi
+
+GridLike: TypeAlias = tuple[Sequence[int], ArrayLike]
+"""A shape, and the affine from its indices to world RAS mm."""
 
 
 @dataclass(frozen=True)
@@ -38,10 +44,41 @@ class Cargo:
 
 
 def chain_ends(
-    moving: ImageLike | None, reference: ImageLike | None, mipav_flip: bool, names: tuple[str, str] = ("image", "like")
+    moving: ImageLike | None,
+    reference: ImageLike | GridLike | None,
+    mipav_flip: bool,
+    names: tuple[str, str] = ("image", "like"),
 ) -> ImagePair:
     """The two images' headers. `names` are the options by which a missing one would be given."""
-    return ImagePair(open_header(moving), open_header(reference), mipav_flip, options=names)
+    start = open_header(moving)
+    end = _on_grid(start, reference) if isinstance(reference, tuple | list) else open_header(reference)
+    return ImagePair(
+        start,
+        end,
+        mipav_flip,
+        options=names,
+        hints=(f"Give it with {option(names[0])}.", f"Give it with {option(names[1])}."),
+    )
+
+
+def _on_grid(moving: Image | None, grid: GridLike) -> Image:
+    """A bare grid says nothing of its space or unit, so those stay the moving image's."""
+    from mipaffine.formats.images.image import grid_of
+    from mipaffine.formats.images.nifti.reader import from_array
+    from mipaffine.formats.images.results import as_if_saved_on
+
+    try:
+        lengths, affine = grid
+        shape = tuple(map(operator.index, lengths))
+    except (TypeError, ValueError):
+        shape = ()
+    if len(shape) < 2 or min(shape) < 1:
+        raise OptionError(f"a grid is a pair (shape, affine), with the voxel counts as its shape; got {grid!r:.80}.")
+    name = "the grid"
+    stand_in = moving or from_array(np.zeros((1, 1, 1), np.uint8))
+    return replace(
+        as_if_saved_on(stand_in, grid_of(name, shape[:3], np.asarray(TransMatrix(affine).to_3d()))), name=name
+    )
 
 
 def build_chain(

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mipaffine._support.choices import PointSpace
 from mipaffine._support.types import Floats
-from mipaffine.errors import MatrixError, OptionError
+from mipaffine.errors import MatrixError
 from mipaffine.formats.images.registry import ImageLike, is_folder, open_header, open_image
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.geometry.coordinate_systems import mipav_anchor, mipav_reverses_y, snapped_axes
-from mipaffine.geometry.factors import homogeneous
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
-from mipaffine.jobs.option_checks import Numbers
 from mipaffine.jobs.options import GridOptions, ResampleOptions
-from mipaffine.jobs.transforms.building import chain_ends
+from mipaffine.jobs.transforms.building import GridLike, chain_ends
 from mipaffine.jobs.transforms.chain import Chain
+from mipaffine.jobs.transforms.grids import OutputGrid, output_grid, reverses_y
 from mipaffine.sampling.lattice import VoxelMap
 from mipaffine.sampling.routes import Route, for_voxels
 
@@ -38,29 +38,26 @@ class PlacedChain:
 
     chain: Chain
     source: Grid
-    before_reordering: Grid
-    reordering: Floats
-    """From the output's indices to that grid's. It is kept apart so that it stays exact."""
+    output: OutputGrid
 
     @property
     def target(self) -> Grid:
-        is_same = np.array_equal(self.reordering, np.eye(4))
-        return self.before_reordering if is_same else self.before_reordering.reordered(self.reordering)
+        return self.output.grid
 
     @property
     def only_reorders(self) -> bool:
         is_still = not self.chain.has_warp and all(each.is_identity(0) for each in self.chain.matrices)
-        return is_still and self.source == self.before_reordering
+        return is_still and self.output.is_whole_lattice and self.source == self.output.lattice
 
     def voxel_maps(self, mipav_border: bool) -> list[VoxelMap]:
         """One for each matrix of the chain."""
         chain = self.chain
         noise = self._header_noise()
         counts_as_mipav = mipav_border or chain.in_mipav_frame
-        reverses_y = counts_as_mipav and _reverses_y(chain.images.moving, self.source, chain)
+        is_reversed = counts_as_mipav and reverses_y(chain.images.moving, self.source, chain)
         maps = []
         for volume, matrix in enumerate(chain.nearest_matrices):
-            voxel_map = VoxelMap(self._pull(matrix), noise, reverses_y, chain.in_mipav_frame)
+            voxel_map = VoxelMap(self._pull(matrix), noise, is_reversed, chain.in_mipav_frame)
             if chain.has_warp:
                 maps.append(replace(voxel_map, route=voxel_route(chain, self.target, self.source, volume)))
             else:
@@ -68,13 +65,13 @@ class PlacedChain:
         return maps
 
     def _pull(self, matrix: TransMatrix) -> Floats:
-        if self.source.affine == self.before_reordering.affine and matrix.is_identity(0):
-            return self.reordering
-        pull = (matrix @ self.source.affine).inv() @ self.before_reordering.affine
-        return np.asarray(np.asarray(pull) @ self.reordering)
+        if self.source.affine == self.output.lattice.affine and matrix.is_identity(0):
+            return self.output.indexing
+        pull = (matrix @ self.source.affine).inv() @ self.output.lattice.affine
+        return np.asarray(np.asarray(pull) @ self.output.indexing)
 
     def _header_noise(self) -> Floats:
-        reach = max(np.abs(grid.corners()).max() for grid in {self.source, self.before_reordering})
+        reach = max(np.abs(grid.corners()).max() for grid in {self.source, self.output.lattice})
         noise = _FLOAT32_EPSILON * (reach / self.source.spacing + self.source.shape)
         return np.asarray(np.minimum(noise, _MOST_HEADER_NOISE))
 
@@ -84,82 +81,36 @@ def voxel_route(chain: Chain, target: Grid, source: Grid, volume: int = 0) -> Ro
     return for_voxels(legs, target.shape)
 
 
-def shared_series(series: str | None, image: ImageLike | None, like: ImageLike | None) -> tuple[str | None, str | None]:
-    """The series for the image and for the reference. It is meant for the second if only that is a folder."""
-    if series is not None and is_folder(like) and not is_folder(image):
-        return None, series
-    return series, None
+def shared_series(
+    series: str | None, image: ImageLike | None, like: ImageLike | GridLike | None
+) -> tuple[str | None, ImageLike | GridLike | None]:
+    """The image's series, and the reference. The series is meant for that if only it is a folder."""
+    if series is not None and isinstance(like, str | os.PathLike) and is_folder(like) and not is_folder(image):
+        return None, open_header(like, series)
+    return series, like
 
 
 def open_inputs(image: ImageLike, options: ResampleOptions) -> tuple[Image, ImagePair]:
     """The image to resample, and the two ends of its chain."""
-    own_series, reference_series = shared_series(options.input.series, image, options.grid.like)
+    own_series, like = shared_series(options.input.series, image, options.grid.like)
     moving = open_image(image, series=own_series)
-    return moving, chain_ends(moving, open_header(options.grid.like, reference_series), options.transform.mipav_flip)
+    return moving, chain_ends(moving, like, options.transform.mipav_flip)
 
 
-def place(chain: Chain, source: Grid, options: GridOptions, upright: bool = False) -> PlacedChain:
+def place(
+    chain: Chain, source: Grid, options: GridOptions, points_space: PointSpace | None, *, upright: bool = False
+) -> PlacedChain:
     """With `upright`, a fitted grid's axes are the world's nearest, for a format that holds no others."""
     reference = chain.images.reference
-    grid = reference.grid if reference else chain.linear.reference or source
-    if source.ndim == grid.ndim == 2:
-        chain = _between_planes(chain, source, grid)
-    grid = _resized(grid, chain, options)
-    grid = _around_result(grid, chain, source, options, upright)
-    return PlacedChain(chain, source, grid, reordering_of(grid, options.orientation))
+    start = reference.grid if reference else chain.linear.reference or source
+    if source.ndim == start.ndim == 2:
+        chain = _between_planes(chain, source, start)
+    region = None
+    if options.crop is not None:
+        from mipaffine.jobs.transforms.cropping import open_region
 
-
-def reordering_of(grid: Grid, orientation: str | None) -> Floats:
-    return np.eye(4) if orientation is None else grid.reordering(orientation)
-
-
-def _resized(grid: Grid, chain: Chain, options: GridOptions) -> Grid:
-    if options.spacing is None and options.shape is None:
-        return grid
-    spacing = shape = None
-    if options.spacing is not None:
-        steps = options.spacing
-        if len(steps) == 1:
-            steps *= 2 if grid.shape[2] == 1 else 3
-        spacing = _per_axis("spacing", steps, grid, across_slice=0)
-        spacing = np.where(spacing > 0, spacing, grid.spacing)
-    if options.shape is not None:
-        shape = _per_axis("shape", options.shape, grid, across_slice=1)
-    if not chain.in_mipav_frame:
-        return grid.resized(spacing, shape)
-    reverses_y = _reverses_y(chain.images.reference or chain.images.moving, grid, chain)
-    return grid.resized(spacing, shape, mipav_anchor(reverses_y))
-
-
-def _around_result(grid: Grid, chain: Chain, source: Grid, options: GridOptions, upright: bool) -> Grid:
-    for name in options.given("fit", "deoblique", "pad"):
-        chain.refuse_warp(options.typed(name))
-    if options.fit or options.deoblique:
-        if upright or options.deoblique:
-            grid = replace(grid, affine=TransMatrix(homogeneous(snapped_axes(grid))))
-        return grid.fitted(map(source.moved, chain.matrices))
-    pads = options.pad
-    if pads is None:
-        settings = chain.linear.settings
-        pads = settings is not None and settings.pad and not chain.images.reference
-    return grid.padded(map(source.moved, chain.nearest_matrices)) if pads else grid
-
-
-def _reverses_y(image: Image | None, grid: Grid, chain: Chain) -> bool:
-    """As MIPAV holds `image`, or a grid that a transform file records in its place."""
-    flip = chain.images.mipav_flip
-    if image and image.grid.axis_codes == grid.axis_codes:
-        return image.mipav_frame(flip).reverses_y
-    return mipav_reverses_y(grid, flip)
-
-
-def _per_axis(name: str, numbers: Numbers, grid: Grid, across_slice: float) -> Floats:
-    is_one_slice = grid.shape[2] == 1
-    if is_one_slice and len(numbers) == 2:
-        numbers = (*numbers, across_slice)
-    if len(numbers) != 3:
-        raise OptionError(f"{name} takes {'2 or 3' if is_one_slice else 3} numbers for this grid; got {len(numbers)}.")
-    return np.array(numbers, np.float64)
+        region = open_region(options.crop, chain.images, points_space)
+    return PlacedChain(chain, source, output_grid(start, source, chain, options, region, upright=upright))
 
 
 def _between_planes(chain: Chain, source: Grid, target: Grid) -> Chain:

@@ -1,6 +1,7 @@
 """Move VOIs to where resampling puts their image."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from numpy.typing import ArrayLike
@@ -9,13 +10,14 @@ from mipaffine._support.choices import ParameterSpace, PointSpace
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import MissingImageError, OptionError, option, warn
-from mipaffine.formats.images.registry import ImageLike, open_header
+from mipaffine.formats.images.registry import ImageLike
 from mipaffine.formats.vois.registry import prepare_vois
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.spacetime import with_time
 from mipaffine.jobs.options import CompanionOptions, GridOptions, InputOptions, TransformOptions
-from mipaffine.jobs.transforms.building import Cargo, build_chain, chain_ends
+from mipaffine.jobs.transforms.building import Cargo, GridLike, build_chain, chain_ends
 from mipaffine.jobs.transforms.chain import Chain
+from mipaffine.jobs.transforms.cropping import RegionLike
 from mipaffine.jobs.transforms.placement import place, shared_series
 from mipaffine.jobs.transforms.reading import TransformLike, read_steps
 from mipaffine.jobs.vois.io import drawn_image, load_vois, placed_on, voi_file_at
@@ -49,9 +51,13 @@ def transform_voi_file(
     space: ParameterSpace | None = "world",
     proj: str | None = None,
     mipav_flip: bool | None = True,
-    like: "ImageLike | None" = None,
+    like: "ImageLike | GridLike | None" = None,
     spacing: "ArrayLike | Sequence[float | None] | None" = None,
     shape: "ArrayLike | None" = None,
+    crop: "RegionLike | None" = None,
+    margin: "ArrayLike | None" = None,
+    size: "ArrayLike | None" = None,
+    conform: bool | None = False,
     fit: bool | None = False,
     pad: bool | None = None,
     orientation: str | None = None,
@@ -93,7 +99,7 @@ def transform_voi_file(
     ----------------
     translate, rotate, skew, zoom, center, space, proj, mipav_flip
         A further transform, as in `resample`. `center` may also be "voi", for each VOI's own centroid.
-    like, spacing, shape, fit, pad, orientation, deoblique
+    like, spacing, shape, crop, margin, size, conform, fit, pad, orientation, deoblique
         The grid of the resampled image, as in `resample`.
 
     Examples
@@ -106,19 +112,20 @@ def transform_voi_file(
     parameters = TransformOptions.from_keywords(keywords)
     grid = GridOptions.from_keywords(keywords)
     options = CompanionOptions.from_keywords(keywords)
-    own_series, reference_series = shared_series(InputOptions.from_keywords(keywords).series, image, grid.like)
+    inputs = InputOptions.from_keywords(keywords)
+    own_series, like = shared_series(inputs.series, image, grid.like)
     source = drawn_image(image, own_series, [path])
-    vois = load_vois(path, source, points_space=options.points_space, mipav_flip=parameters.mipav_flip)
+    vois = load_vois(path, source, points_space=inputs.points_space, mipav_flip=parameters.mipav_flip)
     if source is None and grid.given(*grid.flags().keys() - {"like"}):
         raise MissingImageError(f"a new grid starts from the VOI's image. Give it with {option('image')}.")
-    images = chain_ends(source, open_header(grid.like, reference_series), parameters.mipav_flip)
+    images = chain_ends(source, like, parameters.mipav_flip)
     from_files = read_steps(transform, images)
 
     moved: list[Voi] = []
     grids = []
     each_by_itself = parameters.center == "voi" and bool(vois)
     for group in [[voi] for voi in vois] if each_by_itself else [vois]:
-        chain, target = _destination(build_chain(from_files, images, parameters, Cargo(group)), grid)
+        chain, target = _destination(build_chain(from_files, images, parameters, Cargo(group)), grid, inputs)
         file = voi_file_at(output, target, to_space, parameters.mipav_flip)
         moved += move_for(group, chain, file, reslice=options.reslice)
         grids.append(target.grid if target else None)
@@ -216,13 +223,20 @@ def writer_for(
     return write
 
 
-def _destination(chain: Chain, grid: GridOptions) -> tuple[Chain, "Image | None"]:
+def _destination(chain: Chain, grid: GridOptions, inputs: InputOptions) -> tuple[Chain, "Image | None"]:
     """The push, and the image as far as writing a VOI needs it: its name, its format and its new grid."""
     image = chain.images.moving
     reference = chain.images.reference
     if image is None:
         return chain, reference
-    placed = place(chain, image.grid, grid)
+    if grid.crops_to_result:
+        if chain.moves or reference or grid.given("spacing", "shape", "conform", "deoblique"):
+            raise OptionError(
+                f"{image.name}: which voxels are nonzero depends on how the image is resampled. Move the VOIs with "
+                f"it, by resample's {option('voi')}, or give the cropped image with {option('like')}."
+            )
+        grid = replace(grid, crop=image)
+    placed = place(chain, image.grid, grid, inputs.points_space)
     target = reference or image
     if target.grid != placed.target:
         from mipaffine.formats.images.results import as_if_saved_on
