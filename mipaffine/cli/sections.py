@@ -8,18 +8,9 @@ import click
 
 from mipaffine.cli.flags import Numbers
 from mipaffine.formats import images, transforms, warps
+from mipaffine.jobs.options import FLAGS, GRID, MIPAV, SECTIONS, TRANSFORM
 
-_GROUPS = {
-    "Transform": "transform translate rotate zoom center",
-    "Output grid": "like spacing shape fit orientation deoblique header_only",
-    "Values": "interp fill dtype antialias clip",
-    "Files": "force series to preview voi reslice points_space",
-    "Diffusion, tensors and vectors": "data convention strain bvec bval grad gradients",
-    "Time": "tr time_interp",
-    "Running": "threads memory scheduler engine",
-    "MIPAV and PROJ": "skew pad border space mipav_flip proj",
-}
-_OF_ANY_COMMAND = ("Transform", "MIPAV and PROJ")
+_OF_ANY_COMMAND = (TRANSFORM, MIPAV)
 _NUMBER = re.compile(r"[-+]?[0-9.]{1,30},?")
 
 
@@ -36,20 +27,25 @@ class InSections(click.Command):
         return left
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        options = (param for param in self.get_params(ctx) if isinstance(param, click.Option))
-        rows = {param.name: row for param in options if (row := param.get_help_record(ctx))}
-        takes_transforms = "transform" in rows
-        resamples = "interp" in rows
-        groups = {
-            title: [rows.pop(name) for name in names.split() if name in rows]
-            for title, names in _GROUPS.items()
-            if resamples or title in _OF_ANY_COMMAND or (title == "Output grid" and "spacing" in rows)
-        }
-        formats = _formats() if takes_transforms else []
-        for title, group in ({"Options": list(rows.values())} | groups | {"Formats": formats}).items():
-            if group:
+        rows = {}
+        for param in self.get_params(ctx):
+            row = param.get_help_record(ctx)
+            if row and isinstance(param, click.Option):
+                rows[str(param.name)] = row
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in ("Options", *SECTIONS)}
+        shown: tuple[str, ...] = SECTIONS if "interp" in rows else _OF_ANY_COMMAND
+        if "spacing" in rows:
+            shown = (*shown, GRID)
+        for name, row in rows.items():
+            title = FLAGS[name].section if name in FLAGS else "Options"
+            if name == "transform":
+                title = TRANSFORM
+            sections[title if title in shown else "Options"].append(row)
+        sections["Formats"] = _formats() if "transform" in rows else []
+        for title, section in sections.items():
+            if section:
                 with formatter.section(title):
-                    formatter.write_dl(group)
+                    formatter.write_dl(section)
 
     def _refuse_spaced_numbers(self, ctx: click.Context, typed: list[str]) -> None:
         flags = {flag for param in self.params if isinstance(param.type, Numbers) for flag in param.opts}
@@ -65,7 +61,7 @@ class WithSections(click.Group):
 
 
 def _formats() -> list[tuple[str, str]]:
-    endings = [(ending, bool(row.write or row.create)) for row in images.FORMATS for ending in row.endings]
+    endings = [(ending, bool(row.writer)) for row in images.FORMATS for ending in row.endings]
     return [
         ("images", " ".join(ending for ending, is_written in endings if is_written) + ", and folders of DICOM"),
         ("images, only read", " ".join(ending for ending, is_written in endings if not is_written)),

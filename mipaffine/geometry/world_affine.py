@@ -31,6 +31,7 @@ class WorldAffine:
 
     is_warp = False
     description = "affine"
+    fields = ()
 
     @classmethod
     def in_space_and_time(cls, transform: SpaceTimeAffine) -> WorldAffine:
@@ -43,6 +44,9 @@ class WorldAffine:
     @property
     def nearest_matrices(self) -> TransformSeries:
         return self.matrices
+
+    def with_linear(self, linear: WorldAffine) -> WorldAffine:
+        return linear
 
     def push(self) -> Floats:
         return np.asarray(self.matrices[0])

@@ -16,7 +16,7 @@ from mipaffine.errors import OptionError, warn
 from mipaffine.formats.atomic import atomic_output, check_writable
 from mipaffine.formats.images.registry import ImageLike
 from mipaffine.formats.surfaces.registry import read_surface, write_surface
-from mipaffine.formats.tracts.tracts import Batch, Tracts, module_for
+from mipaffine.formats.tracts import Batch, Tracts, read_tracts, tracts_writer
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import Grid
 from mipaffine.jobs.options import TransformOptions
@@ -147,10 +147,10 @@ def transform_tracts_file(
     >>> ma.transform_tracts_file("tracks.tck", "aligned.trk", "0GenericAffine.mat", like="fixed.nii.gz")
     """
     options = TransformOptions.from_keywords(keywords)
-    writer = module_for(Path(output))
+    writer = tracts_writer(Path(output))
     images = chain_ends(image, like, options.mipav_flip)
     start = images.moving.grid if images.moving else None
-    tracts = module_for(Path(path)).read(Path(path), start)
+    tracts = read_tracts(Path(path), start)
     chain = _chain_for_points(transform, images, options, tracts.grid)
     batches = partial(_warped if chain.has_warp else _moved, tracts, chain)
     grid = images.reference.grid if images.reference else tracts.grid or start

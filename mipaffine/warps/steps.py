@@ -33,12 +33,18 @@ class Step(Protocol):
     def description(self) -> str: ...
 
     @property
+    def fields(self) -> tuple[Deformation, ...]:
+        """Its field, or none."""
+
+    @property
     def linear(self) -> WorldAffine:
         """What its file states apart from any field: matrices, grids, time terms."""
 
     @property
     def nearest_matrices(self) -> TransformSeries:
         """The matrices that are most like it."""
+
+    def with_linear(self, linear: WorldAffine) -> Step: ...
 
     def inv(self) -> Step: ...
 
@@ -68,10 +74,17 @@ class WarpStep:
         kind = "B-spline" if self.field.order == 3 else "field"
         return f"{kind} of {' x '.join(map(str, self.field.values.shape[:3]))}"
 
+    @property
+    def fields(self) -> tuple[Deformation, ...]:
+        return (self.field,)
+
     @cached_property
     def nearest_matrices(self) -> TransformSeries:
         pull = TransMatrix(nearest_pull(self.field))
         return TransformSeries([pull if self.is_inverted else pull.inv()])
+
+    def with_linear(self, linear: WorldAffine) -> WarpStep:
+        return replace(self, linear=linear)
 
     def inv(self) -> WarpStep:
         return replace(self, linear=self.linear.inv(), is_inverted=not self.is_inverted)

@@ -11,7 +11,7 @@ from warp_inputs import FIXED, MOVING, WARPS, by_itk, centred, itk_field, pulled
 
 import mipaffine as ma
 from mipaffine.sampling.engine import choose_engine
-from mipaffine.warps.steps import push_route
+from mipaffine.warps.warp import steps_of
 
 GRID = centred((20, 22, 18), (3, 3, 3.5))
 POINTS = np.random.default_rng(0).uniform(-14, 14, (200, 3))
@@ -47,7 +47,7 @@ def test_each_kind_has_an_inverse(name, engine, monkeypatch):
     monkeypatch.chdir(WARPS)
     warp, points = ma.load_warp(name, moving=MOVING, reference=FIXED), world_of(nib.load(FIXED))[3:-3, 3:-3, 3:-3]
     pulled = warp.inv().apply(points + 0.3).reshape(-1, 3)
-    roots = choose_engine(engine).follow(push_route(warp._steps), pulled.T).T
+    roots = choose_engine(engine).follow(steps_of(warp).push_route(), pulled.T).T
     np.testing.assert_allclose(warp.inv().apply(roots), pulled, atol=1e-4)
     is_same = np.isclose(roots, points.reshape(-1, 3) + 0.3, atol=1e-3).all(axis=1)
     assert is_same.all() or (name == "itk/bspline.tfm" and is_same.mean() > 0.99)  # two roots by the jump at its edge

@@ -12,7 +12,7 @@ from warp_inputs import by_itk, centred, itk_field, pulled_by, waves
 
 import mipaffine as ma
 from mipaffine.sampling import native_engine
-from mipaffine.warps.steps import pull_route, push_route
+from mipaffine.warps.warp import steps_of
 
 GRID = centred((30, 34, 22))
 PUSH = random_affine(np.random.default_rng(5), 0.1, 1)
@@ -51,8 +51,8 @@ def test_the_engines_agree_on_every_kernel(field, seed):
 
 @pytest.mark.usefixtures("_native")
 def test_the_instruction_sets_agree(field):
-    steps, points = ma.load_warp(field)._steps, np.random.default_rng(0).normal(0, 20, (3, 999))
-    for route in (pull_route(steps), push_route(steps)):
+    steps, points = steps_of(ma.load_warp(field)), np.random.default_rng(0).normal(0, 20, (3, 999))
+    for route in (steps.pull_route(), steps.push_route()):
         results = [
             native_engine.NativeEngine(2, each).follow(route, points) for each in native_engine.instruction_sets()
         ]

@@ -44,11 +44,11 @@ class RasMatrices:
         return self.heading + "\n".join(map(format_rows, matrices))
 
 
-RAS = RasMatrices(is_pull=False)
-NIFTYREG = RasMatrices(is_pull=True)  # it reads sixteen bare numbers, so it gets no heading
-GREEDY = RasMatrices(is_pull=True, reads_2d=True, writes_2d=True)
-C3D = RasMatrices(is_pull=True, reads_2d=True)
-MRTRIX = RasMatrices(  # its matrix already includes the centre that mrregister notes in a comment
+RAS: RasMatrices = RasMatrices(is_pull=False)
+NIFTYREG: RasMatrices = RasMatrices(is_pull=True)  # it reads sixteen bare numbers, so it gets no heading
+GREEDY: RasMatrices = RasMatrices(is_pull=True, reads_2d=True, writes_2d=True)
+C3D: RasMatrices = RasMatrices(is_pull=True, reads_2d=True)
+MRTRIX: RasMatrices = RasMatrices(  # its matrix already includes the centre that mrregister notes in a comment
     is_pull=True,
     reads_three_rows=True,
     known_by=re.compile(r"^\s*#\s*(command_history|centre):", re.I | re.M),

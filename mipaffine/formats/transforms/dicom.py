@@ -75,45 +75,38 @@ def read(source: FileContent, images: ImagePair) -> list[Step]:
 
 
 def parse(source: FileContent) -> SpatialRegistration:
-    from mipaffine.formats.dicom.headers import parsing, read_header, title
+    from mipaffine.formats.dicom.headers import read_header, title
 
     if not recognises(source):
         raise source.error("this is not a DICOM file. Check the format.")
     file = read_header(source.path)
-    with parsing(source.path):
-        if file.sop_class == _DEFORMABLE:
+    if file.sop_class == _DEFORMABLE:
+        raise source.error("a Deformable Spatial Registration is nonlinear, and only affine transforms are supported.")
+    if file.sop_class != _RIGID:
+        raise source.error(f"this is a DICOM {file.kind}, not a Spatial Registration. Give a REG file.")
+    file.require_whole()
+    own = file.attributes.text("FrameOfReferenceUID")
+    items = file.attributes.items("RegistrationSequence")
+    if not own or not items:
+        missing = title("RegistrationSequence" if own else "FrameOfReferenceUID")
+        raise source.error(f"there is no {missing}; the file may be cut off. Export it again.")
+    pushes: dict[str, TransMatrix] = {}
+    by_image: dict[str, str] = {}
+    for number, entry in enumerate(items, start=1):
+        frame = entry.text("FrameOfReferenceUID") or f"item {number}"
+        place = f"{source.path}, item {number}"
+        steps = [s for chain in entry.items("MatrixRegistrationSequence") for s in chain.items("MatrixSequence")]
+        rows = [step.numbers("FrameOfReferenceTransformationMatrix", 16) for step in steps]
+        if not rows or None in rows:
             raise source.error(
-                "a Deformable Spatial Registration is nonlinear, and only affine transforms are supported."
+                f"item {number} has no {title('FrameOfReferenceTransformationMatrix')}. Export it again."
             )
-        if file.sop_class != _RIGID:
-            raise source.error(f"this is a DICOM {file.kind}, not a Spatial Registration. Give a REG file.")
-        file.require_whole()
-        own = file.attributes.text("FrameOfReferenceUID")
-        items = file.attributes.items("RegistrationSequence")
-        if not own or not items:
-            missing = title("RegistrationSequence" if own else "FrameOfReferenceUID")
-            raise source.error(f"there is no {missing}; the file may be cut off. Export it again.")
-        pushes: dict[str, TransMatrix] = {}
-        by_image: dict[str, str] = {}
-        for number, entry in enumerate(items, start=1):
-            frame = entry.text("FrameOfReferenceUID") or f"item {number}"
-            place = f"{source.path}, item {number}"
-            steps = [s for chain in entry.items("MatrixRegistrationSequence") for s in chain.items("MatrixSequence")]
-            rows = [step.numbers("FrameOfReferenceTransformationMatrix", 16) for step in steps]
-            if not rows or None in rows:
-                raise source.error(
-                    f"item {number} has no {title('FrameOfReferenceTransformationMatrix')}. Export it again."
-                )
-            push = TransMatrix.identity()
-            for numbers in rows:  # equation C.20.2-2: the first acts first
-                push = matrix_from(np.reshape(numbers or (), (4, 4)), place) @ push
-            if pushes.setdefault(frame, push) != push:
-                raise source.error(
-                    f"it gives the frame of reference {frame[:64]} two matrices. Export one registration."
-                )
-            by_image |= {
-                each.text("ReferencedSOPInstanceUID"): frame for each in entry.items("ReferencedImageSequence")
-            }
+        push = TransMatrix.identity()
+        for numbers in rows:  # equation C.20.2-2: the first acts first
+            push = matrix_from(np.reshape(numbers or (), (4, 4)), place) @ push
+        if pushes.setdefault(frame, push) != push:
+            raise source.error(f"it gives the frame of reference {frame[:64]} two matrices. Export one registration.")
+        by_image |= {each.text("ReferencedSOPInstanceUID"): frame for each in entry.items("ReferencedImageSequence")}
     return SpatialRegistration(own, {own: TransMatrix.identity()} | pushes, by_image)
 
 

@@ -22,7 +22,7 @@ from mipaffine.geometry.factors import homogeneous
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.world_affine import WorldAffine
-from mipaffine.warps.steps import Step, WarpStep, linear_part
+from mipaffine.warps.steps import Step, WarpStep
 
 LONGEST_CHAIN = 100
 
@@ -109,8 +109,8 @@ def read(source: FileContent, images: ImagePair) -> list[Step]:
     for stage in reversed(stages[:-1]):
         pulls = _combined(_own_pulls(stage), pulls, stage)
     *steps, last = map(as_step, _multiplied(pulls))
-    linear = replace(linear_part(last), reference=_reference_grid(stages[0], _ndim(pulls[-1])))
-    return [*steps, replace(last, linear=linear) if isinstance(last, WarpStep) else linear]
+    linear = replace(last.linear, reference=_reference_grid(stages[0], _ndim(pulls[-1])))
+    return [*steps, last.with_linear(linear)]
 
 
 def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
@@ -256,10 +256,10 @@ def _pulls_in_file(stage: Stage) -> list[Pull]:
         raise MissingFileError(f"{entry.place}: the transform {name[:300]!r} is missing. Put it beside this file.")
     source = FileContent.read(path)
     steps = itk.read(source, ImagePair())
-    count = len(linear_part(steps[0]).matrices)
+    count = len(steps[0].linear.matrices)
     if count > 1:
         raise source.error(f"an elastix stage holds one matrix, not a series of {count}. Save one, or a composite.")
-    return [step if isinstance(step, WarpStep) else _stated_pull(step) for step in steps]
+    return [step if isinstance(step, WarpStep) else _stated_pull(step.linear) for step in steps]
 
 
 def _earlier_stage(stage: Stage) -> Path | None:

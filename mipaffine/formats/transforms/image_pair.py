@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from mipaffine.errors import MissingImageError, option
@@ -11,10 +11,6 @@ from mipaffine.geometry.world_affine import WorldAffine
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
-
-
-def _usual_hints() -> tuple[str, str]:
-    return f"Give it with {option('moving')}.", f"Give it with {option('reference')}."
 
 
 @dataclass(frozen=True)
@@ -26,13 +22,29 @@ class ImagePair:
     mipav_flip: bool = True
     default: Image | None = None
     """The input, when the output stays in its frame. It stands in for a missing side of a MIPAV matrix."""
-    hints: tuple[str, str] = field(default_factory=_usual_hints)
-    """What to do about a missing moving and a missing reference image."""
+    options: tuple[str, str] = ("moving", "reference")
+    """The options that give the two images."""
+    other_hints: tuple[str | None, str | None] = (None, None)
+    """For a side that no option gives: what to do instead."""
     stand_in: Image | None = None
     """What is given for an image within a chain whose frame cancels."""
 
+    @property
+    def hints(self) -> tuple[str, str]:
+        """What to do about a missing moving and a missing reference image."""
+        first, second = (
+            other or f"Give it with {option(name)}." for name, other in zip(self.options, self.other_hints, strict=True)
+        )
+        return first, second
+
     def swapped(self) -> ImagePair:
-        return replace(self, moving=self.reference, reference=self.moving, hints=self.hints[::-1])
+        return replace(
+            self,
+            moving=self.reference,
+            reference=self.moving,
+            options=self.options[::-1],
+            other_hints=self.other_hints[::-1],
+        )
 
     def both(self, needed_by: str) -> tuple[Image, Image]:
         if self.moving is None or self.reference is None:

@@ -12,7 +12,7 @@ from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import LONGEST_AXIS, Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.world_affine import WorldAffine
-from mipaffine.warps.steps import Step, WarpStep, linear_part
+from mipaffine.warps.steps import Step
 
 
 class NonlinearError(FormatError):
@@ -26,9 +26,9 @@ class NonlinearError(FormatError):
 def only_affine(steps: Sequence[Step], place: object) -> WorldAffine:
     """The one step that a file without a warp gives."""
     for step in steps:
-        if isinstance(step, WarpStep):
-            raise NonlinearError.at(place, "its B-spline" if step.field.order == 3 else "its displacement field")
-    return linear_part(steps[0])
+        for field in step.fields:
+            raise NonlinearError.at(place, "its B-spline" if field.order == 3 else "its displacement field")
+    return steps[0].linear
 
 
 def grid_from(shape: ArrayLike, affine: ArrayLike, line: Line) -> Grid:

@@ -16,7 +16,7 @@ from mipaffine.formats.transforms.matrices import only_affine
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.warps.fields import trend_of
-from mipaffine.warps.steps import Step, WarpStep
+from mipaffine.warps.steps import Step
 
 _LONGEST_VECTOR_MM = 1e6  # a kilometre: no registration that worked moves anything so far
 
@@ -32,7 +32,7 @@ class TransformFile:
     def read(self, images: ImagePair) -> list[Step]:
         first, *others = self.sources
         steps = self._steps_in(first, images)
-        if not others and any(isinstance(step, WarpStep) for step in steps):
+        if not others and any(step.is_warp for step in steps):
             require_plausible(steps, self.path)
             return steps
         affine = only_affine(steps, first.path)
@@ -77,7 +77,7 @@ def recognised_format(source: FileContent) -> TransformFormat | None:
 
 def require_plausible(steps: Sequence[Step], path: Path) -> None:
     for step in steps:
-        if isinstance(step, WarpStep) and not np.abs(trend_of(step.field)).max() < _LONGEST_VECTOR_MM:
+        if not all(np.abs(trend_of(field)).max() < _LONGEST_VECTOR_MM for field in step.fields):
             raise FormatError(f"{path}: its vectors are NaN or kilometres long. The registration probably failed.")
 
 

@@ -23,7 +23,7 @@ from mipaffine.formats.warps.vector_image import FIFTH_AXIS, FOURTH_AXIS, IN_A_P
 from mipaffine.sampling.engine import thread_count
 from mipaffine.sampling.routes import Deformation
 from mipaffine.warps.fields import trend_of
-from mipaffine.warps.steps import Step, WarpStep
+from mipaffine.warps.steps import Step
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -69,8 +69,9 @@ class _WarpImage(WarpFile["Image"]):
     def read(self, images: ImagePair) -> list[Step]:
         steps = super().read(images)
         for step in steps:
-            if isinstance(step, WarpStep) and step.field.order == 1 and min(step.field.values.shape) > 1:
-                self._check_kind(step.field)
+            for field in step.fields:
+                if field.order == 1 and min(field.values.shape) > 1:
+                    self._check_kind(field)
         return steps
 
     def _check_kind(self, field: Deformation) -> None:

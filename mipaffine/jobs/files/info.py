@@ -18,10 +18,9 @@ from mipaffine.jobs.files.info_directions import describe_surface, describe_tabl
 from mipaffine.jobs.files.info_images import describe_image
 from mipaffine.jobs.files.info_matrices import rows_of, time_terms
 from mipaffine.jobs.options import TransformOptions
-from mipaffine.jobs.transforms.io import read_chain
+from mipaffine.jobs.transforms.io import chain_between
 from mipaffine.jobs.vois.io import load_vois
 from mipaffine.voi.model import Voi
-from mipaffine.warps.steps import Step, WarpStep
 
 
 def describe(
@@ -106,12 +105,12 @@ def _describe_transform(source: FileContent) -> dict[str, object]:
         return {"format": row.name} | _describe_mtx(mtx.parse(source))
     if row and row.needs_images:
         return {"format": f"{row.name}: it needs both images; use `matrix show`"}
-    chain, _ = read_chain(source.path, None, None, TransformOptions({}))
+    chain = chain_between(source.path, None, None, TransformOptions())
     found = recognised_warp(source) or row
     facts: dict[str, object] = {"format": found and found.name}
     if chain.has_warp:
-        facts["steps"] = [_describe_step(step) for step in chain.steps]
-        facts["nearest_affine_in_world_ras"] = rows_of(chain.nearest[0])
+        facts["steps"] = [step.description for step in chain.steps]
+        facts["nearest_affine_in_world_ras"] = rows_of(chain.nearest_matrices[0])
         return facts
     facts["matrices"] = len(chain.affine.matrices)
     facts["first_in_world_ras"] = rows_of(chain.affine.matrices[0])
@@ -131,10 +130,3 @@ def _describe_mtx(entries: list[mtx.MtxEntry]) -> dict[str, object]:
     matrix, settings = entries[0]
     facts: dict[str, object] = {"matrices": len(entries), "first_in_mipav_frame": rows_of(matrix)}
     return facts | vars(settings) if settings else facts
-
-
-def _describe_step(step: Step) -> str:
-    if not isinstance(step, WarpStep):
-        return "affine"
-    kind = "B-spline" if step.field.order == 3 else "field"
-    return f"{kind} of {' x '.join(map(str, step.field.values.shape[:3]))}"

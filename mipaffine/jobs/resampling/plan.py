@@ -109,7 +109,7 @@ def _uncropped(image: Image, chain: Chain, options: ResampleOptions, output_form
                 return
             yield volume
 
-    return plan.result.with_voxels(volumes, name=f"the result of {image.name}")
+    return replace(plan.result.with_voxels(volumes), name=f"the result of {image.name}")
 
 
 def _sampled(image: Image, placed: PlacedChain, options: ResampleOptions) -> tuple[ResamplingPlan, NewStep | None]:

@@ -52,13 +52,7 @@ def chain_ends(
     """The two images' headers. `names` are the options by which a missing one would be given."""
     start = open_header(moving)
     end = _on_grid(start, reference) if isinstance(reference, tuple | list) else open_header(reference)
-    return ImagePair(
-        start,
-        end,
-        mipav_flip,
-        options=names,
-        hints=(f"Give it with {option(names[0])}.", f"Give it with {option(names[1])}."),
-    )
+    return ImagePair(start, end, mipav_flip, options=names)
 
 
 def _on_grid(moving: Image | None, grid: GridLike) -> Image:

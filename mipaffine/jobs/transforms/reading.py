@@ -28,8 +28,8 @@ from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import SpaceTimeAffine
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.transforms.chain import Chain
-from mipaffine.warps.steps import Step, linear_part
-from mipaffine.warps.warp import Warp
+from mipaffine.warps.steps import Step, Steps, inverted
+from mipaffine.warps.warp import Warp, steps_of
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -53,6 +53,10 @@ class FileStep:
         return f"inv:{forward}" if self.inverse else forward
 
     @property
+    def name(self) -> str:
+        return str(self.file.path)
+
+    @property
     def is_field(self) -> bool:
         """Whether it is known to be a warp before it is read."""
         return isinstance(self.file, WarpFile)
@@ -63,7 +67,7 @@ class FileStep:
             return self.file.read(images)
         steps = self.file.read(images.swapped())
         with blaming(self.file.path):
-            return [step.inv() for step in reversed(steps)]
+            return list(inverted(steps))
 
     def read_affine(self, images: ImagePair) -> WorldAffine:
         if self.is_field:  # before it asks for the images that it needs
@@ -71,7 +75,7 @@ class FileStep:
         return only_affine(self.read(images), self.file.path)
 
 
-_Opened: TypeAlias = FileStep | Warp | WorldAffine
+_Opened: TypeAlias = FileStep | Steps
 
 
 def read_steps(transform: TransformLike, images: ImagePair) -> Chain:
@@ -83,11 +87,13 @@ def read_steps(transform: TransformLike, images: ImagePair) -> Chain:
         images = replace(images, default=images.moving)
     pairs = _image_pairs(opened, images)
     steps = tuple(part for step, pair in zip(opened, pairs, strict=True) for part in _read(step, pair))
-    if images.reference is None and any(from_mipav) and not from_mipav[-1] and linear_part(steps[-1]).reference:
+    if images.reference is None and any(from_mipav) and not from_mipav[-1] and steps[-1].linear.reference:
         # The chain ends on another grid after all. Read without the default, the matrix asks for its image.
         index = from_mipav.index(True)
         _read(opened[index], replace(pairs[index], default=None))
-    return Chain(steps, images, any(from_mipav), _chain_name(opened))
+    return Chain(
+        steps, ", ".join(step.name for step in opened if step.name) or "the transform", images, any(from_mipav)
+    )
 
 
 def file_step(name: PathLike, format: str | None = None) -> FileStep:
@@ -141,23 +147,27 @@ def _is_row(item: object) -> bool:
 def _opened(step: Any) -> _Opened:
     """Other packages' objects are told by what they answer, so that those packages need not be imported."""
     if isinstance(step, Warp):
-        return step
+        return steps_of(step)
     if isinstance(step, str | os.PathLike):
         return file_step(step)
     if hasattr(step, "dataobj") or hasattr(step, "GetPixelID"):
         raise OptionError(f"an image was given as the transform. Give a reference image with {option('like')}.")
     if isinstance(step, SpaceTimeAffine):
-        return WorldAffine.in_space_and_time(step)
+        return _unnamed(WorldAffine.in_space_and_time(step))
     if hasattr(step, "TransformPoint"):
         if not step.IsLinear():
             return _warp_from_sitk(step)
-        return WorldAffine(TransformSeries([from_sitk(step)]), planar=step.GetDimension() == 2)
+        return _unnamed(WorldAffine(TransformSeries([from_sitk(step)]), planar=step.GetDimension() == 2))
     is_stack = isinstance(step, TransformSeries) or (isinstance(step, np.ndarray) and step.ndim == 3)
     matrices = TransformSeries(step if is_stack else [step])
-    return WorldAffine(matrices.to_3d(), planar=all(matrix.ndim == 2 for matrix in matrices))
+    return _unnamed(WorldAffine(matrices.to_3d(), planar=all(matrix.ndim == 2 for matrix in matrices)))
 
 
-def _warp_from_sitk(transform: Any) -> Warp:
+def _unnamed(affine: WorldAffine) -> Steps:
+    return Steps((affine,), "")
+
+
+def _warp_from_sitk(transform: Any) -> Steps:
     """Through a file, whose reader knows each of ITK's classes."""
     import SimpleITK as sitk
 
@@ -166,27 +176,15 @@ def _warp_from_sitk(transform: Any) -> Warp:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / f"{transform.GetName()}.h5"
         sitk.WriteTransform(flat, str(path))
-        return Warp(tuple(file_step(path).read(ImagePair())), f"the {transform.GetName()}")
+        return Steps(tuple(file_step(path).read(ImagePair())), f"the {transform.GetName()}")
 
 
 def _read(step: _Opened, images: ImagePair) -> Sequence[Step]:
-    if isinstance(step, FileStep):
-        return step.read(images)
-    return step._steps if isinstance(step, Warp) else [step]
+    return step.read(images) if isinstance(step, FileStep) else step.steps
 
 
 def _is_in_mipav_frame(step: _Opened) -> bool:
     return isinstance(step, FileStep) and isinstance(step.file, TransformFile) and step.file.format.in_mipav_frame
-
-
-def _chain_name(steps: Sequence[_Opened]) -> str:
-    names = []
-    for step in steps:
-        if isinstance(step, FileStep):
-            names.append(str(step.file.path))
-        elif isinstance(step, Warp):
-            names.append(step._name)
-    return ", ".join(names) or "the transform"
 
 
 def _image_pairs(steps: Sequence[_Opened], images: ImagePair) -> list[ImagePair]:
@@ -197,10 +195,12 @@ def _image_pairs(steps: Sequence[_Opened], images: ImagePair) -> list[ImagePair]
     known = [images.moving, *middles, images.reference]
     pairs = []
     for index, step in enumerate(steps):
-        before = images.hints[0] if index == 0 else _middle_image_hint(step)
-        after = images.hints[1] if index == len(steps) - 1 else _middle_image_hint(step)
+        before = None if index == 0 else _middle_image_hint(step)
+        after = None if index == len(steps) - 1 else _middle_image_hint(step)
         pairs.append(
-            replace(images, moving=known[index], reference=known[index + 1], hints=(before, after), stand_in=stand_in)
+            replace(
+                images, moving=known[index], reference=known[index + 1], other_hints=(before, after), stand_in=stand_in
+            )
         )
     return pairs
 

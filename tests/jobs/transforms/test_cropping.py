@@ -172,7 +172,7 @@ def test_vois_and_a_batch_get_the_cropped_grid(run):
     assert nib.load("b.nii").shape == (4, 12, 2)
     np.testing.assert_allclose(vertices(ma.load_voi("a_tip.csv", "a.nii")), [world_of(image)[11, 9, 5]], atol=1e-4)
     run("voi", "transform", "tip.csv", "out.csv", "--image", "mask.nii", "--crop", "nonzero", "--to-space", "voxel")
-    np.testing.assert_allclose(np.loadtxt("out.csv", delimiter=",", skiprows=1, usecols=range(3)), (1, 1, 1), atol=1e-4)
+    np.testing.assert_allclose(np.loadtxt("out.csv", delimiter=",", skiprows=2), (1, 1, 1), atol=1e-4)
 
 
 def test_zero_keeps_an_axis():
