@@ -86,6 +86,10 @@ def naming_flags(names_flags: bool = True) -> Iterator[None]:
         _is_for_the_command.reset(token)
 
 
+def is_in_the_command() -> bool:
+    return _is_for_the_command.get()
+
+
 def in_callers_words(task: Callable[..., Result]) -> Callable[..., Result]:
     """`task` for another thread or a cluster's worker, where it words its messages as they are worded here."""
     return partial(_call_naming_flags, _is_for_the_command.get(), task)
@@ -101,7 +105,7 @@ def option(name: str, value: str | bool | None = None, *, keyword: str | None = 
 
     Call it when the message is made, never on import. `keyword` is Python's name, where that differs.
     """
-    if not _is_for_the_command.get():
+    if not is_in_the_command():
         literal = f'"{value}"' if isinstance(value, str) else value
         return f"{keyword or name}={'' if value is None else literal}"
     dashes = "--no-" if value is False else "--"

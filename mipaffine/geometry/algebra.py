@@ -1,7 +1,6 @@
 """Matrices made from others: the rigid part, fractional powers and means."""
 
 import math
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -131,9 +130,7 @@ def _logarithm(matrix: TransMatrix) -> Floats:
             "the matrix mirrors or rotates by 180 degrees, so no single path leads to it from the identity, and it has "
             "no fractional power or mean. Check its format, or take the flip out first."
         )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "logm result may be inaccurate")  # it says so of errors near 1e-13
-        return np.asarray(np.real(logm(array)), dtype=np.float64)
+    return np.asarray(np.real(logm(array)), dtype=np.float64)
 
 
 def _exponential(logarithm: Floats) -> TransMatrix:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mipaffine._support.choices import ParameterSpace
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import PathLike
+from mipaffine._support.types import GridLike, PathLike
 from mipaffine.errors import OptionError, warn
 from mipaffine.formats.atomic import atomic_output, check_writable
 from mipaffine.formats.images.registry import ImageLike
@@ -20,7 +20,7 @@ from mipaffine.formats.tracts import Batch, Tracts, read_tracts, tracts_writer
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import Grid
 from mipaffine.jobs.options import TransformOptions
-from mipaffine.jobs.transforms.building import Cargo, GridLike, build_chain, chain_ends
+from mipaffine.jobs.transforms.building import Cargo, build_chain, chain_ends
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.jobs.transforms.reading import TransformLike
 

@@ -17,8 +17,8 @@ from mipaffine.geometry.directions import rotation_of
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.spacetime import SpaceTimeAffine, TimeMap, time_of
 from mipaffine.voi import stack
-from mipaffine.warps.steps import linear_product, nearest_matrices
-from mipaffine.warps.warp import Warp
+from mipaffine.warps.steps import Steps
+from mipaffine.warps.warp import Warp, steps_of
 
 KINDS = ("contour", "polyline", "line", "point", "protractor")
 """In the order of MIPAV's curve types."""
@@ -132,11 +132,11 @@ class Curve:
     def __repr__(self) -> str:
         return f"<Curve: {self.kind}, {_counted(len(self), 'point')}>"
 
-    def _warped(self, points: Floats, warp: Warp, time: TimeMap) -> Curve:
+    def _warped(self, points: Floats, warp: Steps, time: TimeMap) -> Curve:
         curve = Curve(points, self.kind, _retimed(self.columns, time))
         if self._axes is None:
             return with_details(curve, is_spline=self._is_spline)
-        local = warp._jacobians(self.points)
+        local = warp.push_jacobians(self.points)
         rotations = np.moveaxis(rotation_of(np.where(np.isfinite(local), local, np.eye(3)[:, :, None])), 2, 0)
         axes = rotations @ self._axes
         axes[..., 0] *= np.sign(np.linalg.det(rotations))[:, None]
@@ -242,7 +242,7 @@ class Voi:
         [6.0, 2.0, 3.0]
         """
         if isinstance(matrix, Warp):
-            return self._warped(matrix)
+            return self._warped(steps_of(matrix))
         whole = matrix if isinstance(matrix, SpaceTimeAffine) else SpaceTimeAffine(matrix)
         push = whole.matrix
         curves = [curve._moved(push, time_of(whole)) for curve in self.curves]
@@ -251,14 +251,14 @@ class Voi:
             step = tuple(found[0].step)  # under a skew, it could not be told from the moved contours
         return replace(self, curves=curves, slice_step=step and tuple(push.apply_vectors(step).tolist()))
 
-    def _warped(self, warp: Warp) -> Voi:
+    def _warped(self, warp: Steps) -> Voi:
         if not self.curves:
             return self
-        points = warp._all_pushed(np.concatenate([curve.points for curve in self.curves]), f"VOI {self.name!r}")
+        points = warp.all_pushed(np.concatenate([curve.points for curve in self.curves]), f"VOI {self.name!r}")
         parts = np.split(points, np.cumsum(list(map(len, self.curves)))[:-1])
-        time = linear_product(warp._steps).time
+        time = warp.linear.time
         curves = [curve._warped(part, warp, time) for curve, part in zip(self.curves, parts, strict=True)]
-        step = self.slice_step and tuple(nearest_matrices(warp._steps)[0].apply_vectors(self.slice_step).tolist())
+        step = self.slice_step and tuple(warp.nearest_matrices[0].apply_vectors(self.slice_step).tolist())
         return replace(self, curves=curves, slice_step=step)
 
     @property

@@ -159,7 +159,7 @@ def test_no_message_outside_the_command_spells_out_a_flag():
     """It would reach Python's users as a flag. Whole commands stand in backticks."""
     found = []
     for path in (ROOT / "mipaffine").rglob("*.py"):
-        if path.parent.name == "cli" or path.name in ("options.py", "errors.py"):
+        if path.parent.name == "cli" or path.name == "errors.py" or path.match("options/__init__.py"):
             continue
         tree = ast.parse(path.read_text("utf-8"))
         skipped = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}  # docstrings

@@ -11,7 +11,7 @@ from pydicom import uid
 
 from mipaffine.errors import FormatError, MipaffineError, OptionError, accessing, option, warn
 from mipaffine.formats.dicom.headers import DicomFile, damaged, read_header
-from mipaffine.formats.dicom.marks import is_dicom_file
+from mipaffine.formats.dicom.identity import is_dicom_file
 
 MOST_FILES = 200_000
 

@@ -51,12 +51,6 @@ def calling_pydicom(place: object) -> Iterator[None]:
         raise damaged(place, str(error) or type(error).__name__) from error
 
 
-@contextmanager
-def parsing(place: object) -> Iterator[None]:
-    """Does nothing: `Attributes` and the decoders guard their own calls."""
-    yield
-
-
 @cache
 def _entry(keyword: str) -> tuple[BaseTag, str]:
     return Tag(keyword), dictionary_VR(keyword)

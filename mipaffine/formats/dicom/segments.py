@@ -11,9 +11,8 @@ from mipaffine.formats.dicom.folders import listed
 from mipaffine.formats.dicom.frames import MOST_FRAMES, Frame
 from mipaffine.formats.dicom.headers import DicomFile, title
 from mipaffine.formats.dicom.parts import MISPLACED_BY
-from mipaffine.formats.dicom.pixels import Pixels
+from mipaffine.formats.dicom.pixels import Decoder, Pixels
 from mipaffine.formats.dicom.stacks import MOST_SLICES_FOR_ONE, Stack, by_position, on_grid
-from mipaffine.formats.dicom.values import Decoder
 
 _GAP_BEYOND = 1.5  # slices: halfway between neighbours, and planes that have one left out between them
 

@@ -70,14 +70,6 @@ class ImageFormat(Format[Reader, Writer]):
     """Whether it names the axes that a vector's or a tensor's components lie along."""
     mipav_opens_as: OpenedAs = "unknown"
 
-    @property
-    def write(self) -> bool:
-        return self.writer is not None
-
-    @property
-    def create(self) -> bool:
-        return self.block_writer is not None
-
 
 _NII = ImageFormat(
     "NIfTI-1",

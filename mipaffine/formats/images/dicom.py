@@ -12,14 +12,12 @@ from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, OptionError, option, warn
 from mipaffine.formats.dicom.folders import Export, listed, scan
 from mipaffine.formats.dicom.frames import Frame
-from mipaffine.formats.dicom.headers import DicomFile, parsing
+from mipaffine.formats.dicom.headers import DicomFile
 from mipaffine.formats.dicom.identity import SeriesIdentity, SliceReference
 from mipaffine.formats.dicom.parts import Part, parts_of
-from mipaffine.formats.dicom.pixels import Pixels
+from mipaffine.formats.dicom.pixels import Pixels, report_meaning, value_type, volumes_from
 from mipaffine.formats.dicom.segments import Segmentation
-from mipaffine.formats.dicom.stacks import Stack, report_uneven, stack_of
-from mipaffine.formats.dicom.timing import time_step, volumes_of
-from mipaffine.formats.dicom.values import report_meaning, value_type, volumes_from
+from mipaffine.formats.dicom.stacks import Stack, report_uneven, stack_of, time_step, volumes_of
 from mipaffine.formats.images import DICOM
 from mipaffine.formats.images.header_fields import LARGEST_TIME, Timing, VoxelKind
 from mipaffine.formats.images.image import RGB, Image, UnevenSlices, grid_of, series_shape
@@ -39,16 +37,15 @@ def read(path: Path, header_only: bool, series: str | None = None, preferred: Co
 def read_from(export: Export, header_only: bool, series: str | None = None, preferred: Collection[str] = ()) -> Image:
     name = str(export.path)
     frames = _chosen_frames(export, series, preferred)
-    with parsing(name):
-        pixels = {file: Pixels(file) for file in dict.fromkeys(frame.file for frame in frames)}
-        if not header_only:
-            for each in pixels.values():
-                each.check()
-            report_meaning(frames[0], name)
-        if assumed := dict.fromkeys(note for frame in frames for note in frame.assumed):
-            warn(f"{name}: the geometry is incomplete, and the result may be misplaced. It has {'; '.join(assumed)}.")
-        is_segmentation = frames[0].attributes.text("Modality") == "SEG"
-        stack, image = (_segmentation if is_segmentation else _series)(frames, pixels, name)
+    pixels = {file: Pixels(file) for file in dict.fromkeys(frame.file for frame in frames)}
+    if not header_only:
+        for each in pixels.values():
+            each.check()
+        report_meaning(frames[0], name)
+    if assumed := dict.fromkeys(note for frame in frames for note in frame.assumed):
+        warn(f"{name}: the geometry is incomplete, and the result may be misplaced. It has {'; '.join(assumed)}.")
+    is_segmentation = frames[0].attributes.text("Modality") == "SEG"
+    stack, image = (_segmentation if is_segmentation else _series)(frames, pixels, name)
     image = replace(image, path=export.path, mipav=MipavReading(DICOM.mipav_opens_as))
 
     def stored() -> Iterator[Array]:

@@ -8,10 +8,9 @@ import numpy as np
 
 from mipaffine.errors import FormatError, OptionError, accessing, option
 from mipaffine.formats.atomic import atomic_folder, check_folder, check_room
-from mipaffine.formats.dicom.carried import Carried
-from mipaffine.formats.dicom.derived import CLASSES, DerivedSeries, holds_only_a_derived_series
+from mipaffine.formats.dicom.derived import CLASSES, Carried, DerivedSeries, holds_only_a_derived_series
 from mipaffine.formats.dicom.frames import MOST_FRAMES, Frame
-from mipaffine.formats.dicom.headers import parsing
+from mipaffine.formats.dicom.headers import Attributes
 from mipaffine.formats.dicom.writing import new_uid
 from mipaffine.formats.images.image import Image
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
@@ -31,8 +30,7 @@ def prepare_series(
             f"{source.name}: {option('to', 'dicom')} takes the patient and the study from a DICOM input, and this is "
             f"{source.format}. Give the DICOM series, or write NIfTI."
         )
-    with parsing(source.name):
-        modality = str(source.dicom.header.get("Modality") or "not stated")[:16]
+    modality = (Attributes(source.name, source.dicom.header).text("Modality") or "not stated")[:16]
     if modality not in CLASSES or result.dtype.kind not in "iuf":
         kind = "in colour" if modality in CLASSES else modality
         raise FormatError(
@@ -47,11 +45,10 @@ def prepare_series(
     check_room(folder, 2 * result.total_bytes // result.dtype.itemsize)
 
     frame = frame_of_reference or new_uid()
-    with parsing(source.name):
-        frames = [each for volume in source.dicom.volumes for each in volume]
-        carried = Carried(frames, str(folder), frame == source.dicom.frame_of_reference)
-        lps = np.asarray(RAS_TO_LPS @ result.grid.affine)
-        series = DerivedSeries(folder, _donors(source, result, pushes), carried, result.grid.shape, lps, frame)
+    frames = [each for volume in source.dicom.volumes for each in volume]
+    carried = Carried(frames, str(folder), frame == source.dicom.frame_of_reference)
+    lps = np.asarray(RAS_TO_LPS @ result.grid.affine)
+    series = DerivedSeries(folder, _donors(source, result, pushes), carried, result.grid.shape, lps, frame)
 
     def write() -> None:
         with atomic_folder(

@@ -13,7 +13,7 @@ from typing import Protocol, TypeAlias
 from mipaffine._support.types import PathLike
 from mipaffine.errors import FormatError, OptionError, accessing, option
 from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
-from mipaffine.formats.dicom.marks import MARK_ENDS, starts_as_dicom
+from mipaffine.formats.dicom.identity import MARK_ENDS, starts_as_dicom
 from mipaffine.formats.format import by_ending
 from mipaffine.formats.images import DICOM, FORMATS, ZARR, ImageFormat, modules, nifti_modules, zarr_modules
 from mipaffine.formats.images.image import Image, Regions

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from mipaffine.errors import FormatError, accessing
-from mipaffine.formats.dicom.marks import MARK_ENDS, starts_as_dicom
+from mipaffine.formats.dicom.identity import MARK_ENDS, starts_as_dicom
 from mipaffine.formats.text import decoder
 from mipaffine.formats.text.decoder import Line
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mipaffine.errors import MissingImageError, warn
-from mipaffine.formats.dicom.marks import starts_as_dicom
+from mipaffine.formats.dicom.identity import starts_as_dicom
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.matrices import matrix_from

@@ -10,7 +10,7 @@ import numpy as np
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import option, warn
-from mipaffine.formats.images.mipav.frame import scanner_frame
+from mipaffine.formats.images.mipav.reader import scanner_frame
 from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.text.xml import Element, escaped, parse_xml
 from mipaffine.formats.vois.rendering import report_dropped_columns

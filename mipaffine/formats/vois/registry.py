@@ -5,17 +5,22 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 from mipaffine.errors import TooLargeError, accessing
 from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
-from mipaffine.formats.dicom.marks import is_dicom_file, starts_as_dicom
-from mipaffine.formats.images.registry import looks_like_image
+from mipaffine.formats.dicom.identity import is_dicom_file, starts_as_dicom
+from mipaffine.formats.images.registry import ImageLike, looks_like_image
 from mipaffine.formats.text import decoder
 from mipaffine.formats.vois import FORMATS, MIPAV_XML, POINT_TABLE, RTSTRUCT, VoiFormat, format_named_by
 from mipaffine.formats.vois.rendering import without_splines
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.voi.model import Voi
 from mipaffine.voi.slices import drawn_on, report_outside
+
+RegionLike: TypeAlias = ImageLike | Voi | Sequence[Voi]
+"""A mask, a file of VOIs, or VOIs."""
+
 
 _ENDINGS = [ending for row in FORMATS for ending in row.endings]
 

@@ -11,7 +11,7 @@ import numpy as np
 from mipaffine.errors import FormatError, OptionError, accessing, blaming, collecting_warnings, option, warn
 from mipaffine.formats import transforms
 from mipaffine.formats.atomic import atomic_output, check_writable
-from mipaffine.formats.dicom.marks import is_dicom_file
+from mipaffine.formats.dicom.identity import is_dicom_file
 from mipaffine.formats.format import by_ending
 from mipaffine.formats.images import NIFTI
 from mipaffine.formats.images.registry import check_output, looks_like_image, open_image, output_format, save_image

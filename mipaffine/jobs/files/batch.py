@@ -27,12 +27,11 @@ from mipaffine.errors import (
     option,
 )
 from mipaffine.formats.atomic import check_permission, remove_leftovers
-from mipaffine.jobs import option_checks
 from mipaffine.jobs.files.companions import moved_voi_path
 from mipaffine.jobs.files.manifest import Row, read_manifest
 from mipaffine.jobs.files.outputs import FileOutput, SeriesOutput, output_at
 from mipaffine.jobs.files.resample import prepare, resample_file
-from mipaffine.jobs.options import FOR_ALL_ROWS, GridOptions, OutputOptions, Progress
+from mipaffine.jobs.options import FOR_ALL_ROWS, GridOptions, OutputOptions, Progress, checks
 from mipaffine.sampling.engine import thread_count
 
 Status = Literal["done", "skipped", "failed", "ready"]
@@ -98,7 +97,7 @@ def batch(
     ['done', 'done', 'done']
     """
     if jobs is not None:
-        jobs = option_checks.count("jobs", jobs)
+        jobs = checks.count("jobs", jobs)
     if unknown := set(defaults or ()) - {"transform", *FOR_ALL_ROWS}:
         raise OptionError(f"{min(unknown)!r} cannot be given for all rows. Check its spelling, or make it a column.")
     rows = [

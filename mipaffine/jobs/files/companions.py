@@ -11,6 +11,7 @@ from mipaffine._support.choices import PointSpace
 from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.vois.registry import has_voi_ending
+from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.jobs.options import CompanionOptions
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.jobs.vois.io import load_vois, voi_file_at
@@ -46,7 +47,7 @@ class Companions:
                 raise OptionError(
                     f"{path}: the name gives no format for the moved VOI. Rename it, or use `voi transform`."
                 )
-            needs_series = path.suffix.lower() == ".dcm" and written.dicom is None
+            needs_series = VoiFile(path).refers_to_series and written.dicom is None
             image = (chain.images.reference or self.image) if needs_series else written
             file = voi_file_at(target, image, None, chain.images.mipav_flip)
             moved = move_for(vois, chain, file, reslice=self.reslice)

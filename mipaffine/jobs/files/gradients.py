@@ -132,16 +132,16 @@ def _sources(image: Image, options: GradientOptions, finds: bool) -> list[_Sourc
             "not several of them."
         )
     if options.grad is not None:
-        return [_Source((Path(options.grad),), True)]
+        return [_Source((options.grad,), True)]
     beside = tables_beside(image)
     if named:
         bvec = options.bvec or beside.get(".bvec")
         bval = options.bval or beside.get(".bval")
-        if bval is None and bvec is not None and Path(bvec).with_suffix(".bval").is_file():
-            bval = Path(bvec).with_suffix(".bval")
+        if bval is None and bvec is not None and bvec.with_suffix(".bval").is_file():
+            bval = bvec.with_suffix(".bval")
         if bvec is None or bval is None:
             raise OptionError(f"{bvec or bval}: it is half of a pair. Give both {option('bvec')} and {option('bval')}.")
-        return [_Source((Path(bvec), Path(bval)), True)]
+        return [_Source((bvec, bval), True)]
     if not options.gradients or not finds:
         return []
     if nrrd_keys.has_table(image):
@@ -162,7 +162,7 @@ def _moved(table: GradientTable, image: Image, plan: ResamplingPlan) -> Gradient
         )
     rotations = np.array([rotation_of(np.asarray(matrix)[:3, :3]) for matrix in plan.chain.linear.matrices])
     if plan.chain.has_warp:
-        rest = rotation_of(np.asarray(plan.chain.nearest[0])[:3, :3]) @ rotations[0].T
+        rest = rotation_of(np.asarray(plan.chain.nearest_matrices[0])[:3, :3]) @ rotations[0].T
         degrees = np.degrees(np.arccos(np.clip((np.trace(rest) - 1) / 2, -1, 1)))
         warn(
             f"{image.name}: one gradient serves a whole volume, so it follows the linear steps alone, and not the "

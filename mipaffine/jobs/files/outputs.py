@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from mipaffine._support.choices import OutputKind, choice
-from mipaffine._support.memory import bytes_in, memory_limit
+from mipaffine._support.memory import memory_limit
 from mipaffine.errors import OptionError, TooLargeError, option, warn
 from mipaffine.formats.images import DICOM, ImageFormat
 from mipaffine.formats.images.image import Image
@@ -24,10 +23,7 @@ _DEFAULT_LIMIT = 2 * 10**9
 
 
 def output_at(path: Path, options: OutputOptions) -> FileOutput | SeriesOutput:
-    if options.to is None:
-        return FileOutput(path, options)
-    choice("output format", options.to, OutputKind)
-    return SeriesOutput(path, options)
+    return SeriesOutput(path, options) if options.to == "dicom" else FileOutput(path, options)
 
 
 @dataclass(frozen=True)
@@ -52,7 +48,7 @@ class FileOutput:
     def prepare(self, source: Image, plan: ResamplingPlan, run: RunOptions) -> tuple[Image, Callable[[], None]]:
         """The image as its VOIs will find it, and what writes it."""
         path = self.path
-        force = bool(self.options.force)
+        force = self.options.force
         check_output(path, force=force, image=plan.result)
         if lost := plan.result.source_metadata.lost_in(self.format):
             warn(f"{path}: {self.format.name} has no place for {lost} of {source.name}; dropped.")
@@ -93,8 +89,10 @@ class SeriesOutput:
         chain = plan.chain
         if not chain.linear.time.is_identity:
             raise OptionError(f"{self.path}: DICOM slices keep their times of acquisition. Leave out the time terms.")
-        force = bool(self.options.force)
-        return prepare_series(self.path, source, plan.result, chain.nearest, chain.frame_of_reference, force=force)
+        force = self.options.force
+        return prepare_series(
+            self.path, source, plan.result, chain.nearest_matrices, chain.frame_of_reference, force=force
+        )
 
 
 def _block_budget(source: Image, plan: ResamplingPlan, options: OutputOptions, format: ImageFormat) -> int | None:
@@ -103,7 +101,7 @@ def _block_budget(source: Image, plan: ResamplingPlan, options: OutputOptions, f
     scheduler = options.scheduler
     if asked is None and not (scheduler or format.is_chunked or source.is_chunked):
         return None
-    limit = min(_DEFAULT_LIMIT if asked is None else bytes_in(asked), memory_limit())
+    limit = min(_DEFAULT_LIMIT if asked is None else asked, memory_limit())
     for_arrays = max(limit - _PYTHON_AND_LIBRARIES, limit // 4)
     needed = _bytes_needed(source, plan, format.streams)
     if needed <= for_arrays and not scheduler:

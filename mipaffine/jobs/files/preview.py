@@ -24,8 +24,7 @@ def previewing(
     if picture is None:
         yield
         return
-    from mipaffine.jobs.pictures.figures import draw_rows
-    from mipaffine.jobs.pictures.sections import rows_for
+    from mipaffine.jobs.pictures.figures import draw_rows, rows_for
 
     rows = rows_for(source, f"before: {Path(source.name).name}", vois)
     yield

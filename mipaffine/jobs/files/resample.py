@@ -18,9 +18,10 @@ from mipaffine._support.choices import (
     TimeKernel,
 )
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import PathLike
+from mipaffine._support.types import GridLike, PathLike
 from mipaffine.formats.atomic import together
 from mipaffine.formats.images.registry import ImageLike
+from mipaffine.formats.vois.registry import RegionLike
 from mipaffine.jobs.files.companions import Companions
 from mipaffine.jobs.files.gradients import report, with_gradients
 from mipaffine.jobs.files.outputs import output_at
@@ -28,8 +29,6 @@ from mipaffine.jobs.files.preview import previewing
 from mipaffine.jobs.options import CompanionOptions, GradientOptions, OutputOptions, Progress, ResampleOptions
 from mipaffine.jobs.pictures.view import check_picture
 from mipaffine.jobs.resampling.plan import chain_for_image, plan_resampling
-from mipaffine.jobs.transforms.building import GridLike
-from mipaffine.jobs.transforms.cropping import RegionLike
 from mipaffine.jobs.transforms.placement import open_inputs
 from mipaffine.jobs.transforms.reading import TransformLike
 from mipaffine.sampling.kernels import KernelName

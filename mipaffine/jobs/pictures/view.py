@@ -76,8 +76,7 @@ def view(
     >>> ma.view("moving.nii.gz", over="fixed.nii.gz").savefig("before.png")
     """
     import_extra("matplotlib", "plot")
-    from mipaffine.jobs.pictures.figures import draw_rows
-    from mipaffine.jobs.pictures.sections import rows_for
+    from mipaffine.jobs.pictures.figures import draw_rows, rows_for
 
     listed = image if isinstance(image, Sequence) and not isinstance(image, str) else [image]
     images = [open_image(each, series=series) for each in listed]

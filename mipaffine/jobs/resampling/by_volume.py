@@ -1,19 +1,22 @@
-"""Resample an image volume by volume, in memory."""
+"""Resample an image as a stream of volumes, each in memory."""
 
 from __future__ import annotations
 
 import math
+import tempfile
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Shape3
-from mipaffine.errors import TooLargeError, option, warn
+from mipaffine.errors import TooLargeError, accessing, in_callers_words, option, warn
 from mipaffine.formats.images.image import UNSCALED, Image
+from mipaffine.jobs.options import Progress
 from mipaffine.jobs.resampling.output_type import OutputType
-from mipaffine.jobs.resampling.streams import read_ahead
 from mipaffine.sampling import uneven
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.lattice import VoxelMap
@@ -182,3 +185,31 @@ def _looks_like_labels(volume: Array) -> bool:
         return False
     jumps = np.abs(here[changes].astype(np.float64) - following[changes])
     return len(np.unique(here[changes])) <= _FEW_LABELS or bool(np.median(jumps) > 2)
+
+
+def read_ahead(volumes: Iterator[Array]) -> Iterator[Array]:
+    """Fetch the next volume on another thread while the caller works on this one."""
+    fetch = in_callers_words(next)
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(fetch, volumes, None)
+        while (volume := coming.result()) is not None:
+            coming = pool.submit(fetch, volumes, None)
+            yield volume
+
+
+def backwards(volumes: Iterator[Array], count: int) -> Iterator[Array]:
+    """The next `count` volumes, last first. They wait in a temporary file, since gzip cannot be read backwards."""
+    with accessing(f"{tempfile.gettempdir()} (TMPDIR)", "write"), tempfile.TemporaryFile() as spool:
+        for volume in islice(volumes, count):
+            spool.write(volume.ravel(order="F").view(np.uint8).data)
+        for index in reversed(range(count)):
+            restored = np.empty_like(volume, order="F")
+            spool.seek(index * restored.nbytes)
+            spool.readinto(restored.ravel(order="F").view(np.uint8).data)
+            yield restored
+
+
+def reporting(volumes: Iterator[Array], total: int, progress: Progress) -> Iterator[Array]:
+    for done, volume in enumerate(volumes, start=1):
+        yield volume
+        progress(done, total)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mipaffine._support.choices import Convention, DataKind, choice
+from mipaffine._support.choices import Strain
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import OptionError, option, warn
@@ -29,22 +29,17 @@ from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.sampling import tensors
 from mipaffine.sampling.values import converted
 from mipaffine.warps.jacobian import inverses, jacobians
-from mipaffine.warps.steps import pull_route
 
 _SAME_WITHIN = 1e-5  # float32 headers state one direction no better
 
 
-def data_of(options: DirectionOptions) -> str | None:
-    return None if options.data is None else str(choice("kind of data", options.data, DataKind))
-
-
 def components_of(image: Image, options: DirectionOptions) -> Components | None:
     """What the flags and the file say together; None for scalars, and for a kind with no frame."""
-    data = data_of(options)
+    data = options.data
     declared = declared_components(image)
-    convention = options.convention and choice("convention", options.convention, Convention)
+    convention = options.convention
     kind = declared_kind(image) if data is None else data
-    if kind in (None, "scalar", "label"):
+    if kind is None or kind == "scalar" or kind == "label":
         if convention:
             raise OptionError(
                 f"{image.name}: {option('convention')} serves directions. "
@@ -54,7 +49,7 @@ def components_of(image: Image, options: DirectionOptions) -> Components | None:
     if declared and (declared.kind == "tensor") == (kind == "tensor"):
         if convention:
             warn(f"{image.name}: the file states its own frame and order, so {option('convention')} is not used.")
-        return declared if kind in ("vector", declared.kind) else replace(declared, kind=kind)  # type: ignore[arg-type]
+        return declared if kind in ("vector", declared.kind) else replace(declared, kind=kind)
     if not convention and data is None:
         return None
     if not convention:
@@ -62,7 +57,7 @@ def components_of(image: Image, options: DirectionOptions) -> Components | None:
             f"{image.name}: the file does not say in which frame its components are, and a guess could mirror them. "
             f"Give {option('convention')}: fsl, mrtrix, ants, dipy, lps or ras."
         )
-    components = Components.named(kind, convention)  # type: ignore[arg-type]
+    components = Components.named(kind, convention)
     count = len(components.order)
     fits = len(image.extra_shape) in (1, 2) and (
         image.extra_shape[-1] == count or (count == 3 and image.extra_shape == (image.volume_count,))
@@ -117,7 +112,7 @@ class Reorientation:
     job: VolumeJob
     components: Components
     chain: Chain
-    strain: str
+    strain: Strain
     output_format: ImageFormat
     dtype: DType | None
     threads: int
@@ -196,12 +191,12 @@ class Reorientation:
 
     def _local_pushes(self, at: Array, grid: Grid) -> Floats:
         """The linear part, or under a warp one for each of these voxels. Where it has none, the nearest affine's."""
-        nearest = np.asarray(self.chain.nearest[0])[:3, :3]
+        nearest = np.asarray(self.chain.nearest_matrices[0])[:3, :3]
         if not self.chain.has_warp:
             return nearest
         affine = np.asarray(grid.affine)
         indices = np.array(np.unravel_index(at, grid.shape, order="F"), np.float64)
-        route = (affine, *pull_route(self.chain.steps))
+        route = (affine, *self.chain.pull_route())
         pushes = inverses(jacobians(route, indices, affine[:3, :3], self.job.engine))
         return np.where(np.isfinite(pushes).all(axis=(0, 1)), pushes, nearest[:, :, None])
 

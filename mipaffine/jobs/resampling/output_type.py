@@ -4,17 +4,15 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling
-from mipaffine.formats.text.decoder import parse_number
+from mipaffine.jobs.options.checks import Fill
 from mipaffine.sampling.kernels import LABEL, Kernel
 from mipaffine.sampling.sampler import channels
 from mipaffine.sampling.values import converted
 
-_TYPES = "uint8 int8 uint16 int16 uint32 int32 uint64 int64 float32 float64 complex64 complex128".split()
 # In stored steps. A float32 slope and intercept can leave a fill this far from the step that stands for it.
 _SCALING_NOISE = 0.01
 
@@ -29,9 +27,10 @@ class OutputType:
     """As it is stored."""
 
 
-def choose_output_type(image: Image, kernel: Kernel, dtype: DTypeLike | None, fill: float | str) -> OutputType:
+def choose_output_type(image: Image, kernel: Kernel, dtype: DType | None, fill: Fill) -> OutputType:
     """The input's type and scaling, unless another type is asked for or the fill does not fit."""
-    wanted = image.dtype if dtype is None else _requested_type(image, dtype)
+    wanted = image.dtype if dtype is None else dtype
+    _require_same_kind(image, wanted)
     scaling = image.scaling if wanted == image.dtype else UNSCALED
     values = _fill_values(image, fill)
     stored = _stored_fill(values, wanted, scaling)
@@ -67,35 +66,22 @@ def value_ranges(image: Image) -> list[tuple[float, float]]:
     return [(values.min().item(), values.max().item()) for values in scaled]
 
 
-def _requested_type(image: Image, dtype: DTypeLike) -> DType:
-    try:
-        wanted = np.dtype(dtype.lower() if isinstance(dtype, str) and dtype.lower() in _TYPES else dtype)
-    except (TypeError, ValueError, SyntaxError):
-        wanted = np.dtype(object)
-    if wanted == image.dtype:
-        return wanted
-    if wanted.name not in _TYPES:
-        raise OptionError(f"unknown dtype {dtype!r}. Choose from: {', '.join(_TYPES)}.")
-    if image.dtype.names or (wanted.kind == "c") != (image.dtype.kind == "c"):
+def _require_same_kind(image: Image, wanted: DType) -> None:
+    is_other_kind = image.dtype.names or wanted.names or (wanted.kind == "c") != (image.dtype.kind == "c")
+    if wanted != image.dtype and is_other_kind:
         own = "".join(image.dtype.names or image.dtype.name)
         raise OptionError(f"{image.name}: {own} voxels cannot be stored as {wanted}. Leave out {option('dtype')}.")
-    return wanted.newbyteorder("=")
 
 
-def _fill_values(image: Image, fill: object) -> list[float]:
-    """The fill for each channel. Whole numbers stay `int`, which keeps 64-bit ones exact."""
-    word = fill.strip().lower() if isinstance(fill, str) else None
-    if word == "min":
+def _fill_values(image: Image, fill: Fill) -> list[float]:
+    """The fill for each channel."""
+    if fill == "min":
         return [least for least, _ in value_ranges(image)]
-    if word is None:
-        number = fill.item() if isinstance(fill, np.generic) else fill
-    else:
-        number = int(word) if word.removeprefix("-").isdecimal() and len(word) < 25 else parse_number(word)
-    if image.dtype.kind == "c" and isinstance(number, int | float | complex):
-        return [number.real, number.imag]
-    if not isinstance(number, int | float):
-        raise OptionError(f"fill must be a number, min or nan; got {fill!r}.")
-    return [number] * len(image.dtype.names or [None])
+    if image.dtype.kind == "c":
+        return [fill.real, fill.imag]
+    if not isinstance(fill, int | float):
+        raise OptionError(f"{image.name}: its voxels are real, and the fill {fill} is not. Give a real number.")
+    return [fill] * len(image.dtype.names or [None])
 
 
 def _stored_fill(values: list[float], dtype: DType, scaling: Scaling) -> Array | None:

@@ -14,10 +14,9 @@ from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.mtx_settings import MtxSettings
 from mipaffine.jobs.options import Progress, ResampleOptions, TransformOptions
-from mipaffine.jobs.resampling.by_volume import VolumeJob
+from mipaffine.jobs.resampling.by_volume import VolumeJob, reporting
 from mipaffine.jobs.resampling.directions import Reorientation, components_of, report_not_reoriented
 from mipaffine.jobs.resampling.output_type import OutputType, choose_output_type
-from mipaffine.jobs.resampling.streams import reporting
 from mipaffine.jobs.resampling.time_axis import NewStep, retimed, with_new_step
 from mipaffine.jobs.transforms.building import Cargo, build_chain
 from mipaffine.jobs.transforms.chain import Chain

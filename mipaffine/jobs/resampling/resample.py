@@ -19,7 +19,7 @@ from mipaffine._support.choices import (
     TimeKernel,
 )
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import Array
+from mipaffine._support.types import Array, GridLike
 from mipaffine.errors import collecting_warnings, warn
 from mipaffine.formats.gradients import nrrd_keys
 from mipaffine.formats.gradients.table import tables_beside
@@ -27,11 +27,10 @@ from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nifti.reader import from_array
 from mipaffine.formats.images.nifti.writer import to_object
 from mipaffine.formats.images.registry import ImageLike, open_header
+from mipaffine.formats.vois.registry import RegionLike
 from mipaffine.jobs.options import Progress, ResampleOptions
 from mipaffine.jobs.resampling.directions import leaves_directions
 from mipaffine.jobs.resampling.plan import chain_for_image, plan_resampling
-from mipaffine.jobs.transforms.building import GridLike
-from mipaffine.jobs.transforms.cropping import RegionLike
 from mipaffine.jobs.transforms.placement import open_inputs
 from mipaffine.jobs.transforms.reading import TransformLike
 from mipaffine.sampling.kernels import LABEL, KernelName

@@ -8,15 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mipaffine._support.choices import TimeKernel, choice
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import OptionError, TooLargeError, option, warn
 from mipaffine.formats.images.image import Image
-from mipaffine.geometry.factors import positive_numbers
 from mipaffine.geometry.spacetime import TimeMap
 from mipaffine.jobs.options import TimeOptions
-from mipaffine.jobs.resampling.streams import backwards
+from mipaffine.jobs.resampling.by_volume import backwards
 from mipaffine.sampling import temporal
 from mipaffine.sampling.kernels import LINEAR, Kernel
 
@@ -34,12 +32,10 @@ class NewStep:
     def asked_for(cls, options: TimeOptions, spatial: Kernel, clip: bool, dtype: DType) -> NewStep | None:
         if options.tr is None:
             return None
-        if len(seconds := positive_numbers("tr", options.tr)) != 1:
-            raise OptionError(f"tr takes one number of seconds; got {options.tr!r}.")
         alike = "linear" if spatial is LINEAR else "cubic"
         if spatial.copies:
             alike = "nearest"
-        return cls(float(seconds[0]), choice("time_interp", options.time_interp or alike, TimeKernel), clip, dtype)
+        return cls(options.tr, options.time_interp or alike, clip, dtype)
 
     @property
     def working_type(self) -> DType:

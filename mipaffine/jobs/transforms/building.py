@@ -5,13 +5,13 @@ from __future__ import annotations
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from mipaffine._support.types import Floats
+from mipaffine._support.types import Floats, GridLike
 from mipaffine.errors import MissingImageError, OptionError, option, warn
+from mipaffine.formats.images.image import Image, grid_of
 from mipaffine.formats.images.registry import ImageLike, open_header
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.factors import parameter_ndim
@@ -26,11 +26,7 @@ from mipaffine.jobs.transforms.reading import TransformLike, read_steps
 from mipaffine.warps.steps import multiplied
 
 if TYPE_CHECKING:
-    from mipaffine.formats.images.image import Image
     from mipaffine.voi.model import Voi
-
-GridLike: TypeAlias = tuple[Sequence[int], ArrayLike]
-"""A shape, and the affine from its indices to world RAS mm."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +53,6 @@ def chain_ends(
 
 def _on_grid(moving: Image | None, grid: GridLike) -> Image:
     """A bare grid says nothing of its space or unit, so those stay the moving image's."""
-    from mipaffine.formats.images.image import grid_of
     from mipaffine.formats.images.nifti.reader import from_array
     from mipaffine.formats.images.results import as_if_saved_on
 

@@ -6,25 +6,22 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from typing import Protocol
 
 import numpy as np
 
 from mipaffine._support.choices import PointSpace
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import OptionError
-from mipaffine.formats.images.registry import ImageLike, open_image
+from mipaffine.formats.images.image import Image, read_region
+from mipaffine.formats.images.registry import open_image
 from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.vois.registry import RegionLike, is_voi, read_vois
+from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.boxes import boxes, slab_shape, start_of
 from mipaffine.geometry.grid import Grid
 from mipaffine.sampling.sampler import channels
 from mipaffine.voi.model import Voi
-
-if TYPE_CHECKING:
-    from mipaffine.formats.images.image import Image
-
-RegionLike: TypeAlias = ImageLike | Voi | Sequence[Voi]
-"""A mask, a file of VOIs, or VOIs."""
 
 _TOUCHES_WITHIN = 1e-3  # of a voxel: float32 headers must not add a row to a box
 _SLAB_VOXELS = 2**22
@@ -53,9 +50,6 @@ class Region:
 
 
 def open_region(source: RegionLike, images: ImagePair, points_space: PointSpace | None) -> Region:
-    from mipaffine.formats.vois.registry import is_voi, read_vois
-    from mipaffine.formats.vois.voi_file import VoiFile
-
     if isinstance(source, Voi):
         return Region(f"VOI {source.name!r}", _Outlines([source]))
     if isinstance(source, list | tuple) and all(isinstance(each, Voi) for each in source):
@@ -103,8 +97,6 @@ class _Mask:
 
     def _parts(self) -> Iterator[tuple[tuple[int, ...], Array]]:
         """Every voxel of every volume, in slabs with their first index."""
-        from mipaffine.formats.images.image import read_region
-
         image = self.image
         shape = image.grid.shape
         if image.regions is None:

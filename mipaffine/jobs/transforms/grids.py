@@ -13,8 +13,8 @@ from mipaffine.geometry.coordinate_systems import mipav_anchor, mipav_reverses_y
 from mipaffine.geometry.factors import homogeneous, translation
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.jobs.option_checks import Numbers
 from mipaffine.jobs.options import CONFORMED_ORIENTATION, CONFORMED_SIZE, CONFORMED_SPACING, GridOptions
+from mipaffine.jobs.options.checks import Numbers
 from mipaffine.jobs.transforms.chain import Chain
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mipaffine._support.choices import PointSpace
-from mipaffine._support.types import Floats
+from mipaffine._support.types import Floats, GridLike
 from mipaffine.errors import MatrixError
 from mipaffine.formats.images.registry import ImageLike, is_folder, open_header, open_image
 from mipaffine.formats.transforms.image_pair import ImagePair
@@ -18,7 +18,7 @@ from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.options import GridOptions, ResampleOptions
-from mipaffine.jobs.transforms.building import GridLike, chain_ends
+from mipaffine.jobs.transforms.building import chain_ends
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.jobs.transforms.grids import OutputGrid, output_grid, reverses_y
 from mipaffine.sampling.lattice import VoxelMap

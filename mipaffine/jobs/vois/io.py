@@ -14,7 +14,7 @@ from mipaffine.formats.vois.registry import prepare_vois, read_vois, series_name
 from mipaffine.formats.vois.rendering import joined
 from mipaffine.formats.vois.slabs import on_its_series
 from mipaffine.formats.vois.voi_file import VoiFile
-from mipaffine.voi.model import Voi
+from mipaffine.voi.model import Voi, series_drawn_on
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
@@ -179,7 +179,7 @@ def drawn_image(image: ImageLike | None, series: int | str | None, vois: Iterabl
     """The header of the image that VOIs or their files lie on. In a DICOM folder, a structure set finds its series."""
     named: list[str] = []
     for each in vois if is_folder(image) else ():
-        named += each._kept.get("dicom", {}).get("series", ()) if isinstance(each, Voi) else series_named_by(Path(each))
+        named += series_drawn_on(each) if isinstance(each, Voi) else series_named_by(Path(each))
     return open_header(image, series, named)
 
 

@@ -8,27 +8,24 @@ from numpy.typing import ArrayLike
 
 from mipaffine._support.choices import ParameterSpace, PointSpace
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import PathLike
+from mipaffine._support.types import GridLike, PathLike
 from mipaffine.errors import MissingImageError, OptionError, option, warn
 from mipaffine.formats.images.registry import ImageLike
-from mipaffine.formats.vois.registry import prepare_vois
+from mipaffine.formats.vois.registry import RegionLike, prepare_vois
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.spacetime import with_time
 from mipaffine.jobs.options import CompanionOptions, GridOptions, InputOptions, TransformOptions
-from mipaffine.jobs.transforms.building import Cargo, GridLike, build_chain, chain_ends
+from mipaffine.jobs.transforms.building import Cargo, build_chain, chain_ends
 from mipaffine.jobs.transforms.chain import Chain
-from mipaffine.jobs.transforms.cropping import RegionLike
 from mipaffine.jobs.transforms.placement import place, shared_series
 from mipaffine.jobs.transforms.reading import TransformLike, read_steps
 from mipaffine.jobs.vois.io import drawn_image, load_vois, placed_on, voi_file_at
-from mipaffine.voi.model import Voi
+from mipaffine.voi.model import Voi, series_drawn_on
 from mipaffine.voi.slices import report_outside
 from mipaffine.warps.warp import Warp
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
-
-_ONLY_IN_SLICES = (".dcm", ".voi")
 
 
 @overload  # type: ignore[misc]  # see `suggesting`
@@ -191,7 +188,7 @@ def move(vois: Sequence[Voi], chain: Chain, onto: "Image | None" = None) -> list
 def move_for(vois: Sequence[Voi], chain: Chain, file: VoiFile, *, reslice: bool) -> list[Voi]:
     if not chain.has_warp or not any(voi.contours() for voi in vois):
         return move(vois, chain)
-    if not reslice and file.path.suffix.lower() not in _ONLY_IN_SLICES:
+    if not reslice and not file.only_in_slices:
         if not chain.linear.planar:
             warn(
                 f"{file.path}: a warp bends contours out of their planes. "
@@ -210,8 +207,8 @@ def writer_for(
         image = file.require_image("reslicing draws contours in an image's slices")
         vois = [reslice_voi(voi, image) for voi in vois]
     write = prepare_vois(vois, file, force=force)
-    if file.path.suffix.lower() == ".dcm" and file.image and file.image.dicom and chain.moves:
-        unmoved = {uid for voi in vois for uid in voi._kept.get("dicom", {}).get("series", ())}
+    if file.refers_to_series and file.image and file.image.dicom and chain.moves:
+        unmoved = {uid for voi in vois for uid in series_drawn_on(voi)}
         if chain.images.moving and chain.images.moving.dicom:
             unmoved.add(chain.images.moving.dicom.uid)
         if file.image.dicom.uid in unmoved:

@@ -20,7 +20,7 @@ from mipaffine.sampling.kernels import NEAREST
 from mipaffine.sampling.lattice import VoxelMap
 from mipaffine.sampling.sampler import Sampler
 from mipaffine.voi.fill import filled
-from mipaffine.voi.model import Voi
+from mipaffine.voi.model import Voi, reaches_of
 from mipaffine.voi.slices import drawn_on
 from mipaffine.voi.trace import resliced
 from mipaffine.warps.warp import Warp
@@ -51,7 +51,7 @@ def warped_into_slices(voi: Voi, chain: Chain, image: Image) -> Voi:
 
 def _fine_grid(voi: Voi, drawn: Grid, target: Grid) -> Grid:
     """Around the VOI, with its image's voxels divided until they are well below the target's."""
-    thickness = np.abs(drawn.affine.inv().apply_vectors(voi.slice_step or (0, 0, 0))) * np.max(voi._reaches or 1)
+    thickness = np.abs(drawn.affine.inv().apply_vectors(voi.slice_step or (0, 0, 0))) * np.max(reaches_of(voi) or 1)
     voxels = drawn.affine.inv().apply(np.concatenate(voi.contours()))
     low = np.floor(voxels.min(axis=0) - thickness - 1)
     high = np.ceil(voxels.max(axis=0) + thickness + 1)

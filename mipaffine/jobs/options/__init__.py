@@ -25,16 +25,15 @@ from mipaffine._support.choices import (
 )
 from mipaffine._support.flags import OptionGroup, flag
 from mipaffine.errors import OptionError, option
-from mipaffine.jobs import option_checks as checks
-from mipaffine.jobs.option_checks import NONZERO, Numbers
+from mipaffine.jobs.options import checks
+from mipaffine.jobs.options.checks import NONZERO, Fill, Numbers
 from mipaffine.sampling.kernels import KERNELS, Kernel
 
 if TYPE_CHECKING:
     from mipaffine._support.cluster import Scheduler
-    from mipaffine._support.types import DType
+    from mipaffine._support.types import DType, GridLike
     from mipaffine.formats.images.registry import ImageLike
-    from mipaffine.jobs.transforms.building import GridLike
-    from mipaffine.jobs.transforms.cropping import RegionLike
+    from mipaffine.formats.vois.registry import RegionLike
 
 Progress: TypeAlias = Callable[[int, int], object]
 
@@ -217,7 +216,7 @@ class VoxelOptions(OptionGroup):
         otherwise="linear",
         check=checks.kernel,
     )
-    fill: complex | Literal["min"] = flag(
+    fill: Fill = flag(
         "amount",
         VALUES,
         "The value outside the input. For CT, min gives air.",

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 from mipaffine._support.choices import Center, one_of
 from mipaffine._support.flags import as_path
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mipaffine._support.types import DType
 
 Numbers: TypeAlias = tuple[float, ...]
+Fill: TypeAlias = complex | Literal["min"]
 
 CENTERS = (*get_args(Center), "voi")
 NONZERO = "nonzero"
@@ -84,7 +85,7 @@ def kernel(_: str, value: str) -> Kernel:
     return kernel_named(value)
 
 
-def fill(name: str, value: object) -> complex | str:
+def fill(name: str, value: object) -> Fill:
     """A number, or "min". Whole numbers stay `int`, which keeps 64-bit ones exact."""
     import numpy as np
 
@@ -94,7 +95,7 @@ def fill(name: str, value: object) -> complex | str:
     if isinstance(number, str):
         word = number.strip().lower()
         if word == "min":
-            return word
+            return "min"
         is_integer = word.removeprefix("-").isdecimal() and len(word) <= _LONGEST_INTEGER
         number = int(word) if is_integer else parse_number(word)
     if not isinstance(number, int | float | complex):
