@@ -292,9 +292,9 @@ def test_pickled_vois_are_written_as_their_files_are(tmp_path):
     for name, vois in unpickled(BY_0_2, "vois")["by file"].items():
         output = tmp_path / Path(name).name
         ma.save_voi(ma.load_vois(BY_0_2 / name, image), output, image)
-        expected = output.read_text()
+        expected = output.read_text("utf-8")
         ma.save_voi(vois, output, image, force=True)
-        assert output.read_text() == expected, name
+        assert output.read_text("utf-8") == expected, name
 
 
 def test_pickled_functions_and_classes_are_todays(release):

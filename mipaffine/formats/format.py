@@ -31,6 +31,8 @@ class OnFirstUse:
         self._package = package
 
     def __getattr__(self, module: str) -> ModuleType:
+        if module.startswith("_"):  # doctest and inspect ask for such names
+            raise AttributeError(module)
         return importlib.import_module(f"{self._package}.{module}")
 
 

@@ -105,7 +105,7 @@ def test_cut_off_itk_files(refused, capfd, name, compressed):
         ("--rotate 1,2", 2, "3 or 1 numbers"),
         ("--translate 1,2 --rotate 1,2,3", 1, "1 number in 2D"),
         ("--spacing 1,2", 1, "3 numbers"),
-        ("--spacing 0", 1, "positive"),
+        ("--spacing -1", 1, "positive"),
         ("--shape 4,4.5,4", 1, "whole"),
         ("--spacing 1e-12", 1, "too large"),
         ("--spacing 1e-320", 1, "too large"),

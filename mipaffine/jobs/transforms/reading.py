@@ -209,12 +209,12 @@ def _middle_image_hint(step: _Opened) -> str:
     if not isinstance(step, FileStep):
         return ""  # it needs no image
     if step.is_field:
-        command = f"mipaffine warp convert step.nii.gz --to itk -t {step} --moving IMG --like IMG"
+        command = f"`mipaffine warp convert step.nii.gz --to itk -t {step} --moving IMG --like IMG`"
         converted = "itk:step.nii.gz"
     else:
-        command = f"mipaffine matrix convert step.txt --to ras -t {step} --moving IMG --reference IMG"
+        command = f"`mipaffine matrix convert step.txt --to ras -t {step} --moving IMG --reference IMG`"
         converted = "ras:step.txt"
-    return f"In a chain that image is unknown. Convert this step first: `{command}`, then chain {converted}."
+    return f"In a chain that image is unknown. Convert this step first: {command}, then chain {converted}."
 
 
 def _middle_image(first: _Opened, second: _Opened, stand_in: Image | None) -> Image | None:
