@@ -28,7 +28,7 @@ class _Mount(NamedTuple):
 
 
 @cache
-def usable_memory() -> int:
+def memory_limit() -> int:
     """The bytes that this process could have at most: the machine's, or fewer in a job or a container."""
     limits = [_installed_memory()]
     for group in _groups(_VERSION_2):

@@ -1,32 +1,16 @@
 """Refuse a job that cannot fit, before the system kills the process for trying."""
 
-import contextlib
-import os
 import re
-from functools import cache
-from pathlib import Path
 
+from mipaffine._support.machine import memory_limit as memory_limit
 from mipaffine.errors import OptionError, TooLargeError, option
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _SIZE = re.compile(
     r"\s*(?P<number>[0-9]{1,20}(?:\.[0-9]*)?(?:e\+?[0-9]{1,2})?)\s*"
     r"(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?\s*"
 )
 _POWERS = {None: 0, "k": 1, "m": 2, "g": 3, "t": 4}
 _SMALLEST_LIMIT = 2**16  # bytes; a smaller number has surely lost its unit
-
-
-@cache
-def memory_limit() -> int:
-    """The bytes that this process could have at most: the machine's, or its container's."""
-    limits = [2**48]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(name).read_text()))
-    return min(limits)
 
 
 def require_memory(size: int, what: str, way_out: str) -> None:

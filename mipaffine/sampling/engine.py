@@ -1,10 +1,12 @@
 """What an engine does, and which one runs on how many threads."""
 
 import os
+import sys
 from functools import cache
 from typing import Protocol
 
 from mipaffine._support.choices import EngineName, choice
+from mipaffine._support.machine import usable_cores
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import NotInstalledError, OptionError, option, warn
 from mipaffine.sampling import native_engine
@@ -14,7 +16,11 @@ from mipaffine.sampling.routes import Route
 from mipaffine.sampling.values import ValueRange
 
 _MOST_THREADS = 1024
-_HOW_TO_BUILD = "Install a C++ compiler (GCC or Clang) and Python's headers, then reinstall mipaffine."
+_BUILD_TOOLS = {
+    "win32": "Visual Studio's Build Tools with 'Desktop development with C++' and 'C++ Clang tools for Windows'",
+    "darwin": "Apple's Clang with `xcode-select --install`",
+}.get(sys.platform, "a C++ compiler (GCC or Clang) and Python's headers")
+_HOW_TO_BUILD = f"Install {_BUILD_TOOLS}, then reinstall mipaffine."
 
 
 class Engine(Protocol):
@@ -69,7 +75,7 @@ def thread_count(threads: int | None = None) -> int:
         if not hasattr(threads, "__index__") or threads < 1:
             raise OptionError(f"{option('threads')} must be a whole number, 1 or more; got {threads!r}.")
         return min(int(threads), _MOST_THREADS)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return min(cores, int(limit)) if limit.isdecimal() and int(limit) else cores
 

@@ -13,6 +13,7 @@ import SimpleITK as sitk
 from helpers import voxels
 
 from mipaffine._support import machine
+from mipaffine.sampling.engine import thread_count
 
 # Click expands wildcards in all arguments by itself, but only where its `os.name` is "nt".
 AS_ON_WINDOWS = """
@@ -147,7 +148,7 @@ def kernel(tmp_path, monkeypatch):
             (tmp_path / name).write_text(text)
 
     def forget():
-        machine.usable_memory.cache_clear()
+        machine.memory_limit.cache_clear()
         machine._quotas_in_cores.cache_clear()
 
     monkeypatch.setattr(machine, "_ROOT", tmp_path)
@@ -159,7 +160,7 @@ def kernel(tmp_path, monkeypatch):
 
 
 def usable():
-    return machine.usable_memory(), machine.usable_cores()
+    return machine.memory_limit(), machine.usable_cores()
 
 
 def test_a_slurm_job_is_bound_by_the_tightest_group_above_it(kernel):
@@ -208,6 +209,15 @@ def test_docker_in_version_1_mounts_only_its_own_branch(kernel, group, memory):
     }
     kernel(f"4:memory:{group}\n3:cpu,cpuacct:{group}\n", VERSION_1.format(r"/my\040docker/c0"), limits)
     assert usable() == (memory, 2)
+
+
+def test_jobs_keep_to_the_limits(kernel, run, monkeypatch):
+    """The output would take 432 MB."""
+    kernel("0::/job/step\n", VERSION_2, {"job/memory.max": 200_000_000, "job/cpu.max": "300000 100000"})
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert (thread_count(), thread_count(8)) == (3, 8)
+    write_flat("in.nii", 1)
+    assert "only 200 MB" in run("resample", "in.nii", "out.nii.gz", "--spacing", "0.01", status=1).stderr
 
 
 def test_a_limit_beyond_the_machine_is_none(kernel):
