@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 from mipaffine._support.choices import one_of
 from mipaffine.errors import OptionError, option
 
-Syntax: TypeAlias = Literal["numbers", "number", "count", "amount", "word", "text", "file", "files", "switch"]
-"""An amount is a number that may have a unit, or a word."""
+Syntax: TypeAlias = Literal["numbers", "number", "count", "amount", "word", "text", "file", "files", "pair", "switch"]
+"""An amount is a number that may have a unit, or a word. A pair is two files."""
 Check: TypeAlias = Callable[[str, Any], object]
 """From an option's name and whatever a caller gave, to the value that later code sees."""
 

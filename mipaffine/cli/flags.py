@@ -16,7 +16,13 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 FILE = click.Path(path_type=Path, readable=False)  # the jobs report a bad path, with exit status 1
 
-_TYPES: dict[str, Any] = {"file": FILE, "files": FILE, "number": float, "count": click.IntRange(min=1)}
+_TYPES: dict[str, Any] = {
+    "file": FILE,
+    "files": FILE,
+    "pair": (FILE, FILE),
+    "number": float,
+    "count": click.IntRange(min=1),
+}
 
 
 class Numbers(click.ParamType):  # type: ignore[type-arg]

@@ -33,6 +33,7 @@ def transform_surface_file(
     *,
     image: "ImageLike | None" = None,
     like: "ImageLike | GridLike | None" = None,
+    between: "tuple[ImageLike, ImageLike] | None" = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -71,7 +72,7 @@ def transform_surface_file(
 
     Other Parameters
     ----------------
-    translate, rotate, skew, zoom, center, space, proj, mipav_flip
+    between, translate, rotate, skew, zoom, center, space, proj, mipav_flip
         A further transform, as in `resample`.
 
     Examples
@@ -100,6 +101,7 @@ def transform_tracts_file(
     *,
     image: "ImageLike | None" = None,
     like: "ImageLike | GridLike | None" = None,
+    between: "tuple[ImageLike, ImageLike] | None" = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -136,7 +138,7 @@ def transform_tracts_file(
 
     Other Parameters
     ----------------
-    translate, rotate, skew, zoom, center, space, proj, mipav_flip
+    between, translate, rotate, skew, zoom, center, space, proj, mipav_flip
         A further transform, as in `resample`.
 
     Examples

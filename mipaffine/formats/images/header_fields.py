@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Literal, Protocol, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -116,6 +116,12 @@ class VoxelKind(Enum):
     RAS_DISPLACEMENTS = auto()
     AXES = auto()
     SYMMETRIC_MATRICES = auto()
+
+
+class GradientTable(NamedTuple):
+    directions: Floats
+    """A row in RAS for each volume, at its stored length."""
+    b_values: Floats
 
 
 class SourceMetadata(Protocol):

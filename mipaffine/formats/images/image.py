@@ -16,6 +16,7 @@ from mipaffine.errors import FormatError, MatrixError, option
 from mipaffine.formats.images.header_fields import (
     NO_SPACE,
     SCANNER_SPACE,
+    GradientTable,
     LengthUnit,
     NoMetadata,
     SourceMetadata,
@@ -119,6 +120,8 @@ class Image:
     """In `unit`, if its file states one apart from the affine."""
     mipav: MipavReading = field(default_factory=MipavReading)
     source_metadata: SourceMetadata = field(default_factory=NoMetadata)
+    gradients: Callable[[], GradientTable] | None = None
+    """Gives the diffusion table that is inside its file. It raises if that table is of no use."""
     regions: Regions | None = None
     """The same numbers as `volumes`, where the format lets a part be read."""
     is_chunked: bool = False
@@ -182,7 +185,7 @@ class Image:
                 yield read_region(self.regions, volume, box, self.dtype)
 
     def with_voxels(self, volumes: Volumes, **changes: Unpack[_Changes]) -> Image:
-        return replace(self, volumes=volumes, regions=None, uneven=None, dicom=None, **changes)
+        return replace(self, volumes=volumes, regions=None, uneven=None, dicom=None, gradients=None, **changes)
 
     def unscaled(self) -> Image:
         """With its values as floats, for a format that has no scaling."""

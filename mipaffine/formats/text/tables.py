@@ -188,3 +188,7 @@ def _quoted(cells: Sequence[str], delimiter: str) -> Sequence[str]:
     if not holds_any(cells, special):
         return cells
     return ['"' + cell.replace('"', '""') + '"' if holds_any([cell], special) else cell for cell in cells]
+
+
+def rows_as_text(rows: Floats) -> str:
+    return "".join(" ".join(f"{number:.10g}" for number in row) + "\n" for row in (rows.round(10) + 0.0).tolist())

@@ -28,9 +28,10 @@ from mipaffine.errors import (
 )
 from mipaffine.formats.atomic import check_permission, remove_leftovers
 from mipaffine.jobs.files.companions import moved_voi_path
+from mipaffine.jobs.files.job import prepare
 from mipaffine.jobs.files.manifest import Row, read_manifest
 from mipaffine.jobs.files.outputs import FileOutput, SeriesOutput, output_at
-from mipaffine.jobs.files.resample import prepare, resample_file
+from mipaffine.jobs.files.resample import resample_file
 from mipaffine.jobs.options import FOR_ALL_ROWS, GridOptions, OutputOptions, Progress, checks
 from mipaffine.sampling.engine import thread_count
 

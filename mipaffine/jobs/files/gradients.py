@@ -13,18 +13,9 @@ import numpy as np
 from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, option, warn
 from mipaffine.formats.atomic import check_writable, remove_with_outputs, write_text
 from mipaffine.formats.format import by_ending
-from mipaffine.formats.gradients import nrrd_keys
-from mipaffine.formats.gradients.table import (
-    GradientTable,
-    read_fsl,
-    read_mrtrix,
-    render_fsl,
-    render_mrtrix,
-    tables_beside,
-    tables_named,
-)
+from mipaffine.formats.gradients import read_fsl, read_mrtrix, render_fsl, render_mrtrix, tables_beside, tables_named
 from mipaffine.formats.images import FORMATS
-from mipaffine.formats.images.header_fields import SourceMetadata
+from mipaffine.formats.images.header_fields import GradientTable
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.registry import output_files, stem_of
 from mipaffine.geometry.directions import rotation_of
@@ -38,12 +29,13 @@ _log = logging.getLogger("mipaffine")
 @dataclass(frozen=True)
 class _Source:
     paths: tuple[Path, ...]
-    """A .bvec and its .bval, a .b, or none for the image's own keys."""
+    """A .bvec and its .bval, a .b, or none for the image's own table."""
     is_named: bool
 
     def read(self, image: Image) -> GradientTable:
         if not self.paths:
-            return nrrd_keys.read(image)
+            assert image.gradients
+            return image.gradients()
         table = read_mrtrix(*self.paths) if len(self.paths) == 1 else read_fsl(self.paths[0], self.paths[1], image.grid)
         if len(table.b_values) != image.volume_count:
             raise OptionError(
@@ -56,11 +48,11 @@ class _Source:
 def with_gradients(
     image: Image, plan: ResamplingPlan, output: Path, stem: Path, options: GradientOptions, *, force: bool
 ) -> tuple[ResamplingPlan, Callable[[], None], list[str]]:
-    """The plan with any keys that its image gets, what writes the tables beside it, and a line on each.
+    """The plan with any table inside its image, what writes the tables beside it, and a line on each.
 
     A table that was only found never stops the job. The tables of an output that is replaced go with it.
     """
-    result = nrrd_keys.without_table(plan.result)
+    inside = None
     row = by_ending(FORMATS, output)
     notes = []
     texts: dict[Path, str] = {}
@@ -69,10 +61,10 @@ def with_gradients(
         try:
             table = _moved(source.read(image), image, plan)
             if row and row.holds_gradients:
-                result = nrrd_keys.with_table(plan.result, table)
+                inside = table
                 notes = [f"Wrote the gradients into {output}."]
                 break
-            if files := _files(table, source, image, result, output, stem, force):
+            if files := _files(table, source, image, plan.result, output, stem, force):
                 texts |= files
                 notes.append(f"Wrote the gradients to {' and '.join(map(str, files))}.")
         except MipaffineError as error:
@@ -91,7 +83,7 @@ def with_gradients(
         for path, text in texts.items():
             write_text(path, text, force=force)
 
-    return plan.then(partial(_with_metadata, metadata=result.source_metadata), changes_voxels=False), write, notes
+    return plan.then(partial(_with_table, table=inside), changes_voxels=False), write, notes
 
 
 def report(notes: list[str]) -> None:
@@ -99,8 +91,8 @@ def report(notes: list[str]) -> None:
         _log.info(" ".join(notes))
 
 
-def _with_metadata(image: Image, metadata: SourceMetadata) -> Image:
-    return replace(image, source_metadata=metadata)
+def _with_table(image: Image, table: GradientTable | None) -> Image:
+    return image if table is None else replace(image, gradients=lambda: table)
 
 
 def _all_tables_beside(image: Image) -> list[Path]:
@@ -144,7 +136,7 @@ def _sources(image: Image, options: GradientOptions, finds: bool) -> list[_Sourc
         return [_Source((bvec, bval), True)]
     if not options.gradients or not finds:
         return []
-    if nrrd_keys.has_table(image):
+    if image.gradients:
         return [_Source((), False)]
     if ".bvec" in beside and ".bval" not in beside:
         warn(

@@ -8,8 +8,7 @@ import numpy as np
 from mipaffine._support.choices import PointSpace
 from mipaffine._support.types import Floats
 from mipaffine.errors import OptionError, option
-from mipaffine.formats.gradients import nrrd_keys
-from mipaffine.formats.gradients.table import ENDINGS, read_mrtrix, read_numbers, tables_beside
+from mipaffine.formats.gradients import ENDINGS, read_mrtrix, read_numbers, tables_beside
 from mipaffine.formats.images.components import declared_components, declared_kind
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.registry import is_dicom, is_folder, is_image, open_header, open_image
@@ -225,7 +224,7 @@ def _describe_directions(image: Image) -> dict[str, Any]:
     if kind := declared_kind(image):
         frame = "its own" if declared_components(image) else f"not stated: give {option('convention')}"
         return {"data": kind, "frame": frame}
-    if nrrd_keys.has_table(image):
-        return {"gradients": "in its keys", **shells_of(nrrd_keys.read(image).b_values)}
+    if image.gradients:
+        return {"gradients": "in its keys", **shells_of(image.gradients().b_values)}
     beside = tables_beside(image)
     return {"gradients": list(map(str, beside.values()))} if beside else {}

@@ -188,6 +188,7 @@ _PARSERS: dict[Syntax, Callable[[_Cell], object]] = {
     "text": lambda cell: cell.text,
     "file": _path,
     "files": lambda cell: [_path(cell, name) for name in _several(cell)],
+    "pair": lambda cell: tuple(_path(cell, name) for name in _several(cell)),
     "switch": _switch,
 }
 _COLUMNS: dict[str, Callable[[_Cell], object]] = {

@@ -1,6 +1,6 @@
 """Resample from file to file: in memory, or in blocks if that is too little."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, overload
 
@@ -19,17 +19,10 @@ from mipaffine._support.choices import (
 )
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import GridLike, PathLike
-from mipaffine.formats.atomic import together
 from mipaffine.formats.images.registry import ImageLike
 from mipaffine.formats.vois.registry import RegionLike
-from mipaffine.jobs.files.companions import Companions
-from mipaffine.jobs.files.gradients import report, with_gradients
-from mipaffine.jobs.files.outputs import output_at
-from mipaffine.jobs.files.preview import previewing
-from mipaffine.jobs.options import CompanionOptions, GradientOptions, OutputOptions, Progress, ResampleOptions
-from mipaffine.jobs.pictures.view import check_picture
-from mipaffine.jobs.resampling.plan import chain_for_image, plan_resampling
-from mipaffine.jobs.transforms.placement import open_inputs
+from mipaffine.jobs.files.job import prepare
+from mipaffine.jobs.options import Progress
 from mipaffine.jobs.transforms.reading import TransformLike
 from mipaffine.sampling.kernels import KernelName
 
@@ -41,6 +34,7 @@ def resample_file(
     transform: "TransformLike" = None,
     *,
     series: int | str | None = None,
+    between: "tuple[ImageLike, ImageLike] | None" = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -133,7 +127,7 @@ def resample_file(
 
     Other Parameters
     ----------------
-    translate, rotate, skew, zoom, center, space, proj, mipav_flip
+    between, translate, rotate, skew, zoom, center, space, proj, mipav_flip
         A further transform, as in `resample`.
     like, spacing, shape, crop, margin, size, conform, fit, pad, orientation, deoblique, header_only
         The output's grid, as in `resample`.
@@ -152,38 +146,3 @@ def resample_file(
     'out_moving.fcsv'
     """
     return prepare(image, Path(output), transform, keywords)()
-
-
-def prepare(
-    image: ImageLike, output: Path, transform: TransformLike, keywords: Mapping[str, object]
-) -> Callable[[], list[Path]]:
-    """Refuse whatever can be refused before any work, and return what does it."""
-    options = ResampleOptions.from_keywords(keywords)
-    writing = OutputOptions.from_keywords(keywords)
-    force = writing.force
-    target = output_at(output, writing)
-    source, images = open_inputs(image, options)
-    target.check(force=force)
-    companions = Companions.read(
-        source, CompanionOptions.from_keywords(keywords), options.input.points_space, images.mipav_flip
-    )
-    chain = chain_for_image(source, images, transform, options.transform, companions.vois)
-    plan = plan_resampling(source, chain, options, target.format)
-    stem = output.with_name(target.stem)
-    gradients = GradientOptions.from_keywords(keywords)
-    plan, write_tables, notes = with_gradients(source, plan, output, stem, gradients, force=force)
-    written, write_image = target.prepare(source, plan, options.run)
-    vois = companions.writers(stem, plan.chain, written, force=force)
-    if writing.preview:
-        check_picture(writing.preview, force=force)
-
-    def write() -> list[Path]:
-        with previewing(writing.preview, source, output, plan, companions.vois, force=force), together():
-            write_image()
-            write_tables()
-            for write_voi in vois.values():
-                write_voi()
-        report(notes)
-        return list(vois)
-
-    return write

@@ -69,6 +69,13 @@ class InputOptions(OptionGroup):
 class TransformOptions(OptionGroup):
     """What acts after a chain's files."""
 
+    between: tuple[ImageLike, ImageLike] | None = flag(
+        "pair",
+        TRANSFORM,
+        "The two images that were registered, if the input or the output lies on another grid.",
+        "MOVING FIXED",
+        check=checks.pair,
+    )
     translate: Numbers | None = flag(
         "numbers",
         TRANSFORM,

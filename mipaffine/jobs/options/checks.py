@@ -141,6 +141,12 @@ def paths(name: str, value: Any) -> tuple[Path, ...]:
     return tuple(as_path(name, each) for each in several)
 
 
+def pair(name: str, value: object) -> tuple[object, object]:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise OptionError(f"{name} takes two images, the moving and the fixed one; got {value!r:.80}.")
+    return value[0], value[1]
+
+
 def text(_: str, value: object) -> str:
     return str(value).strip()
 

@@ -21,8 +21,7 @@ from mipaffine._support.choices import (
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array, GridLike
 from mipaffine.errors import collecting_warnings, warn
-from mipaffine.formats.gradients import nrrd_keys
-from mipaffine.formats.gradients.table import tables_beside
+from mipaffine.formats.gradients import tables_beside
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nifti.reader import from_array
 from mipaffine.formats.images.nifti.writer import to_object
@@ -44,6 +43,7 @@ def resample(
     *,
     series: int | str | None = None,
     points_space: PointSpace | None = None,
+    between: "tuple[ImageLike, ImageLike] | None" = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -86,6 +86,7 @@ def resample(
     *,
     series: int | str | None = None,
     points_space: PointSpace | None = None,
+    between: "tuple[ImageLike, ImageLike] | None" = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -169,6 +170,9 @@ def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **ke
 
     Other Parameters
     ----------------
+    between : pair of images, optional
+        The moving and the fixed image of the registration, if `image` or `like` lies in the space of one of them but on
+        another grid. FSL's, AFNI's and MIPAV's files depend on them. Under `inv:` they keep this order.
     fit : bool
         Use the smallest grid that holds the whole result.
     orientation : str, optional
@@ -278,4 +282,4 @@ def _resampled(image: ImageLike, transform: TransformLike, options: ResampleOpti
 
 
 def _has_gradients(image: Image) -> bool:
-    return nrrd_keys.has_table(image) or bool(image.extra_shape and tables_beside(image))
+    return bool(image.gradients or (image.extra_shape and tables_beside(image)))

@@ -40,6 +40,7 @@ def transform_voi_file(
     points_space: PointSpace | None = None,
     to_space: PointSpace | None = None,
     force: bool = False,
+    between: "tuple[ImageLike, ImageLike] | None" = None,
     translate: "ArrayLike | None" = None,
     rotate: "ArrayLike | None" = None,
     skew: "ArrayLike | None" = None,
@@ -94,7 +95,7 @@ def transform_voi_file(
 
     Other Parameters
     ----------------
-    translate, rotate, skew, zoom, center, space, proj, mipav_flip
+    between, translate, rotate, skew, zoom, center, space, proj, mipav_flip
         A further transform, as in `resample`. `center` may also be "voi", for each VOI's own centroid.
     like, spacing, shape, crop, margin, size, conform, fit, pad, orientation, deoblique
         The grid of the resampled image, as in `resample`.

@@ -33,6 +33,8 @@ class NrrdMetadata(SourceMetadata):
     measurement_frame: Floats | None = None
     """Its columns are the axes of the components, in `space`."""
     pairs: dict[str, str] = field(default_factory=dict)
+    nominal_b_value: str | None = None
+    """Of a diffusion series, whose other keys become the image's `gradients`."""
     sample_units: str | None = None
     is_oriented: bool = True
     """Whether the file named its space."""

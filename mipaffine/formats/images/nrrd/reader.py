@@ -1,5 +1,6 @@
 """An NRRD file as an image: its space and units, and which of its axes are not in space."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -25,6 +26,7 @@ from mipaffine.formats.images.header_fields import (
 )
 from mipaffine.formats.images.image import RGB, RGBA, Image, damaged, grid_of, split_volumes
 from mipaffine.formats.images.nrrd.file import NrrdFile, open_nrrd
+from mipaffine.formats.images.nrrd.gradients import has_table, table_in, without_table
 from mipaffine.formats.images.nrrd.metadata import LPS, SIGNS, NrrdMetadata, is_segmentation
 
 _ABBREVIATIONS = {"".join(word[0] for word in space.split("-")): space for space in SIGNS}
@@ -79,6 +81,10 @@ def read(path: Path, header_only: bool) -> Image:
         sample_units=fields.get("sample units"),
         is_oriented=space is not None,
     )
+    gradients = None
+    if has_table(metadata):
+        gradients = partial(table_in, metadata, str(path), math.prod(extra_shape))
+        metadata = without_table(metadata)
     return Image(
         str(path),
         NRRD.name,
@@ -92,6 +98,7 @@ def read(path: Path, header_only: bool) -> Image:
         unit=LengthUnit.suiting(millimetres),
         description=as_description(file.pairs.get(DESCRIPTION_KEY) or fields.get("content", "")),
         source_metadata=metadata,
+        gradients=gradients,
     )
 
 

@@ -13,6 +13,7 @@ from mipaffine.formats.images import raw_stream
 from mipaffine.formats.images.header_fields import DESCRIPTION_KEY, on_one_line
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nrrd.file import TYPES
+from mipaffine.formats.images.nrrd.gradients import with_table
 from mipaffine.formats.images.nrrd.metadata import LPS, SIGNS, NrrdMetadata, segment_numbers, with_segment_extents
 
 _COLOURS = {3: "RGB-color", 4: "RGBA-color"}
@@ -20,6 +21,8 @@ _COLOURS = {3: "RGB-color", 4: "RGBA-color"}
 
 def write(image: Image, path: Path, threads: int) -> None:
     kept = NrrdMetadata.of(image)
+    if image.gradients:
+        kept = with_table(kept, image.gradients(), image.name)
     image = image.unscaled().with_lps_vectors()
     is_vector = len(image.extra_shape) == 2 and image.dtype.kind in "iuf"
     if len(image.extra_shape) > 1 + is_vector:

@@ -1,26 +1,21 @@
-"""A gradient table in the inside convention, and the rows of numbers that its files hold."""
+"""The files of gradients that lie beside a diffusion series: FSL's .bvec and .bval, and MRtrix's .b."""
 
 import os
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, OptionError, option
+from mipaffine.formats.images.header_fields import GradientTable
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.registry import stem_of
 from mipaffine.formats.text import decoder
+from mipaffine.formats.text.tables import rows_as_text
 from mipaffine.geometry.directions import convention_frame, is_sheared
 from mipaffine.geometry.grid import Grid
 
 LARGEST_FILE = 4 * 2**20
-
-
-class GradientTable(NamedTuple):
-    directions: Floats
-    """A row in RAS for each volume, at its stored length."""
-    b_values: Floats
 
 
 def read_numbers(path: Path) -> Floats:
@@ -35,10 +30,6 @@ def read_numbers(path: Path) -> Floats:
     if np.abs(rows).max() >= 1e30:
         raise FormatError(f"{path}: it holds infinity, or a number near it. Export the table again.")
     return np.asarray(rows)
-
-
-def render_rows(rows: Floats) -> str:
-    return "".join(" ".join(f"{number:.10g}" for number in row) + "\n" for row in (rows.round(10) + 0.0).tolist())
 
 
 def read_fsl(bvec: Path, bval: Path, grid: Grid) -> GradientTable:
@@ -58,7 +49,7 @@ def render_fsl(table: GradientTable, grid: Grid, name: Path) -> tuple[str, str]:
             f"{name}: a .bvec follows the voxel axes, and those of the output grid are not at right angles. "
             f"Leave out {option('header_only', True)}, or add {option('deoblique', True)}."
         )
-    return render_rows((table.directions @ convention_frame("fsl", grid)).T), render_rows(table.b_values[None])
+    return rows_as_text((table.directions @ convention_frame("fsl", grid)).T), rows_as_text(table.b_values[None])
 
 
 def read_mrtrix(path: Path) -> GradientTable:
@@ -69,7 +60,7 @@ def read_mrtrix(path: Path) -> GradientTable:
 
 
 def render_mrtrix(table: GradientTable) -> str:
-    return render_rows(np.column_stack(table))
+    return rows_as_text(np.column_stack(table))
 
 
 ENDINGS = {".bvec": (".bvec", ".bvecs"), ".bval": (".bval", ".bvals"), ".b": (".b",)}
