@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -111,6 +111,14 @@ def option(name: str, value: str | bool | None = None, *, keyword: str | None = 
     dashes = "--no-" if value is False else "--"
     flag = "-t" if name == "transform" else dashes + name.replace("_", "-")
     return f"{flag} {value}" if isinstance(value, str) else flag
+
+
+def chain_option(steps: Iterable[object]) -> str:
+    """As `option`, for a chain of files."""
+    names = [str(step) for step in steps]
+    if not is_in_the_command():
+        return f"transform={names if len(names) > 1 else names[0]!r}"
+    return " ".join(f'-t "{name}"' if " " in name else f"-t {name}" for name in names)
 
 
 def counted(count: int, noun: str) -> str:

@@ -11,6 +11,14 @@ from mipaffine.formats import images, transforms, warps
 from mipaffine.jobs.options import FLAGS, GRID, MIPAV, SECTIONS, TRANSFORM
 
 _OF_ANY_COMMAND = (TRANSFORM, MIPAV)
+_OTHER_TOOLS_FLAGS = {
+    "-i": "the input comes first, with no flag, as in `mipaffine resample IN OUT --like REF`.",
+    "-o": "the output comes second, with no flag, as in `mipaffine resample IN OUT --like REF`.",
+    "-r": "give the reference image with --like.",
+    "-n": "give the kernel with --interp, such as label for GenericLabel and cubic for BSpline.",
+    "-d": "the image's dimensions come from its file, so leave it out.",
+    "-e": "a series needs no flag. For vectors and tensors, give --data.",
+}
 _NUMBER = re.compile(r"[-+]?[0-9.]{1,30},?")
 
 
@@ -19,8 +27,9 @@ class InSections(click.Command):
         typed = list(args)
         try:
             left = super().parse_args(ctx, args)
-        except click.UsageError:
+        except click.UsageError as error:
             self._refuse_spaced_numbers(ctx, typed)
+            self._explain_habit(ctx, typed, error)
             raise
         if any(_NUMBER.fullmatch(name) and not Path(name).exists() for name in map(str, ctx.params.get("files") or ())):
             self._refuse_spaced_numbers(ctx, typed)
@@ -46,6 +55,15 @@ class InSections(click.Command):
             if section:
                 with formatter.section(title):
                     formatter.write_dl(section)
+
+    def _explain_habit(self, ctx: click.Context, typed: list[str], error: click.UsageError) -> None:
+        if not any(param.name == "interp" for param in self.params):
+            return
+        if isinstance(error, click.NoSuchOption) and error.option_name in _OTHER_TOOLS_FLAGS:
+            raise click.UsageError(f"there is no {error.option_name}: {_OTHER_TOOLS_FLAGS[error.option_name]}", ctx)
+        for flag, value in itertools.pairwise(typed):
+            if flag == "--pad" and _NUMBER.match(value) and "unexpected extra" in error.message:
+                raise click.UsageError(f"--pad takes no width. To add {value} mm on each side: --margin {value}", ctx)
 
     def _refuse_spaced_numbers(self, ctx: click.Context, typed: list[str]) -> None:
         flags = {flag for param in self.params if isinstance(param.type, Numbers) for flag in param.opts}

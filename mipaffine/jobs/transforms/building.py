@@ -70,11 +70,17 @@ def _on_grid(moving: Image | None, grid: GridLike) -> Image:
     )
 
 
+def read_files(transform: TransformLike, images: ImagePair, options: TransformOptions) -> Chain:
+    """The first part of `build_chain`, for a job that builds several chains on the same files."""
+    between = None if options.between is None else chain_ends(*options.between, options.mipav_flip)
+    return read_steps(transform, images, between)
+
+
 def build_chain(
     transform: TransformLike | Chain, images: ImagePair, options: TransformOptions, cargo: Cargo | None = None
 ) -> Chain:
-    """With neighbouring matrices as one. `transform` may be what `read_steps` gave for the same `images`."""
-    chain = transform if isinstance(transform, Chain) else read_steps(transform, images)
+    """With neighbouring matrices as one. `transform` may be what `read_files` gave for the same `images`."""
+    chain = transform if isinstance(transform, Chain) else read_files(transform, images, options)
     chain = replace(
         chain, steps=multiplied(chain.steps), in_mipav_frame=chain.in_mipav_frame or options.space == "mipav"
     )

@@ -23,6 +23,8 @@ class Chain(Steps):
     images: ImagePair
     in_mipav_frame: bool = False
     """Whether new grids are anchored as MIPAV anchors them."""
+    is_from_files: bool = False
+    """Whether a registration's file gave any of its steps."""
     is_blank: bool = False
     """Whether it is the identity only because no transform was given."""
 

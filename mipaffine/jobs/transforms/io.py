@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
-from mipaffine.errors import FormatError, OutputExistsError, option
+from mipaffine.errors import FormatError, OptionError, OutputExistsError, option
 from mipaffine.formats.images.registry import ImageLike
 from mipaffine.formats.transforms.image_pair import ImagePair
+from mipaffine.formats.transforms.matrices import NonlinearError, only_affine
 from mipaffine.formats.transforms.registry import write_transform
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import with_time
+from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.options import TransformOptions
 from mipaffine.jobs.transforms.building import build_chain, chain_ends
 from mipaffine.jobs.transforms.chain import Chain
-from mipaffine.jobs.transforms.reading import TransformLike, file_step
-from mipaffine.warps.steps import multiplied
+from mipaffine.jobs.transforms.reading import FileStep, TransformLike, opened_steps, read_opened
+from mipaffine.warps.steps import Steps, multiplied
 from mipaffine.warps.warp import Warp
 
 _ENDS = ("moving", "reference")
@@ -68,7 +71,7 @@ def load_transform(
     >>> np.allclose(ants, fsl, atol=1e-4)
     True
     """
-    affine = file_step(path, format).read_affine(_file_ends(moving, reference, mipav_flip))
+    affine = _read_affine(path, format, _file_ends(moving, reference, mipav_flip))
     if len(affine.matrices) > 1:
         raise FormatError(f"{path}: this is a series of {len(affine.matrices)} matrices. Read it with load_transforms.")
     return affine.matrices[0] if affine.time.is_identity else with_time(affine.matrices[0], affine.time)
@@ -111,7 +114,7 @@ def load_transforms(
     >>> ma.load_transforms("hmc_xfm.txt")
     <TransformSeries: 5 matrices>
     """
-    affine = file_step(path, format).read_affine(_file_ends(moving, reference, mipav_flip))
+    affine = _read_affine(path, format, _file_ends(moving, reference, mipav_flip))
     if not affine.time.is_identity:
         raise FormatError(
             f"{path}: a series of matrices would lose this file's time terms. Read it with load_transform."
@@ -121,14 +124,18 @@ def load_transforms(
 
 @suggesting
 def load_warp(
-    path: PathLike, format: str | None = None, moving: ImageLike | None = None, reference: ImageLike | None = None
+    path: PathLike | Sequence[PathLike],
+    format: str | None = None,
+    moving: ImageLike | None = None,
+    reference: ImageLike | None = None,
 ) -> Warp:
     """Read a nonlinear registration, with any affine stages in its file.
 
     Parameters
     ----------
-    path : path
-        A displacement field, a deformation or a B-spline, as its package wrote it.
+    path : path or list
+        A displacement field, a deformation or a B-spline, as its package wrote it. A list is a chain, as in `resample`,
+        and "ants:PREFIX" is all the files of one run.
     format : str, optional
         "ants", "elastix", "fsl", "fsl-abs", "mrtrix", "niftyreg", "afni", "spm" or "x5". It may be left out where the
         file says what it is.
@@ -149,11 +156,13 @@ def load_warp(
     >>> ma.resample("moving.nii.gz", ["0GenericAffine.mat", warp], like="fixed.nii.gz").shape
     (80, 104, 84)
     """
-    step = file_step(path, format)
-    steps = multiplied(step.read(_file_ends(moving, reference, True)))
-    if not any(each.is_warp for each in steps):
-        raise FormatError(f"{step.file.path}: this is an affine transform, not a warp. Read it with load_transform.")
-    return Warp(steps, f"inv:{step.file.path}" if step.inverse else str(step.file.path))
+    opened = _opened_files(path, format)
+    chain = read_opened(opened, _file_ends(moving, reference, True))
+    if not chain.has_warp:
+        raise FormatError(f"{chain.name}: this is an affine transform, not a warp. Read it with load_transform.")
+    first = opened[0]
+    name = str(first.listed) if len(opened) == 1 and isinstance(first, FileStep) else chain.name
+    return Warp(multiplied(chain.steps), name)
 
 
 @suggesting
@@ -216,6 +225,22 @@ def protect_input(chain: Chain, path: Path) -> None:
             f"{path}: no transform was given, so an identity would replace this file. To read it, give it with "
             f"{option('transform')} and name another output."
         )
+
+
+def _read_affine(path: PathLike, format: str | None, images: ImagePair) -> WorldAffine:
+    opened = _opened_files(path, format)
+    for step in opened:
+        if isinstance(step, FileStep) and step.is_field:  # before it asks for the images that it needs
+            raise NonlinearError.at(step.name, "this")
+    chain = read_opened(opened, images)
+    return only_affine(multiplied(chain.steps), chain.name)
+
+
+def _opened_files(path: TransformLike, format: str | None) -> list[FileStep | Steps]:
+    opened = opened_steps(path, format)
+    if not opened:
+        raise OptionError("no transform was given. Give the path of its file.")
+    return opened
 
 
 def _file_ends(moving: ImageLike | None, reference: ImageLike | None, mipav_flip: bool) -> ImagePair:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mipaffine._support.choices import PointSpace
 from mipaffine._support.types import Floats, GridLike
-from mipaffine.errors import MatrixError
+from mipaffine.errors import MatrixError, option, warn
 from mipaffine.formats.images.registry import ImageLike, is_folder, open_header, open_image
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import Grid
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 _FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
 _MOST_HEADER_NOISE = 1e-3  # of a voxel
+_PROBES = 16  # along each axis
+_MUCH = 0.1  # head motion, and a turn about the middle, lose far less
 _PARALLEL_WITHIN = 1e-6  # of a slice
 
 
@@ -48,6 +50,27 @@ class PlacedChain:
     def only_reorders(self) -> bool:
         is_still = not self.chain.has_warp and all(each.is_identity(0) for each in self.chain.matrices)
         return is_still and self.output.is_whole_lattice and self.source == self.output.lattice
+
+    def report_cut_off(self, name: str, options: GridOptions) -> None:
+        """A registration leads to another image's grid. With none given, the result stays on the input's.
+
+        No voxel is read. The subject is taken to fill the ellipsoid within the image, as corners hold little.
+        """
+        chain = self.chain
+        has_grid = chain.images.reference or chain.linear.reference or chain.in_mipav_frame
+        if not chain.is_from_files or has_grid or options.given("fit", "deoblique", "pad", "crop", "size", "conform"):
+            return
+        steps = (np.arange(_PROBES) + 0.5) / _PROBES
+        shares = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3)
+        probes = shares[np.linalg.norm(shares - 0.5, axis=1) < 0.5] * self.source.shape - 0.5
+        probes[:, np.array(self.source.shape) == 1] = 0
+        reached = (self.target.affine.inv() @ chain.nearest_matrices[0] @ self.source.affine).apply(probes)
+        lost = np.mean(((reached < -0.5) | (reached > np.array(self.target.shape) - 0.5)).any(axis=1))
+        if _MUCH < lost < 1:  # a result that is all fill has its own warning
+            warn(
+                f"{name}: with no reference, the result keeps the input's field of view, and {chain.name} moves about "
+                f"{lost:.0%} of the image out of it. Give the image that it was registered to with {option('like')}."
+            )
 
     def voxel_maps(self, mipav_border: bool) -> list[VoxelMap]:
         """One for each matrix of the chain."""

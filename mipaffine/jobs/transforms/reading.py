@@ -20,23 +20,25 @@ from mipaffine.formats import transforms, warps
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.itk_classes import from_sitk
-from mipaffine.formats.transforms.matrices import NonlinearError, only_affine
+from mipaffine.formats.transforms.matrices import only_affine
 from mipaffine.formats.transforms.registry import TransformFile, open_transform
 from mipaffine.formats.warps.registry import WarpFile, open_warp
+from mipaffine.geometry.landmarks import LandmarkFit
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import SpaceTimeAffine
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.transforms.chain import Chain
+from mipaffine.jobs.transforms.habits import Listed, ants_run, refuse_brackets, report_given_twice, report_order
 from mipaffine.warps.steps import Step, Steps, inverted
 from mipaffine.warps.warp import Warp, steps_of
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
 
-StepLike: TypeAlias = TransMatrix | TransformSeries | SpaceTimeAffine | Warp | ArrayLike | PathLike
+StepLike: TypeAlias = TransMatrix | TransformSeries | SpaceTimeAffine | Warp | LandmarkFit | ArrayLike | PathLike
 TransformLike: TypeAlias = StepLike | Sequence[StepLike] | None
-"""A matrix, a series, a `Warp`, a SimpleITK transform, a file as `[inv:][FORMAT:]FILE`, or a list to apply in order."""
+"""A matrix, a series, a `Warp`, a fit, a SimpleITK transform, `[inv:][FORMAT:]FILE`, or a list to apply in order."""
 
 LONGEST_CHAIN = 1000
 PREFIXES = tuple(dict.fromkeys([*transforms.BY_NAME, *warps.READ, *transforms.ALIASES]))
@@ -57,6 +59,22 @@ class FileStep:
         return str(self.file.path)
 
     @property
+    def listed(self) -> Listed:
+        return Listed(self.file.path, self.inverse)
+
+    @property
+    def depends_on_images(self) -> bool:
+        needs_images = isinstance(self.file, TransformFile) and self.file.format.needs_images
+        return needs_images or self.file.format.cancelling_frame is not None
+
+    def included_files(self) -> list[Path]:
+        from mipaffine.formats.transforms import elastix
+
+        if not isinstance(self.file, TransformFile) or self.file.format.name != "elastix":
+            return []
+        return [stage.source.path for stage in elastix._stages_of(self.file.sources[0])[1:]]
+
+    @property
     def is_field(self) -> bool:
         """Whether it is known to be a warp before it is read."""
         return isinstance(self.file, WarpFile)
@@ -70,34 +88,49 @@ class FileStep:
             return list(inverted(steps))
 
     def read_affine(self, images: ImagePair) -> WorldAffine:
-        if self.is_field:  # before it asks for the images that it needs
-            raise NonlinearError.at(self.file.path, "this")
         return only_affine(self.read(images), self.file.path)
 
 
 _Opened: TypeAlias = FileStep | Steps
 
 
-def read_steps(transform: TransformLike, images: ImagePair) -> Chain:
-    """Each step in the inside convention. `images` are at the chain's two ends."""
-    opened = [_opened(step) for step in listed_steps(transform)]
+def read_steps(transform: TransformLike, images: ImagePair, between: ImagePair | None = None) -> Chain:
+    """Each step in the inside convention. `images` are at the chain's two ends, and `between` were registered."""
+    return read_opened(opened_steps(transform), images, between)
+
+
+def opened_steps(transform: TransformLike, format: str | None = None) -> list[_Opened]:
+    """With each file's format settled. `format` serves those that have no prefix."""
+    opened: list[_Opened] = []
+    for step in listed_steps(transform):
+        opened += _file_steps(step, format) if isinstance(step, str | os.PathLike) else [_from_object(step)]
+    report_order([step.listed if isinstance(step, FileStep) else None for step in opened])
+    _report_repeated_stages([step for step in opened if isinstance(step, FileStep)])
+    return opened
+
+
+def read_opened(opened: Sequence[_Opened], images: ImagePair, between: ImagePair | None = None) -> Chain:
     from_mipav = [_is_in_mipav_frame(step) for step in opened]
     # Between MIPAV matrices the middle frame cancels, and without a reference the output keeps the input's.
     if all(from_mipav) or images.reference is None:
         images = replace(images, default=images.moving)
-    pairs = _image_pairs(opened, images)
+    pairs = _image_pairs(opened, images, between)
     steps = tuple(part for step, pair in zip(opened, pairs, strict=True) for part in _read(step, pair))
     if images.reference is None and any(from_mipav) and not from_mipav[-1] and steps[-1].linear.reference:
         # The chain ends on another grid after all. Read without the default, the matrix asks for its image.
         index = from_mipav.index(True)
         _read(opened[index], replace(pairs[index], default=None))
-    return Chain(
-        steps, ", ".join(step.name for step in opened if step.name) or "the transform", images, any(from_mipav)
-    )
+    names = ", ".join(step.name for step in opened if step.name)
+    return Chain(steps, names or "the transform", images, any(from_mipav), is_from_files=bool(names))
 
 
 def file_step(name: PathLike, format: str | None = None) -> FileStep:
-    """Open `[inv:][FORMAT:]FILE`. A path object has no prefixes."""
+    (step,) = _file_steps(name, format)
+    return step
+
+
+def _file_steps(name: PathLike, format: str | None) -> list[FileStep]:
+    """Open `[inv:][FORMAT:]FILE`, or the files of `[inv:]ants:PREFIX`. A path object has no prefixes."""
     inverse = False
     while isinstance(name, str) and ":" in name:
         prefix, _, rest = name.partition(":")
@@ -111,13 +144,31 @@ def file_step(name: PathLike, format: str | None = None) -> FileStep:
         else:
             break
         name = rest
+    refuse_brackets(os.fspath(name))
     path = Path(name).expanduser()
     if format is not None:
         format = _format_name(format, path.suffix)
+    files = [Listed(path, inverse)]
+    if format == transforms.unaliased("ants") and not os.path.isfile(path):  # noqa: PTH113 (it raises for a long name)
+        files = ants_run(os.fspath(name), inverse) or files
+    return [_file_step(each, format) for each in files]
+
+
+def _file_step(file: Listed, format: str | None) -> FileStep:
     if format not in (None, *transforms.BY_NAME):  # or a missing field would be blamed on its prefix
-        with accessing(path):
-            path.stat()
-    return FileStep(open_warp(path, format) or open_transform(path, format), inverse)
+        with accessing(file.path):
+            file.path.stat()
+    return FileStep(open_warp(file.path, format) or open_transform(file.path, format), file.inverse)
+
+
+def _report_repeated_stages(steps: Sequence[FileStep]) -> None:
+    if len(steps) < 2:
+        return
+    for step in steps:
+        included = {os.path.realpath(path) for path in step.included_files()}
+        for other in steps:
+            if other.inverse == step.inverse and os.path.realpath(other.file.path) in included:
+                report_given_twice(other.listed, step.listed)
 
 
 def _format_name(word: str, suffix: str = "") -> str:
@@ -130,7 +181,7 @@ def listed_steps(transform: object) -> list[object]:
     """A list is a chain, unless it is the rows of one matrix."""
     if transform is None:
         return []
-    if not isinstance(transform, list | tuple) or isinstance(transform, TransformSeries):
+    if not isinstance(transform, list | tuple) or isinstance(transform, TransformSeries | LandmarkFit):
         return [transform]
     if len(transform) > LONGEST_CHAIN:
         raise OptionError(
@@ -144,12 +195,12 @@ def _is_row(item: object) -> bool:
     return isinstance(item, list | tuple | np.ndarray) and all(np.isscalar(value) for value in item)
 
 
-def _opened(step: Any) -> _Opened:
+def _from_object(step: Any) -> Steps:
     """Other packages' objects are told by what they answer, so that those packages need not be imported."""
     if isinstance(step, Warp):
         return steps_of(step)
-    if isinstance(step, str | os.PathLike):
-        return file_step(step)
+    if isinstance(step, LandmarkFit):
+        step = step.matrix
     if hasattr(step, "dataobj") or hasattr(step, "GetPixelID"):
         raise OptionError(f"an image was given as the transform. Give a reference image with {option('like')}.")
     if isinstance(step, SpaceTimeAffine):
@@ -176,7 +227,7 @@ def _warp_from_sitk(transform: Any) -> Steps:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / f"{transform.GetName()}.h5"
         sitk.WriteTransform(flat, str(path))
-        return Steps(tuple(file_step(path).read(ImagePair())), f"the {transform.GetName()}")
+        return Steps(tuple(_file_step(Listed(path, False), None).read(ImagePair())), f"the {transform.GetName()}")
 
 
 def _read(step: _Opened, images: ImagePair) -> Sequence[Step]:
@@ -187,12 +238,15 @@ def _is_in_mipav_frame(step: _Opened) -> bool:
     return isinstance(step, FileStep) and isinstance(step.file, TransformFile) and step.file.format.in_mipav_frame
 
 
-def _image_pairs(steps: Sequence[_Opened], images: ImagePair) -> list[ImagePair]:
+def _image_pairs(steps: Sequence[_Opened], images: ImagePair, between: ImagePair | None) -> list[ImagePair]:
     """What each step knows of the images on its two sides."""
-    end = images.moving or images.reference
+    end = between.moving if between else images.moving or images.reference
     stand_in = copy.copy(end)  # a reader tells it from the real ends by identity
     middles = [_middle_image(first, second, stand_in) for first, second in pairwise(steps)]
     known = [images.moving, *middles, images.reference]
+    if between:
+        for place, image in _registered_ends(steps, between).items():
+            known[place] = image
     pairs = []
     for index, step in enumerate(steps):
         before = None if index == 0 else _middle_image_hint(step)
@@ -205,6 +259,23 @@ def _image_pairs(steps: Sequence[_Opened], images: ImagePair) -> list[ImagePair]
     return pairs
 
 
+def _registered_ends(steps: Sequence[_Opened], between: ImagePair) -> dict[int, Image | None]:
+    """The two images by their places among the steps: around the files that depend on images, or else all files."""
+    files = {index: step for index, step in enumerate(steps) if isinstance(step, FileStep)}
+    dependent = {index: step for index, step in files.items() if step.depends_on_images}
+    registration = dependent or files
+    directions = {step.inverse for step in registration.values()}
+    if len(directions) > 1 and dependent:
+        raise OptionError(
+            f"{option('between')} names the images of one registration, but only some of "
+            f"{', '.join(map(str, dependent.values()))} are inverted. Convert each with its own images first."
+        )
+    if len(directions) != 1:
+        return {}
+    ends = between.swapped() if directions.pop() else between
+    return {min(registration): ends.moving, max(registration) + 1: ends.reference}
+
+
 def _middle_image_hint(step: _Opened) -> str:
     if not isinstance(step, FileStep):
         return ""  # it needs no image
@@ -214,7 +285,10 @@ def _middle_image_hint(step: _Opened) -> str:
     else:
         command = f"`mipaffine matrix convert step.txt --to ras -t {step} --moving IMG --reference IMG`"
         converted = "ras:step.txt"
-    return f"In a chain that image is unknown. Convert this step first: {command}, then chain {converted}."
+    return (
+        f"In a chain that image is unknown. Name this file's two images with {option('between')}. Or convert it first: "
+        f"{command}, then chain {converted}."
+    )
 
 
 def _middle_image(first: _Opened, second: _Opened, stand_in: Image | None) -> Image | None:
@@ -223,16 +297,16 @@ def _middle_image(first: _Opened, second: _Opened, stand_in: Image | None) -> Im
     FSL's and AFNI's files act between frames that depend on the images. If A and B are two such files, and F is the
     middle image's frame, the first step ends in inv(F) A and the second begins with B F. In their product F cancels,
     so any image gives the same chain, provided that both steps are given the same one: `stand_in`. This is how
-    applywarp takes --premat with no middle image.
+    applywarp takes --premat, and convert_xfm -concat two matrices, with no middle image.
 
     A dense field is the exception. It lies on its reference's grid, and FSL's takes that frame from its own header.
     Where that side faces the middle, as the first step's does, or an inverted second step's, the field itself must
-    serve. Two matrices get no stand-in: the rule is kept to the chains that these packages' warp tools take.
+    serve.
     """
     if not isinstance(first, FileStep) or not isinstance(second, FileStep):
         return None
     frame = first.file.format.cancelling_frame
-    if frame is None or frame != second.file.format.cancelling_frame or not (first.is_field or second.is_field):
+    if frame is None or frame != second.file.format.cancelling_frame:
         return None
     for step, faces_middle in ((first, not first.inverse), (second, second.inverse)):
         if faces_middle and isinstance(step.file, WarpFile) and step.file.as_reference:

@@ -1,0 +1,205 @@
+"""Registrations as people hold and type them."""
+
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from helpers import assert_same_push, itk_transform, nifti, noise, oblique_affine, voxels
+from warp_inputs import by_itk, centred, itk_field, pulled_by
+
+import mipaffine as ma
+
+PUSH = ma.TransMatrix.from_params((1.5, -2, 0.25), (5, 10, 15), zoom=(1.1, 0.9, 1))
+OTHER = ma.TransMatrix.from_params((-1, 1, 2), (-8, 3, 4))
+POINTS = np.array([[3.0, -5, 7], [-4, 2, 1]])
+WARP, AFFINE, INVERSE = "sub1_1Warp.nii.gz", "sub1_0GenericAffine.mat", "sub1_1InverseWarp.nii.gz"
+
+
+@pytest.fixture
+def ants(run):
+    """Writes a run's files, and gives the pull that ITK makes of them."""
+    sitk.WriteTransform(itk_transform(PUSH), AFFINE)
+    itk_field(Path(WARP))
+    nib.save(nifti(noise((12, 13, 11)), centred((12, 13, 11)).affine), "in.nii")
+    for name in ("sub1_Warped.nii.gz", "sub1_10GenericAffine.mat", "sub1_x0GenericAffine.mat"):
+        Path(name).touch()
+    return sitk.CompositeTransform([itk_transform(PUSH), by_itk(WARP)])
+
+
+def said(run, *steps):
+    flags = [part for step in steps for part in ("-t", step)]
+    return run("resample", "in.nii", "out.nii", "--like", "in.nii", "--force", *flags).stderr
+
+
+def test_a_prefix_is_the_whole_run_in_either_direction(ants):
+    in_moving = pulled_by(ants, POINTS)
+    np.testing.assert_allclose(ma.load_warp("ants:sub1_").apply(in_moving), POINTS, atol=1e-3)
+    np.testing.assert_allclose(ma.load_warp("inv:ants:sub1_").apply(POINTS), in_moving, atol=1e-3)
+
+
+def test_the_inverse_of_a_run_takes_its_inverse_warp(ants):
+    itk_field(Path(INVERSE), lambda points: points + np.array([1, 2, -3]))
+    expected = PUSH.inv().apply(POINTS - (1, 2, -3))
+    np.testing.assert_allclose(ma.load_warp("inv:ants:sub1_").apply(POINTS), expected, atol=1e-3)
+
+
+def test_a_prefix_serves_the_command_and_a_manifest(run, ants):
+    Path("study").mkdir()
+    for name in (WARP, AFFINE):
+        shutil.copy(name, Path("study") / name.removeprefix("sub1_"))
+    Path("rows.csv").write_text(
+        "input,output,t,like\nin.nii,a.nii,ants:sub1_,in.nii\nin.nii,b.nii,ANTS:study/,in.nii\n"
+    )
+    assert not run("batch", "rows.csv").stderr
+    assert not said(run, AFFINE, WARP)
+    assert Path("a.nii").read_bytes() == Path("b.nii").read_bytes() == Path("out.nii").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "names", [("a0Rigid.mat", "a1Affine.mat"), ("a0DerivedInitialMovingTranslation.mat", "a1Similarity.mat")]
+)
+def test_linear_stages_act_in_rising_order(run, names):
+    for name, push in zip(names, (PUSH, OTHER), strict=True):
+        sitk.WriteTransform(itk_transform(push), name)
+    assert_same_push(ma.load_transform("ants:a"), OTHER @ PUSH, 1e-6)
+    assert_same_push(ma.load_transform("inv:ants:a"), (OTHER @ PUSH).inv(), 1e-6)
+
+
+def test_the_older_names_and_a_composite(run, ants):
+    sitk.WriteTransform(itk_transform(PUSH), "oldAffine.txt")
+    shutil.copy(WARP, "oldWarp.nii.gz")
+    sitk.WriteTransform(ants, "oneComposite.h5")
+    for prefix in ("old", "one"):
+        np.testing.assert_allclose(ma.load_warp(f"ants:{prefix}").apply(pulled_by(ants, POINTS)), POINTS, atol=1e-3)
+    assert "-t oldAffine.txt -t oldWarp.nii.gz" in said(run, "oldWarp.nii.gz", "oldAffine.txt")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda: Path(AFFINE).unlink(), "earlier stage"),
+        (lambda: Path("sub1_1Warp.nii").touch(), "same stage"),
+        (lambda: Path("sub1_Composite.h5").touch(), "different runs"),
+    ],
+)
+def test_a_run_that_is_not_one_whole_is_refused(ants, change, message):
+    change()
+    with pytest.raises(ma.FormatError, match=message):
+        ma.load_warp("ants:sub1_")
+
+
+def test_ants_order_is_noticed_and_never_changed(run, ants):
+    shutil.copy(WARP, INVERSE)
+    assert f"Give -t {AFFINE} -t {WARP}, or -t ants:sub1_." in said(run, WARP, AFFINE)
+    as_listed = ma.resample("in.nii", [ma.load_warp(WARP), PUSH], like="in.nii")
+    np.testing.assert_allclose(voxels(Path("out.nii")), voxels(as_listed), atol=1e-3)
+    assert f"-t {INVERSE} -t inv:{AFFINE}, or -t inv:ants:sub1_." in said(run, f"inv:{AFFINE}", INVERSE)
+    assert "only one of them" in said(run, INVERSE, AFFINE)
+    with pytest.warns(ma.MipaffineWarning, match="transform='ants:sub1_'"):
+        ma.load_warp([WARP, AFFINE])
+
+
+def test_right_chains_of_ants_files_get_no_warning(run, ants):
+    shutil.copy(WARP, INVERSE)
+    shutil.copy(AFFINE, "sub2_0GenericAffine.mat")
+    assert not said(run, INVERSE, f"inv:{AFFINE}")
+    assert not said(run, f"inv:{WARP}", f"inv:{AFFINE}")
+    assert not said(run, AFFINE, WARP, "sub2_0GenericAffine.mat")
+
+
+def test_ants_brackets_and_flags_are_explained(run, ants):
+    assert f"-t inv:{AFFINE}" in run("resample", "in.nii", "o.nii", "-t", f"[ {AFFINE}, 1 ]", status=1).stderr
+    assert "--like" in run("resample", "in.nii", "o.nii", "-r", "in.nii", status=2).stderr
+    assert "--margin 10" in run("resample", "in.nii", "o.nii", "--pad", "10", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "advice"),
+    [
+        ("from-orig_to-boldref", "from-boldref_to-T1w", None),
+        ("from-scanner_to-boldref", "from-scanner_to-T1w", None),
+        ("from-boldref_to-T1w", "inv:from-MNI_to-T1w", None),
+        ("from-boldref_to-T1w", "from-MNI_to-T1w_mode-points", None),
+        ("from-T1w_to-MNI", "from-boldref_to-T1w", "-t from-boldref_to-T1w.txt -t from-T1w_to-MNI.txt"),
+        ("from-boldref_to-T1w", "from-MNI_to-T1w", "-t inv:from-MNI_to-T1w.txt"),
+        ("from-orig_to-boldref", "from-T1w_to-MNI", "from boldref to T1w"),
+    ],
+)
+def test_bids_names_must_meet(run, ants, first, second, advice):
+    for name in (first, second):
+        sitk.WriteTransform(itk_transform(OTHER), f"{name.removeprefix('inv:')}.txt")
+    warning = said(run, f"{first}.txt", f"{second}.txt")
+    assert advice in warning if advice else not warning
+
+
+@pytest.mark.usefixtures("_in_examples")
+def test_an_elastix_stage_that_is_listed_and_chained(run):
+    first, second = "TransformParameters.0.txt", "TransformParameters.1.txt"
+    with pytest.warns(ma.MipaffineWarning, match=f"twice.*transform='{second}'"):
+        ma.load_warp([first, second])
+    ma.load_warp([f"inv:{first}", second])
+
+
+def fsl_frame(image):
+    scaled = np.diag([*image.header.get_zooms()[:3], 1])
+    if np.linalg.det(image.affine) > 0:
+        scaled[0] = -scaled[0, 0], 0, 0, scaled[0, 0] * (image.shape[0] - 1)
+    return scaled @ np.linalg.inv(image.affine)
+
+
+@pytest.fixture
+def flirt(run):
+    """Three images of other sizes and hands, and FSL's matrices of PUSH and OTHER between them."""
+    images = [centred((12, 13, 11)), centred((9, 8, 14), (2, 2, 2), (0, 0, 9)), centred((10, 12, 9), (-2, 1.5, 2))]
+    for name, image in zip("abc", images, strict=True):
+        nib.save(nifti(noise(image.shape), image.affine), f"{name}.nii")
+    a, b, c = map(fsl_frame, images)
+    np.savetxt("ab.mat", b @ PUSH.array @ np.linalg.inv(a))
+    np.savetxt("bc.mat", c @ OTHER.array @ np.linalg.inv(b))
+    np.savetxt("other.txt", OTHER)
+
+
+def assert_moved_by(push, image, like):
+    np.testing.assert_allclose(voxels(Path("out.nii")), voxels(ma.resample(image, push, like=like)), atol=0.01)
+
+
+@pytest.mark.usefixtures("flirt")
+def test_the_image_between_two_fsl_matrices_cancels(run):
+    assert not run("resample", "a.nii", "out.nii", "-t", "fsl:ab.mat", "-t", "fsl:bc.mat", "--like", "c.nii").stderr
+    assert_moved_by(OTHER @ PUSH, "a.nii", "c.nii")
+    run("resample", "c.nii", "out.nii", "-t", "inv:fsl:bc.mat", "-t", "inv:fsl:ab.mat", "--like", "a.nii", "--force")
+    assert_moved_by((OTHER @ PUSH).inv(), "c.nii", "a.nii")
+
+
+@pytest.mark.usefixtures("flirt")
+def test_between_serves_images_on_other_grids(run):
+    between = ("--between", "a.nii", "b.nii", "--force")
+    assert not run("resample", "c.nii", "out.nii", "-t", "inv:fsl:ab.mat", "--like", "a.nii", *between).stderr
+    assert_moved_by(PUSH.inv(), "c.nii", "a.nii")
+    run("resample", "a.nii", "out.nii", "-t", "fsl:ab.mat", "-t", "ras:other.txt", "--like", "c.nii", *between)
+    assert_moved_by(OTHER @ PUSH, "a.nii", "c.nii")
+    Path("rows.csv").write_text("input,output,t,like,between\nc.nii,out.nii,fsl:ab.mat,c.nii,a.nii | b.nii\n")
+    run("batch", "rows.csv", "--force")
+    assert_moved_by(PUSH, "c.nii", "c.nii")
+    mixed = run("resample", "a.nii", "out.nii", "-t", "fsl:ab.mat", "-t", "inv:fsl:bc.mat", *between, status=1)
+    assert "only some" in mixed.stderr
+
+
+@pytest.mark.usefixtures("flirt")
+def test_between_serves_points_and_tracts():
+    nib.streamlines.save(nib.streamlines.Tractogram([POINTS], affine_to_rasmm=np.eye(4)), "in.tck")
+    ma.transform_tracts_file("in.tck", "out.tck", "fsl:ab.mat", between=("a.nii", nib.load("b.nii")))
+    np.testing.assert_allclose(nib.streamlines.load("out.tck").streamlines[0], PUSH.apply(POINTS), atol=1e-4)
+
+
+def test_a_landmark_fit_is_a_transform():
+    points = np.array([[0, 0, 0], [9, 0, 0], [0, 9, 0], [0, 0, 9.0]])
+    fit = ma.fit_landmarks(points, OTHER.apply(points))
+    image = nifti(noise((6, 7, 8)), oblique_affine())
+    for transform in (fit, [fit]):
+        np.testing.assert_allclose(
+            ma.resample(image, transform, header_only=True).affine, OTHER @ image.affine, atol=1e-5
+        )
