@@ -4,15 +4,12 @@ import bz2
 import gzip
 import json
 import re
-from contextlib import chdir
 
+import helpers
 import nibabel as nib
 import numpy as np
 import zarr
-from click.testing import CliRunner
 from scipy.spatial.transform import Rotation
-
-from mipaffine.cli.main import cli
 
 LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 NRRD_TYPES = {
@@ -26,8 +23,7 @@ NRRD_TYPES = {
 
 
 def attempt(folder, *arguments):
-    with chdir(folder):
-        return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
+    return helpers.attempt(*arguments, folder=folder)
 
 
 def run(folder, *arguments):

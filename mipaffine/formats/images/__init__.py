@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import mipaffine.formats.images.minc
     import mipaffine.formats.images.mipav.reader
     import mipaffine.formats.images.mipav.writer
+    import mipaffine.formats.images.mrtrix.reader
+    import mipaffine.formats.images.mrtrix.writer
     import mipaffine.formats.images.nifti.reader
     import mipaffine.formats.images.nifti.writer
     import mipaffine.formats.images.nrrd.reader
@@ -27,12 +29,14 @@ if TYPE_CHECKING:
 
     modules = mipaffine.formats.images
     mipav_modules = modules.mipav
+    mrtrix_modules = modules.mrtrix
     nifti_modules = modules.nifti
     nrrd_modules = modules.nrrd
     zarr_modules = modules.zarr
 else:
     modules = OnFirstUse(__name__)
     mipav_modules = OnFirstUse(f"{__name__}.mipav")
+    mrtrix_modules = OnFirstUse(f"{__name__}.mrtrix")
     nifti_modules = OnFirstUse(f"{__name__}.nifti")
     nrrd_modules = OnFirstUse(f"{__name__}.nrrd")
     zarr_modules = OnFirstUse(f"{__name__}.zarr")
@@ -99,6 +103,15 @@ NRRD = ImageFormat(
     holds_gradients=True,
     holds_component_frame=True,
 )
+_MIF = ImageFormat(
+    "MRtrix",
+    (".mif", ".mif.gz"),
+    lambda: mrtrix_modules.reader,
+    lambda: mrtrix_modules.writer,
+    streams=True,
+    holds_gradients=True,
+)
+MRTRIX = (_MIF, ImageFormat("MRtrix", (".mih",), _MIF.reader))
 METAIMAGE = ImageFormat(
     "MetaImage", (".mha",), lambda: modules.metaimage, lambda: modules.metaimage, holds_itk_fields=True
 )
@@ -128,6 +141,7 @@ FORMATS = (
     MGH,
     NRRD,
     ImageFormat("NRRD", (".nhdr",), NRRD.reader),
+    *MRTRIX,
     METAIMAGE,
     ImageFormat("MetaImage", (".mhd",), METAIMAGE.reader),
     ImageFormat("MINC", (".mnc", ".mnc.gz"), lambda: modules.minc),

@@ -6,9 +6,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from mipaffine._support.types import Floats
-from mipaffine.formats.images import ImageFormat
+from mipaffine.formats.images import MRTRIX, ImageFormat
 from mipaffine.formats.images.header_fields import VoxelKind
-from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.image import Image, series_shape
 from mipaffine.formats.images.nrrd.metadata import LPS, SIGNS, NrrdMetadata
 from mipaffine.geometry.directions import FOLLOW_THE_VOXELS, LOWER, ORDERS, UPPER, Order, convention_frame
 from mipaffine.geometry.grid import Grid
@@ -95,6 +95,8 @@ def as_stored_in(format: ImageFormat, components: Components, result: Image, cou
     is_declared = components.convention is None
     if format.holds_component_frame:
         return (components, result) if is_declared else _in_the_files_space(components, result, count)
+    if is_declared and format in MRTRIX:
+        return _as_mrtrix_reads_them(components, result, count)
     if is_declared:
         return _as_itk_reads_them(components, result, count)
     is_ras = components.kind == "vector" and components.convention in ("ras", "mrtrix")
@@ -114,6 +116,12 @@ def _in_the_files_space(components: Components, result: Image, count: int) -> tu
     written = Components(components.kind, UPPER if is_tensor else XYZ, None, np.diag(SIGNS[nrrd.space]) * 1.0)
     extra_shape = (count, len(written.order))
     return written, replace(result, kind=VoxelKind.CHANNELS, source_metadata=nrrd, extra_shape=extra_shape)
+
+
+def _as_mrtrix_reads_them(components: Components, result: Image, count: int) -> tuple[Components, Image]:
+    written = Components.named(components.kind, "mrtrix")
+    extra_shape = (*series_shape(count), len(written.order))
+    return written, replace(result, kind=VoxelKind.VALUES, extra_shape=extra_shape)
 
 
 def _as_itk_reads_them(components: Components, result: Image, count: int) -> tuple[Components, Image]:

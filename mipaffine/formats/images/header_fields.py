@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Literal, NamedTuple, Protocol, TypeAlias
@@ -190,7 +190,7 @@ def kept_keys(keys: Mapping[str, str]) -> dict[str, str]:
     return {key: value for key, value in keys.items() if not _COPIED_BY_ITK.fullmatch(key)}
 
 
-def keys_in_words(keys: Mapping[str, str]) -> str:
+def keys_in_words(keys: Collection[str]) -> str:
     """Empty if there are none."""
     if not keys:
         return ""
