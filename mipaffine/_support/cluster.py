@@ -1,12 +1,14 @@
 """Run independent tasks on this machine's threads, or on a Dask cluster."""
 
+import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
 from mipaffine._support.extras import import_extra
+from mipaffine._support.interrupts import abandoned_when, holding_signals, stop_if_abandoned
 from mipaffine.errors import ClusterError, in_callers_words
 
 Item = TypeVar("Item")
@@ -17,6 +19,7 @@ Client: TypeAlias = Any
 """A `distributed.Client`. That package is optional, so its types cannot be named."""
 
 _CONNECT_SECONDS = 15
+_WAIT_SECONDS = 0.1  # the longest that Ctrl-C is held back
 
 
 def on_threads(
@@ -24,19 +27,31 @@ def on_threads(
 ) -> list[Result]:
     """Results in the items' order. `done` is called in this thread after each task.
 
-    No task is queued, and leaving the pool waits for those that run. So none outlives a failure or Ctrl-C.
+    No task is queued. After a failure or Ctrl-C, those that run are told to stop, and are waited for.
     """
-    task = in_callers_words(function)
+    given_up = threading.Event()
+
+    @in_callers_words
+    def task(item: Item) -> Result:
+        with abandoned_when(given_up):
+            return function(item)
+
     waiting = enumerate(items)
+    running: dict[Future[Result], int] = {}
     results: dict[int, Result] = {}
     with ThreadPoolExecutor(threads) as pool:
-        running = {pool.submit(task, item): index for index, item in islice(waiting, threads)}
-        while running:
-            finished, _ = wait(running, return_when=FIRST_COMPLETED)
-            for future in finished:
-                results[running.pop(future)] = future.result()
-                done()
-            running |= {pool.submit(task, item): index for index, item in islice(waiting, len(finished))}
+        try:
+            while len(results) < len(items):
+                stop_if_abandoned()
+                with holding_signals():
+                    for index, item in islice(waiting, threads - len(running)):
+                        running[pool.submit(task, item)] = index
+                    finished, _ = wait(running, _WAIT_SECONDS, FIRST_COMPLETED)
+                for future in finished:
+                    results[running.pop(future)] = future.result()
+                    done()
+        finally:
+            given_up.set()
     return [results[index] for index in range(len(items))]
 
 

@@ -1,12 +1,13 @@
 """A resampled image as a folder with a derived DICOM series."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from mipaffine.errors import FormatError, OptionError, accessing, option
+from mipaffine._support.types import Array
+from mipaffine.errors import FormatError, OptionError, option
 from mipaffine.formats.atomic import atomic_folder, check_folder, check_room
 from mipaffine.formats.dicom.derived import CLASSES, Carried, DerivedSeries, holds_only_a_derived_series
 from mipaffine.formats.dicom.frames import MOST_FRAMES, Frame
@@ -14,17 +15,27 @@ from mipaffine.formats.dicom.headers import Attributes
 from mipaffine.formats.dicom.writing import new_uid
 from mipaffine.formats.images.image import Image
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
+from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.series import TransformSeries
 
 
 def check_series_folder(folder: Path, *, force: bool) -> None:
-    check_folder(folder, force=force or _is_empty(folder), is_replaceable=holds_only_a_derived_series)
+    check_folder(folder, force=force, is_replaceable=holds_only_a_derived_series)
+
+
+def grid_as_read(grid: Grid) -> Grid:
+    """A series stores no order of slices. They are read along the normal, which makes the grid right-handed."""
+    if grid.affine.det() > 0:
+        return grid
+    last_slice_first = np.diag([1.0, 1.0, -1.0, 1.0])
+    last_slice_first[2, 3] = grid.shape[2] - 1
+    return grid.reordered(last_slice_first)
 
 
 def prepare_series(
     folder: Path, source: Image, result: Image, pushes: TransformSeries, frame_of_reference: str | None, *, force: bool
 ) -> tuple[Image, Callable[[], None]]:
-    """`result` as the series that it will be, and what writes it. Without a frame of reference it gets a new one."""
+    """`result` as it will be read back, and what writes it. Without a frame of reference it gets a new one."""
     if source.dicom is None:
         raise OptionError(
             f"{source.name}: {option('to', 'dicom')} takes the patient and the study from a DICOM input, and this is "
@@ -51,12 +62,22 @@ def prepare_series(
     series = DerivedSeries(folder, _donors(source, result, pushes), carried, result.grid.shape, lps, frame)
 
     def write() -> None:
-        with atomic_folder(
-            folder, force=force or _is_empty(folder), is_replaceable=holds_only_a_derived_series
-        ) as staged:
+        with atomic_folder(folder, force=force, is_replaceable=holds_only_a_derived_series) as staged:
             series.write(result.volumes(), staged)
 
-    return replace(result, name=str(folder), path=folder, dicom=series.identity, uneven=None), write
+    return _as_read(replace(result, name=str(folder), path=folder, dicom=series.identity, uneven=None)), write
+
+
+def _as_read(image: Image) -> Image:
+    assert image.dicom
+    grid = grid_as_read(image.grid)
+    if grid == image.grid:
+        return image
+
+    def volumes() -> Iterator[Array]:
+        return (volume[:, :, ::-1] for volume in image.volumes())
+
+    return replace(image, grid=grid, volumes=volumes, dicom=replace(image.dicom, slices=image.dicom.slices[::-1]))
 
 
 def _donors(source: Image, result: Image, pushes: TransformSeries) -> list[list[Frame]]:
@@ -70,8 +91,3 @@ def _donors(source: Image, result: Image, pushes: TransformSeries) -> list[list[
         heights = (pushes[index % len(pushes)] @ source.grid.affine).inv().apply(middles)[:, 2]
         donors.append([frames[k] for k in np.searchsorted((levels[1:] + levels[:-1]) / 2, heights)])
     return donors
-
-
-def _is_empty(folder: Path) -> bool:
-    with accessing(folder, "write"):
-        return folder.is_dir() and not any(folder.iterdir())

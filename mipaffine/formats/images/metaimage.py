@@ -1,7 +1,5 @@
 """MetaImage (.mha, .mhd) through ITK, with the fields that ITK passes over."""
 
-import math
-import os
 import re
 import tempfile
 from collections.abc import Iterator
@@ -9,11 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from isal import isal_zlib
 
 from mipaffine._support.types import Array
-from mipaffine.errors import FormatError, accessing, warn
-from mipaffine.formats.images import METAIMAGE, ImageFormat, itk, raw_stream
+from mipaffine.errors import FormatError, warn
+from mipaffine.formats.images import METAIMAGE, ImageFormat, itk
 from mipaffine.formats.images.header_fields import (
     DESCRIPTION_KEY,
     MILLIMETRES,
@@ -26,13 +23,9 @@ from mipaffine.formats.images.header_fields import (
     on_one_line,
 )
 from mipaffine.formats.images.image import Image, Scaling, damaged, grid_of
+from mipaffine.formats.images.metaimage_data import DATA_FILE, check_voxels, data_files, start_of
 from mipaffine.formats.text import decoder
 
-_LONGEST_HEADER = 2**20
-_DATA_FILE = re.compile(rb"ElementDataFile[ \t]*[=:]?([^\n]*)\n?")
-_NUMBERED_FILES = re.compile(r"(.*%0?[0-9]?d[^%]*?)\s+([0-9]{1,6})\s+([0-9]{1,6})\s+([1-9][0-9]{0,5})")
-_ZLIB_OR_GZIP = 32 + 15  # zlib's `wbits`
-_BLOCK_BYTES = 2**14  # it inflates to 16 MiB at most
 _DIRECTION_FIELDS = ("TransformMatrix", "Rotation", "Orientation")
 _STANDARD = """ObjectType ObjectSubType NDims BinaryData BinaryDataByteOrderMSB ElementByteOrderMSB CompressedData
     CompressedDataSize TransformMatrix Rotation Orientation Offset Position Origin CenterOfRotation ElementSpacing
@@ -84,7 +77,7 @@ def read(path: Path, header_only: bool) -> Image:
     keys = kept_keys({key: value for key, value in fields.items() if key not in _STANDARD})
 
     def volumes() -> Iterator[Array]:
-        _check_voxels(path, fields, image.total_bytes)
+        check_voxels(path, fields, image.total_bytes)
         return image.volumes()
 
     return image.with_voxels(
@@ -107,81 +100,14 @@ def write(image: Image, path: Path, threads: int) -> None:
         trial.truncate(size)
     itk.write_file(itk.to_object(image), path, {**keys, DESCRIPTION_KEY: on_one_line(image.description)})
     # ITK takes no notice of a write that fails as the file is closed.
-    if sum(part.stat().st_size - start for part, start in _data_files(path)) < size:
+    if sum(part.stat().st_size - start for part, start in data_files(path)) < size:
         raise OSError("it was not written to its end")
-
-
-def _check_voxels(path: Path, fields: dict[str, str], needed: int) -> None:
-    """For a damaged stream, ITK prints a line and returns whatever was in its memory."""
-    parts = _data_files(path)
-    missing = [part for part, _ in parts if not os.path.isfile(part)]  # noqa: PTH113
-    if missing and len(parts) == 1 and "%" not in missing[0].name:
-        raise damaged(path, f"its companion file {missing[0].name} is missing")
-    if missing or not _is_true(fields.get("BinaryData", "True")):
-        return  # ITK knows more ways to number the files, and does raise for these
-    held = 0
-    for part, start in parts:
-        with raw_stream.reading(path, part):
-            if _is_true(fields.get("CompressedData", "False")) or part.suffix in (".gz", ".Z"):
-                held += _inflated_length(part, start, fields, needed)
-            else:
-                held += part.stat().st_size - start
-    if held < needed:
-        raise damaged(path, f"it holds {held:,} bytes of voxels, and the header claims {needed:,}")
-
-
-def _is_true(text: str) -> bool:
-    return text.startswith(("T", "t", "1"))
-
-
-def _data_files(path: Path) -> list[tuple[Path, int]]:
-    """The files that hold the voxels, and where those start in each."""
-    text = _start_of(path)
-    field = _DATA_FILE.search(text)
-    if field is None:
-        return []
-    value = os.fsdecode(field[1].strip())
-    if value.upper() == "LOCAL":
-        return [(path, field.end())]
-    names = [value]
-    if value.startswith("LIST"):
-        names = [os.fsdecode(line.strip()) for line in text[field.end() :].splitlines() if line.strip()]
-    elif numbered := _NUMBERED_FILES.fullmatch(value):
-        numbers = range(int(numbered[2]), int(numbered[3]) + 1, int(numbered[4]))
-        names = [numbered[1] % number for number in numbers]
-    # ITK also looks for a file that was compressed afterwards.
-    spellings = ([path.parent / (name + ending) for ending in ("", ".gz", ".Z")] for name in names)
-    return [(next(filter(os.path.isfile, each), each[0]), 0) for each in spellings]
-
-
-def _inflated_length(path: Path, start: int, fields: dict[str, str], enough: int) -> int:
-    """Of as much of the stream as ITK would read: with no CompressedDataSize, that is the file from its start."""
-    stated = decoder.parse_number(fields.get("CompressedDataSize", "0"))
-    skipped = decoder.parse_number(fields.get("HeaderSize", "0")) or 0
-    left = stated or math.inf
-    inflater = isal_zlib.decompressobj(_ZLIB_OR_GZIP)
-    length = 0
-    with path.open("rb") as file:
-        if stated:
-            file.seek(int(skipped) if 0 < skipped < 2**31 else start)
-        while left > 0 and length <= enough and not inflater.eof:
-            block = file.read(int(min(left, _BLOCK_BYTES)))
-            if not block:
-                break
-            left -= len(block)
-            length += len(inflater.decompress(block))
-    return length
-
-
-def _start_of(path: Path) -> bytes:
-    with accessing(path), path.open("rb") as file:
-        return file.read(_LONGEST_HEADER)
 
 
 def _check_complete(fields: dict[str, str], path: Path) -> None:
     """ITK would print several lines of its own."""
     missing = [field for field in ("DimSize", "ElementType") if field not in fields]
-    if not _DATA_FILE.search(_start_of(path)):
+    if not DATA_FILE.search(start_of(path)):
         missing.append("ElementDataFile")
     if missing:
         raise damaged(path, f"its header has no {missing[0]}")
@@ -203,7 +129,7 @@ def _check_counts(fields: dict[str, str], name: str) -> None:
 
 
 def _fields(path: Path) -> dict[str, str]:
-    text = _start_of(path).partition(b"ElementDataFile")[0]
+    text = start_of(path).partition(b"ElementDataFile")[0]
     fields: dict[str, str] = {}
     for match in re.finditer(r"^[ \t]*([^=:\n]*[^=:\s])[ \t]*[=:](.*)", decoder.decode(text), re.M):
         if fields.setdefault(match[1], match[2].strip()) != match[2].strip() and match[1] in _STANDARD:

@@ -1,6 +1,7 @@
 """Voxels that follow each other in a file, plain or compressed, with the first axis fastest: whole, or by boxes."""
 
 import bz2
+import io
 import math
 import mmap
 import os
@@ -9,16 +10,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from isal import igzip, igzip_threaded, isal_zlib
 
+from mipaffine._support.interrupts import holding_signals, stop_if_abandoned
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box, DType, Shape3
 from mipaffine.errors import MipaffineError, accessing, option
 from mipaffine.formats.images.image import damaged
 from mipaffine.geometry.boxes import boxes, shape_of
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
 
 MOST_GZIP_SHRINKS = 1032
 GZIP_SUFFIXES = (".gz", ".mgz")
@@ -78,17 +83,38 @@ def check_length(name: object, path: Path, claimed: int, *, gzipped: bool) -> No
         raise damaged(name, f"the header claims {claimed:,} bytes, more than the file's {held:,} can hold")
 
 
+class _Uninterrupted(io.RawIOBase):
+    """A signal inside the threaded gzip writer would lose a block, for which closing would then wait for ever."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: "ReadableBuffer") -> int:
+        stop_if_abandoned()
+        with holding_signals():
+            return self._file.write(memoryview(data)[:_WRITE_BYTES])
+
+
 @contextmanager
 def writing(path: Path, threads: int, *, mode: str = "wb", gzipped: bool | None = None) -> Iterator[IO[bytes]]:
     gzipped = path.suffix.lower() in GZIP_SUFFIXES if gzipped is None else gzipped
-    with igzip_threaded.open(path, mode, _GZIP_LEVEL, threads=threads) if gzipped else path.open(mode) as file:
-        yield file
+    file = None
+    try:
+        with holding_signals():
+            file = igzip_threaded.open(path, mode, _GZIP_LEVEL, threads=threads) if gzipped else path.open(mode)
+        with io.BufferedWriter(_Uninterrupted(file)) as buffered:
+            yield buffered
+    finally:
+        with holding_signals():
+            if file:
+                file.close()
 
 
 def write_array(file: IO[bytes], values: Array) -> None:
-    data = values.ravel(order="F").view(np.uint8).data
-    for start in range(0, len(data), _WRITE_BYTES):
-        file.write(data[start : start + _WRITE_BYTES])
+    file.write(values.ravel(order="F").view(np.uint8).data)
 
 
 @dataclass(frozen=True)

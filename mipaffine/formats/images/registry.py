@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import json
 import os
 import sys
 from collections.abc import Collection, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Protocol, TypeAlias
 
 from mipaffine._support.types import PathLike
-from mipaffine.errors import FormatError, OptionError, accessing, option
+from mipaffine.errors import FormatError, OptionError, OutputExistsError, accessing, option, warn
 from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
 from mipaffine.formats.dicom.identity import MARK_ENDS, starts_as_dicom
+from mipaffine.formats.file_identity import is_among
 from mipaffine.formats.format import by_ending
 from mipaffine.formats.images import DICOM, FORMATS, ZARR, ImageFormat, modules, nifti_modules, zarr_modules
 from mipaffine.formats.images.image import Image, Regions
+from mipaffine.formats.images.input_files import input_files, namesakes
 from mipaffine.formats.images.raw_stream import GZIP_SUFFIXES, MOST_GZIP_SHRINKS
+from mipaffine.formats.images.zarr.members import holds_one_image, image_members
 
 
 class _SimpleItkImage(Protocol):
@@ -114,13 +116,26 @@ def check_output(path: PathLike, *, force: bool, image: Image | None = None) -> 
     *companions, path = output_files(path)
     row = output_format(path)
     if row.is_chunked:
-        check_folder(path, force=force, is_replaceable=_holds_one_zarr_image)
+        check_folder(path, force=force, is_replaceable=holds_one_image)
         if image:
             zarr_modules.store.check(image, path)
         return
+    _check_companions(path, companions)
     shrinks = MOST_GZIP_SHRINKS if row.is_compressed or path.suffix.lower() in GZIP_SUFFIXES else 1
     for file in (*companions, path):
         check_writable(file, force=force, size=image.total_bytes // shrinks if image else 0)
+
+
+def _check_companions(output: Path, companions: list[Path]) -> None:
+    """scan.xml keeps its voxels in scan.raw, and so may scan.mhd. `force` replaces only the output's own."""
+    taken = [path for path in companions if os.path.lexists(path) and path not in input_files(output)]
+    for other in namesakes(output.with_name(stem_of(output))) if taken else ():
+        for path in taken:
+            if not is_among(other, [output, *companions]) and is_among(path, input_files(other)):
+                raise OutputExistsError(
+                    f"{path}: it holds the voxels of {other}, and {output} would replace it. "
+                    "Give the output another stem."
+                )
 
 
 def save_image(image: Image, path: PathLike, *, force: bool, threads: int = 1) -> None:
@@ -142,18 +157,10 @@ def staged_regions(image: Image, path: Path, block: tuple[int, ...], *, force: b
 def _staged(image: Image, path: Path, force: bool) -> AbstractContextManager[Path]:
     check_output(path, force=force, image=image)
     if output_format(path).is_chunked:
-        return atomic_folder(path, force=force, is_replaceable=_holds_one_zarr_image)
+        if (path / "labels").is_dir():
+            warn(f"{path}: its labels stay as they are, and may not fit the new image. Resample or remove them.")
+        return atomic_folder(path, force=force, is_replaceable=holds_one_image, members=image_members)
     return atomic_output(path, force=force, companions=output_files(path)[:-1])
-
-
-def _holds_one_zarr_image(folder: Path) -> bool:
-    """An array or an OME-Zarr image, or nothing; not a group of other things."""
-    for name in ("zarr.json", ".zarray", ".zattrs"):
-        with suppress(OSError, ValueError, AttributeError, TypeError):
-            metadata = json.loads((folder / name).read_bytes())
-            attributes = metadata.get("attributes", metadata)
-            return "shape" in metadata or "multiscales" in attributes.get("ome", attributes)
-    return not any(folder.iterdir())
 
 
 def output_format(path: Path) -> ImageFormat:

@@ -2,35 +2,26 @@
 
 from __future__ import annotations
 
-import os
 import tempfile
 import time
-from collections import defaultdict
-from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any, Literal
 
-from mipaffine._support.cluster import Scheduler, connected, on_cluster
+from mipaffine._support.cluster import Scheduler, connected, on_cluster, on_threads
+from mipaffine._support.interrupts import stop_if_abandoned
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
-from mipaffine.errors import (
-    MipaffineError,
-    OptionError,
-    OutputExistsError,
-    accessing,
-    collecting_warnings,
-    in_callers_words,
-    option,
-)
-from mipaffine.formats.atomic import check_permission, remove_leftovers
-from mipaffine.jobs.files.companions import moved_voi_path
+from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, accessing, collecting_warnings, option
+from mipaffine.formats.atomic import check_permission, contents, remove_leftovers
+from mipaffine.jobs.files.account import Account, clashes, reads_by_names, writes_by_names
 from mipaffine.jobs.files.job import prepare
 from mipaffine.jobs.files.manifest import Row, read_manifest
-from mipaffine.jobs.files.outputs import FileOutput, SeriesOutput, output_at
+from mipaffine.jobs.files.outputs import output_at
 from mipaffine.jobs.files.resample import resample_file
 from mipaffine.jobs.options import FOR_ALL_ROWS, GridOptions, OutputOptions, Progress, checks
 from mipaffine.sampling.engine import thread_count
@@ -105,46 +96,60 @@ def batch(
         replace(row, values={**(defaults or {}), **row.values, **({"force": True} if force else {})})
         for row in read_manifest(Path(manifest))
     ]
-    rows = _with_clashes(rows)
-    with tempfile.TemporaryDirectory() as scratch:
-        results = [_attempt(row, partial(_check, Path(scratch))) for row in rows]
+    results = _checked(rows)
     if checked:
         checked(list(results))
     ready = [index for index, result in enumerate(results) if result.status == "ready"]
     if dry_run or not ready:
         return results
 
-    with ExitStack() as stack:
-        waiting = [rows[index] for index in ready]
-        if scheduler:
-            outcomes = on_cluster(stack.enter_context(connected(scheduler)), partial(_run, 1), waiting)
-        else:
-            outcomes = _on_this_machine(waiting, jobs)
-        for done, (number, outcome) in enumerate(stack.enter_context(closing(outcomes)), start=1):
-            index = ready[number]
-            if isinstance(outcome, BaseException):
-                outcome = replace(results[index], status="failed", error=str(outcome))
-            results[index] = outcome
-            if progress:
-                progress(done, len(ready))
+    finished = count(1)
+
+    def done() -> None:
+        if progress:
+            progress(next(finished), len(ready))
+
+    waiting = [rows[index] for index in ready]
+    outcomes = _on_a_cluster(waiting, scheduler, done) if scheduler else _on_this_machine(waiting, jobs, done)
+    for index, outcome in zip(ready, outcomes, strict=True):
+        results[index] = outcome
     remove_leftovers(path for index in ready if results[index].status != "failed" for path in _outputs(rows[index]))
     return results
 
 
-def _on_this_machine(
-    rows: Sequence[Row], jobs: int | None
-) -> Generator[tuple[int, RowResult | BaseException], None, None]:
+def _on_this_machine(rows: Sequence[Row], jobs: int | None, done: Callable[[], None]) -> list[RowResult]:
     """On threads: the engine and gzip release the GIL, and a caller needs no `__main__` guard."""
     at_once = min(jobs or thread_count(), len(rows))
-    pool = ThreadPoolExecutor(at_once)
-    try:
-        futures = {
-            pool.submit(in_callers_words(_run), max(thread_count() // at_once, 1), row): n for n, row in enumerate(rows)
-        }
-        for future in as_completed(futures):
-            yield futures[future], future.result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return on_threads(partial(_run, max(thread_count() // at_once, 1)), rows, at_once, done)
+
+
+def _on_a_cluster(rows: Sequence[Row], scheduler: Scheduler, done: Callable[[], None]) -> list[RowResult]:
+    results = {}
+    with connected(scheduler) as client, closing(on_cluster(client, partial(_run, 1), rows)) as outcomes:
+        for index, outcome in outcomes:
+            results[index] = _failed(rows[index], str(outcome)) if isinstance(outcome, BaseException) else outcome
+            done()
+    return [results[index] for index in range(len(rows))]
+
+
+def _checked(rows: Sequence[Row]) -> list[RowResult]:
+    """Each row by itself, and then all against each other."""
+    accounts = [_account_by_names(row) for row in rows]
+
+    def check(index: int, row: Row) -> Status:
+        accounts[index] = _full_account(row, Path(scratch))
+        _refuse_old_tables(row, accounts[index])
+        return "ready"
+
+    with tempfile.TemporaryDirectory() as scratch:
+        results = [_attempt(row, partial(check, index)) for index, row in enumerate(rows)]
+    for index, problem in clashes(accounts, [row.line for row in rows]).items():
+        results[index] = _failed(rows[index], problem)
+    return results
+
+
+def _failed(row: Row, error: str) -> RowResult:
+    return RowResult(row.line, row.values.get("input"), row.values.get("output"), "failed", error)
 
 
 def _attempt(row: Row, action: Callable[[Row], Status]) -> RowResult:
@@ -165,9 +170,20 @@ def _attempt(row: Row, action: Callable[[Row], Status]) -> RowResult:
     )
 
 
-def _check(scratch: Path, row: Row) -> Status:
-    """Reads headers and transforms, but no voxels, and makes no folder."""
+def _account_by_names(row: Row) -> Account:
+    """A faulty row writes nothing, and its own check reports it. What it reads is still kept from harm."""
+    if not row.problem:
+        with suppress(MipaffineError, OSError):
+            return Account.by_names(*_arguments(row))
+    with suppress(MipaffineError, OSError):
+        return Account(reads_by_names(row.values.get("input"), row.values.get("transform"), row.values))
+    return Account()
+
+
+def _full_account(row: Row, scratch: Path) -> Account:
+    """Checks the row. It reads headers and transforms, but no voxels, and makes no folder."""
     source, output, transform, options = _arguments(row)
+    named = Account.by_names(source, output, transform, options)
     if str(options.get("fill")).lower() == "min":
         del options["fill"]
     if GridOptions.from_keywords(options).crops_to_result:
@@ -177,10 +193,18 @@ def _check(scratch: Path, row: Row) -> Status:
     if "preview" in options and not options["preview"].parent.exists():
         options["preview"] = scratch / options["preview"].name
     try:
-        prepare(source, output if output.parent.exists() else scratch / output.name, transform, options)
+        job = prepare(source, output if output.parent.exists() else scratch / output.name, transform, options)
     except MipaffineError as error:
         raise OptionError(str(error).replace(str(scratch), str(output.parent))) from None
-    return "ready"
+    tables = [output.parent / path.name for path in job.account.tables()]
+    return replace(named, reads=job.account.reads).with_tables(tables)
+
+
+def _refuse_old_tables(row: Row, account: Account) -> None:
+    """Those of an output that was deleted, so that its row is redone, would pass for the new one's."""
+    present = [path for path in account.tables() if path.exists()]
+    if present and not row.values.get("force"):
+        raise _half_there(present[0], row.values["output"])
 
 
 def _run(threads: int, row: Row) -> RowResult:
@@ -189,7 +213,9 @@ def _run(threads: int, row: Row) -> RowResult:
         for path in _outputs(row):
             with accessing(path, "write"):
                 path.parent.mkdir(parents=True, exist_ok=True)
-        resample_file(source, output, transform, **{"threads": threads} | options)
+        resample_file(
+            source, output, transform, progress=lambda *_: stop_if_abandoned(), **{"threads": threads} | options
+        )
         return "done"
 
     return _attempt(row, resample)
@@ -200,61 +226,25 @@ def _arguments(row: Row) -> tuple[Path, Path, list[str] | None, Any]:
     return options.pop("input"), options.pop("output"), options.pop("transform", None), options
 
 
-def _target(row: Row) -> FileOutput | SeriesOutput:
-    return output_at(row.values["output"], OutputOptions.from_keywords(row.values))
-
-
 def _outputs(row: Row) -> list[Path]:
-    target = _target(row)
-    stem = target.path.with_name(target.stem)
-    return [
-        *target.paths(),
-        *(moved_voi_path(stem, voi) for voi in row.values.get("voi", ())),
-        *filter(None, [row.values.get("preview")]),
-    ]
+    """Those that every run of the row makes."""
+    _, output, _, options = _arguments(row)
+    return [each.path for each in writes_by_names(output, options) if each.role != "earlier image"]
 
 
 def _is_finished(row: Row) -> bool:
     outputs = _outputs(row)
-    missing = [path for path in outputs if not path.exists() or (path.is_dir() and not any(path.iterdir()))]
+    missing = [path for path in outputs if not path.exists() or (path.is_dir() and not contents(path))]
     if row.values.get("force") or missing == outputs:
         return False
     if missing:
-        present = next(path for path in outputs if path not in missing)
-        raise OutputExistsError(
-            f"{present} exists, but {missing[0]} does not. Remove the first, or use {option('force', True)}."
-        )
-    _target(row).check(force=True)  # a folder of that name is no result
+        raise _half_there(next(path for path in outputs if path not in missing), missing[0])
+    target = output_at(row.values["output"], OutputOptions.from_keywords(row.values))
+    target.check(force=True)  # a folder of that name is no result
     return True
 
 
-def _with_clashes(rows: list[Row]) -> list[Row]:
-    """Rows run in any order, so no two may write one file, and none may write what one reads."""
-    writers = defaultdict(list)
-    readers = defaultdict(list)
-    for row in rows:
-        for name in ("input", "like", "crop"):
-            if name in row.values:
-                readers[_identity(row.values[name])].append(row.line)
-    claims = []
-    for row in rows:
-        try:
-            claims.append([] if row.problem else [(path, _identity(path)) for path in _outputs(row)])
-        except MipaffineError:  # the row's own check reports it
-            claims.append([])
-        for identity in {identity for _, identity in claims[-1]}:
-            writers[identity].append(row.line)
-
-    def problem(claimed: list[tuple[Path, str]]) -> str | None:
-        for path, identity in claimed:
-            if len(lines := writers[identity]) > 1:
-                return f"{path} is a duplicate output, of lines {lines[0]} and {lines[1]}. Give each row its own."
-            if lines := readers[identity]:
-                return f"{path} is also read by line {lines[0]}. Choose another name, or run two manifests in turn."
-        return None
-
-    return [replace(row, problem=row.problem or problem(claimed)) for row, claimed in zip(rows, claims, strict=True)]
-
-
-def _identity(path: Path) -> str:
-    return os.path.normcase(os.path.realpath(path))
+def _half_there(present: Path, missing: Path) -> OutputExistsError:
+    return OutputExistsError(
+        f"{present} exists, but {missing} does not. Remove the first, or use {option('force', True)}."
+    )

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from mipaffine._support.choices import PointSpace
-from mipaffine.errors import OptionError, option
+from mipaffine.errors import OptionError
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.vois.registry import has_voi_ending
 from mipaffine.formats.vois.voi_file import VoiFile
@@ -41,8 +41,6 @@ class Companions:
         writers = {}
         for path, vois in self.files:
             target = moved_voi_path(stem, path)
-            if target in writers:
-                raise OptionError(f"{target}: two {option('voi')} files share the name {path.name}. Rename one.")
             if path.is_file() and not has_voi_ending(path):
                 raise OptionError(
                     f"{path}: the name gives no format for the moved VOI. Rename it, or use `voi transform`."

@@ -2,26 +2,35 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, option, warn
+from mipaffine._support.types import Floats
+from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, accessing, option, warn
 from mipaffine.formats.atomic import check_writable, remove_with_outputs, write_text
-from mipaffine.formats.format import by_ending
-from mipaffine.formats.gradients import read_fsl, read_mrtrix, render_fsl, render_mrtrix, tables_beside, tables_named
-from mipaffine.formats.images import FORMATS
+from mipaffine.formats.file_identity import is_among
+from mipaffine.formats.gradients import (
+    read_fsl,
+    read_mrtrix,
+    render_fsl,
+    render_mrtrix,
+    tables_beside,
+    tables_named,
+    tables_nearby,
+)
 from mipaffine.formats.images.header_fields import GradientTable
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.registry import output_files, stem_of
-from mipaffine.geometry.directions import rotation_of
+from mipaffine.formats.images.input_files import namesakes
+from mipaffine.geometry.directions import convention_frame, rotation_of
 from mipaffine.geometry.grid import Grid
+from mipaffine.jobs.files.account import Account
+from mipaffine.jobs.files.outputs import FileOutput, SeriesOutput
 from mipaffine.jobs.options import GradientOptions
 from mipaffine.jobs.resampling.plan import ResamplingPlan
+
+_SAME_DIRECTION = 1e-4  # in a unit vector's components; tables are seldom stored with more digits
 
 _log = logging.getLogger("mipaffine")
 
@@ -45,75 +54,105 @@ class _Source:
         return table
 
 
-def with_gradients(
-    image: Image, plan: ResamplingPlan, output: Path, stem: Path, options: GradientOptions, *, force: bool
-) -> tuple[ResamplingPlan, Callable[[], None], list[str]]:
-    """The plan with any table inside its image, what writes the tables beside it, and a line on each.
+@dataclass
+class MovedTables:
+    output: Path
+    inside: GradientTable | None = None
+    texts: dict[Path, str] = field(default_factory=dict)
+    outdated: list[Path] = field(default_factory=list)
+    """Those of an output that is replaced, which go with it."""
+    in_the_way: list[Path] = field(default_factory=list)
+    """Those that would be replaced or removed, but for want of `force`."""
 
-    A table that was only found never stops the job. The tables of an output that is replaced go with it.
-    """
-    inside = None
-    row = by_ending(FORMATS, output)
-    notes = []
-    texts: dict[Path, str] = {}
+    @property
+    def claimed(self) -> list[Path]:
+        return [*self.texts, *self.outdated, *self.in_the_way]
+
+    def put_into(self, image: Image) -> Image:
+        table = self.inside
+        return image if table is None else replace(image, gradients=lambda: table)
+
+    def write(self, *, force: bool) -> None:
+        for path in self.outdated:
+            remove_with_outputs(path)
+        for path, text in self.texts.items():
+            write_text(path, text, force=force)
+
+    def report(self) -> None:
+        notes = []
+        if self.inside is not None:
+            notes.append(f"Wrote the gradients into {self.output}.")
+        if self.texts:
+            notes.append(f"Wrote the gradients to {_listed(list(self.texts))}.")
+        if self.outdated:
+            notes.append(f"Removed the earlier {_listed(self.outdated)}.")
+        if notes:
+            _log.info(" ".join(notes))
+
+
+def moved_tables(
+    image: Image, plan: ResamplingPlan, target: FileOutput | SeriesOutput, options: GradientOptions, account: Account
+) -> MovedTables:
+    """A table that was only found never stops the job."""
+    moved = MovedTables(target.path)
+    grid = target.grid_as_read(plan.result.grid)
     sources = _sources(image, options, finds=not plan.holds_directions)
+    if options.gradients and not sources and not plan.holds_directions:
+        _report_tables_nearby(image, plan, grid)
     for source in sources:
         try:
             table = _moved(source.read(image), image, plan)
-            if row and row.holds_gradients:
-                inside = table
-                notes = [f"Wrote the gradients into {output}."]
+            if target.format.holds_gradients:
+                moved.inside = table
                 break
-            if files := _files(table, source, image, plan.result, output, stem, force):
-                texts |= files
-                notes.append(f"Wrote the gradients to {' and '.join(map(str, files))}.")
+            moved.texts |= _files(table, grid, source, image, target, account)
         except MipaffineError as error:
             if source.is_named:
                 raise
             warn(f"the gradients are left behind, and may not fit the output. {error}")
 
-    inputs = [*_all_tables_beside(image), *(path for source in sources for path in source.paths)]
-    outdated = _outdated_tables(output, stem, [*inputs, *texts]) if force else []
-    if outdated:
-        notes.append(f"Removed the earlier {' and '.join(map(str, outdated))}.")
-
-    def write() -> None:
-        for path in outdated:
-            remove_with_outputs(path)
-        for path, text in texts.items():
-            write_text(path, text, force=force)
-
-    return plan.then(partial(_with_table, table=inside), changes_voxels=False), write, notes
-
-
-def report(notes: list[str]) -> None:
-    if notes:
-        _log.info(" ".join(notes))
+    # Where the input is replaced, a table of its own is outdated by a new one alone.
+    is_superseded = account.is_in_place and bool(moved.texts or moved.inside)
+    spared = [*moved.texts, *(read.path for read in account.reads if read.option or not is_superseded)]
+    stale = [path for path in tables_named(target.stem.parent, target.stem.name) if not is_among(path, spared)]
+    other = _namesake(target) if stale else None
+    if other and target.options.force:
+        warn(
+            f"{_listed(stale)} may belong to {other}, and not to {target.path}, so nothing is removed. "
+            "Give the output another stem."
+        )
+    elif target.options.force:
+        moved.outdated = stale
+    elif sources and not other:
+        moved.in_the_way = stale
+    return moved
 
 
-def _with_table(image: Image, table: GradientTable | None) -> Image:
-    return image if table is None else replace(image, gradients=lambda: table)
+def _listed(paths: list[Path]) -> str:
+    return " and ".join(map(str, paths))
 
 
-def _all_tables_beside(image: Image) -> list[Path]:
-    return list(tables_named(image.path.parent, stem_of(image.path))) if image.path and image.path.name else []
+def _namesake(target: FileOutput | SeriesOutput) -> Path | None:
+    """Another image with the output's stem, whose tables would have the same names."""
+    return next((path for path in namesakes(target.stem) if not is_among(path, target.paths())), None)
 
 
-def _outdated_tables(output: Path, stem: Path, spared: list[Path]) -> list[Path]:
-    """Those that would pass for the new image's. Where another image has the same stem, they may be its own."""
-    tables = [path for path in tables_named(stem.parent, stem.name) if not _is_among(path, spared)]
-    if not tables:
-        return []
-    own = [output] if output == stem else output_files(output)
-    namesakes = (stem.with_name(stem.name + ending) for row in FORMATS for ending in row.endings)
-    other = next((path for path in namesakes if os.path.exists(path) and not _is_among(path, own)), None)  # noqa: PTH110
-    if other is None:
-        return tables
-    warn(
-        f"{' and '.join(map(str, tables))} may belong to {other}, and not to {output}, so nothing is removed. "
-        "Give the output another stem."
-    )
-    return []
+def _report_tables_nearby(image: Image, plan: ResamplingPlan, grid: Grid) -> None:
+    """Where a .bvec that fits the input would not fit the output."""
+    nearby = tables_nearby(image)
+    if not nearby:
+        return
+    turns = convention_frame("fsl", grid).T @ _rotations(plan) @ convention_frame("fsl", image.grid)
+    if plan.chain.has_warp or not np.allclose(turns, np.eye(3), rtol=0, atol=_SAME_DIRECTION):
+        warn(
+            f"{image.name}: no gradient table has its name, so none is rotated, and {_listed(nearby)} will not fit "
+            f"the output. Give the series' table with {option('bvec')} and {option('bval')}, or if it has none, "
+            f"give {option('gradients', False)}."
+        )
+
+
+def _rotations(plan: ResamplingPlan) -> Floats:
+    return np.array([rotation_of(np.asarray(matrix)[:3, :3]) for matrix in plan.chain.linear.matrices])
 
 
 def _sources(image: Image, options: GradientOptions, finds: bool) -> list[_Source]:
@@ -152,7 +191,7 @@ def _moved(table: GradientTable, image: Image, plan: ResamplingPlan) -> Gradient
             f"{image.name}: {option('tr')} blends volumes of different gradients. "
             f"Leave it out, or give {option('gradients', False)}."
         )
-    rotations = np.array([rotation_of(np.asarray(matrix)[:3, :3]) for matrix in plan.chain.linear.matrices])
+    rotations = _rotations(plan)
     if plan.chain.has_warp:
         rest = rotation_of(np.asarray(plan.chain.nearest_matrices[0])[:3, :3]) @ rotations[0].T
         degrees = np.degrees(np.arccos(np.clip((np.trace(rest) - 1) / 2, -1, 1)))
@@ -165,29 +204,31 @@ def _moved(table: GradientTable, image: Image, plan: ResamplingPlan) -> Gradient
 
 
 def _files(
-    table: GradientTable, source: _Source, image: Image, result: Image, output: Path, stem: Path, force: bool
+    table: GradientTable, grid: Grid, source: _Source, image: Image, target: FileOutput | SeriesOutput, account: Account
 ) -> dict[Path, str]:
     endings = (".b",) if len(source.paths) == 1 else (".bvec", ".bval")
-    paths = [stem.with_name(stem.name + ending) for ending in endings]
-    texts = _rendered(table, result.grid, paths)
-    replaces_input = image.path is not None and _is_among(output, [image.path])
-    if not replaces_input and any(_is_among(path, source.paths) for path in paths):  # as from dwi.nii to dwi.nii.gz
-        if texts == _rendered(source.read(image), image.grid, paths):
+    paths = [target.stem.with_name(target.stem.name + ending) for ending in endings]
+    files = dict(zip(paths, _rendered(table, grid, paths), strict=True))
+    inputs = [*source.paths, *(read.path for read in account.reads)]
+    if not account.is_in_place and any(is_among(path, inputs) for path in paths):  # as from dwi.nii to dwi.nii.gz
+        is_the_source = all(is_among(path, source.paths) for path in paths)
+        if is_the_source and tuple(files.values()) == _rendered(source.read(image), image.grid, paths):
             return {}
         raise OutputExistsError(f"{paths[0]}: it is the input's own table, so it stays. Give the output another stem.")
+    other = None if os.path.lexists(target.path) else _namesake(target)
+    if other and any(map(os.path.lexists, paths)):
+        if all(_holds(path, text) for path, text in files.items()):
+            return {}
+        raise OutputExistsError(f"{paths[0]}: it is the table of {other}, so it stays. Give the output another stem.")
     for path in paths:
-        check_writable(path, force=force)
-    return dict(zip(paths, texts, strict=True))
+        check_writable(path, force=target.options.force)
+    return files
+
+
+def _holds(path: Path, text: str) -> bool:
+    with accessing(path):
+        return path.is_file() and path.stat().st_size == len(text) and path.read_bytes() == text.encode()
 
 
 def _rendered(table: GradientTable, grid: Grid, paths: list[Path]) -> tuple[str, ...]:
     return (render_mrtrix(table),) if len(paths) == 1 else render_fsl(table, grid, paths[0])
-
-
-def _is_among(path: Path, others: Iterable[Path]) -> bool:
-    """By what they lead to, and where letter case does not count, by the file itself."""
-    for other in others:
-        with suppress(OSError):
-            if os.path.realpath(path) == os.path.realpath(other) or path.samefile(other):
-                return True
-    return False

@@ -14,6 +14,7 @@ from mipaffine.formats.images import DICOM, ImageFormat
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.registry import check_output, output_files, output_format, save_image, stem_of
 from mipaffine.formats.images.results import as_saved
+from mipaffine.geometry.grid import Grid
 from mipaffine.jobs.options import OutputOptions, RunOptions
 from mipaffine.jobs.resampling.plan import ResamplingPlan
 from mipaffine.sampling.engine import thread_count
@@ -32,8 +33,9 @@ class FileOutput:
     options: OutputOptions
 
     @property
-    def stem(self) -> str:
-        return stem_of(self.path)
+    def stem(self) -> Path:
+        """What its companions' names start with."""
+        return self.path.parent / stem_of(self.path)
 
     @property
     def format(self) -> ImageFormat:
@@ -41,6 +43,10 @@ class FileOutput:
 
     def paths(self) -> list[Path]:
         return output_files(self.path)
+
+    def grid_as_read(self, grid: Grid) -> Grid:
+        """The one on which its companions must count voxel axes."""
+        return grid
 
     def check(self, *, force: bool) -> None:
         check_output(self.path, force=force)
@@ -71,11 +77,16 @@ class SeriesOutput:
     format = DICOM
 
     @property
-    def stem(self) -> str:
-        return self.path.name
+    def stem(self) -> Path:
+        return self.path if self.path.name.strip(".") else self.path.resolve()
 
     def paths(self) -> list[Path]:
         return [self.path]
+
+    def grid_as_read(self, grid: Grid) -> Grid:
+        from mipaffine.formats.images.dicom_writer import grid_as_read
+
+        return grid_as_read(grid)
 
     def check(self, *, force: bool) -> None:
         from mipaffine.formats.images.dicom_writer import check_series_folder

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mipaffine.errors import MipaffineError, collecting_warnings, warn
+from mipaffine.formats.atomic import staged_as
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.registry import open_image
 from mipaffine.jobs.pictures.view import save_picture
@@ -20,7 +21,7 @@ _drawing = threading.Lock()  # a batch runs on threads, and Matplotlib does not
 def previewing(
     picture: Path | None, source: Image, output: Path, plan: ResamplingPlan, vois: Sequence[Voi], *, force: bool
 ) -> Iterator[None]:
-    """Look at the input, let the caller write the output, and then look at the file that was written."""
+    """Look at the input, let the caller write the output, and then look at that file before it gets its name."""
     if picture is None:
         yield
         return
@@ -29,7 +30,7 @@ def previewing(
     rows = rows_for(source, f"before: {Path(source.name).name}", vois)
     yield
     with collecting_warnings():  # they were given for the input
-        result = open_image(output)
+        result = open_image(staged_as(output))
     title = f"after: {output.name}"
     moved = move(vois, plan.chain, result) if vois else []
     try:

@@ -161,7 +161,7 @@ def test_a_bad_manifest_is_refused_whole(study, text, message):
 def test_rows_share_the_cores(study, monkeypatch, rows, threads):
     seen = set()
     monkeypatch.setattr(batching, "thread_count", lambda: 8)
-    monkeypatch.setattr(batching, "resample_file", lambda *_, threads: seen.add(threads))
+    monkeypatch.setattr(batching, "resample_file", lambda *_, threads, progress: seen.add(threads))
     ma.batch(manifest(study, "input,output\n" + "".join(f"a é.nii.gz,{n}.nii\n" for n in range(rows))))
     assert seen == {threads}
 

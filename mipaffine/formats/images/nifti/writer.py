@@ -1,5 +1,6 @@
 """Write NIfTI (a volume at a time), and make nibabel objects."""
 
+import errno
 import io
 import os
 import re
@@ -66,9 +67,18 @@ def create(image: Image, path: Path, block: tuple[int, ...]) -> RawRegions:
     with path.open("wb") as file:
         file.write(header)
         file.truncate(len(header) + image.total_bytes)
-        if hasattr(os, "posix_fallocate"):  # scattered writes then take half the time
-            os.posix_fallocate(file.fileno(), len(header), image.total_bytes)
+        _reserve(file, len(header), image.total_bytes)
     return RawRegions(path, len(header), image.grid.shape, image.dtype)
+
+
+def _reserve(file: IO[bytes], start: int, length: int) -> None:
+    """Scattered writes then take half the time. Many disks cannot do it, and say so in many ways."""
+    if hasattr(os, "posix_fallocate"):
+        try:
+            os.posix_fallocate(file.fileno(), start, length)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
 
 
 def pair_of(path: Path) -> tuple[Path, Path]:

@@ -352,9 +352,13 @@ def create(
     else:
         attributes = {"ome": {"version": "0.5", "multiscales": [entry], **kept}}
         options = {"dimension_names": names}
-    group = zarr.open_group(path, mode="a", zarr_format=2 if about.version == "0.4" else 3)
-    group.attrs.update(attributes | {"_creator": _CREATOR})
-    return group.create_array(_LEVEL, shape=shape, chunks=chunks, dtype=dtype, fill_value=0, **options)
+    zarr_format = 2 if about.version == "0.4" else 3
+    zarr.create_group(path, zarr_format=zarr_format, attributes=attributes | {"_creator": _CREATOR})
+    level_path = path / _LEVEL
+    zarr.create_group(level_path.parent, zarr_format=zarr_format)  # zarr makes an implicit parent with a hard link
+    return zarr.create_array(
+        level_path, shape=shape, chunks=chunks, dtype=dtype, fill_value=0, zarr_format=zarr_format, **options
+    )
 
 
 def _still_true(before: Mapping[str, Any], sizes: dict[str, int], is_labels: bool) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mipaffine._support.extras import import_extra
+from mipaffine._support.interrupts import holding_signals, stop_if_abandoned
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box, DType, Shape3
 from mipaffine.errors import FormatError, warn
@@ -64,7 +65,9 @@ class ZarrRegions:
             raise FileNotFoundError(self.name)
         for part in tiles_under(box, self.chunk):
             piece = self.scaling.apply(values[within(part, box)])
-            self.array[self._selection(volume, part)] = self._in_store_order(piece)
+            stop_if_abandoned()
+            with holding_signals():  # zarr's own thread would go on writing after the clean-up
+                self.array[self._selection(volume, part)] = self._in_store_order(piece)
 
     def _selection(self, volume: int, box: Box) -> tuple[slice | int, ...]:
         indices: dict[str, slice | int] = dict(zip("xyzct", (*box, *divmod(volume, self.times)), strict=True))
@@ -173,10 +176,12 @@ def create(image: Image, path: Path, block: tuple[int, ...]) -> ZarrRegions:
         if about.others:
             others = ", ".join(about.others)[:200]
             warn(f"{path.name}: dropped the attributes {others}, which may describe the old grid.")
-        array = ome.create(path, axes, about, shape, chunks, dtype, image.is_labels)
+        with holding_signals():
+            array = ome.create(path, axes, about, shape, chunks, dtype, image.is_labels)
     else:
         options = {"dimension_names": axes.dims, "attributes": {GEOMETRY: axes.transformations()}}
-        array = zarr.create_array(path, shape=shape, chunks=chunks, dtype=dtype, **options)
+        with holding_signals():
+            array = zarr.create_array(path, shape=shape, chunks=chunks, dtype=dtype, **options)
     return ZarrRegions(str(path), array, [*axes.dims], sizes["t"], image.scaling)
 
 
