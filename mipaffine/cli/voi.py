@@ -59,10 +59,21 @@ def transform(path: Path, output: Path, transform: tuple[str, ...], **options: A
 @click.option("--roi", multiple=True, metavar="NAME", help="Only this VOI, or those like 'PTV*'. It can be repeated.")
 @click.option("--split", is_flag=True, help="OUT is a folder that gets NAME.nii.gz for each VOI; overlaps are kept.")
 @click.option("--fill-gaps", is_flag=True, help="Interpolate shapes between the slices that were drawn.")
+@click.option("--fractions", is_flag=True, help="Write the share of each voxel that is inside; a volume for each VOI.")
 @flags.word("--fill-rule", FillRule, "mipav fills holes, and tests 0.49 voxels off each centre, as MIPAV does.")
 @flags.named("series", "points_space", "mipav_flip", "force")
-def mask(paths: tuple[Path, ...], output: Path, image: Path, **options: Any) -> None:
-    """Fill VOIs at voxel centres, by the even-odd rule, and print each one's label or file.
+def mask(
+    paths: tuple[Path, ...],
+    output: Path,
+    image: Path,
+    *,
+    fill_gaps: bool,
+    fractions: bool,
+    fill_rule: FillRule | None,
+    mipav_flip: bool,
+    **options: Any,
+) -> None:
+    """Fill VOIs at voxel centres, by the even-odd rule, and print each one's label, volume or file.
 
     \b
     Example:
@@ -70,9 +81,11 @@ def mask(paths: tuple[Path, ...], output: Path, image: Path, **options: Any) -> 
     """
     load_nibabel()
     from mipaffine.cli.printing import printable
+    from mipaffine.jobs.vois.filling import Filling
     from mipaffine.jobs.vois.mask_files import fill_files
 
-    for place, name in fill_files(paths, output, image, **options):
+    filling = Filling(fill_gaps=fill_gaps, fill_rule=fill_rule, fractions=fractions, mipav_flip=mipav_flip)
+    for place, name in fill_files(paths, output, image, filling, **options):
         click.echo(f"{printable(place)}\t{printable(name)}")
 
 

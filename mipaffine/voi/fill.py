@@ -11,9 +11,9 @@ import numpy as np
 from mipaffine._support.types import Array, Box, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.grid import Grid
-from mipaffine.voi.model import Curve, Voi, reaches_of
+from mipaffine.voi.model import Curve, Voi, stacks_in
 from mipaffine.voi.slices import drawn_on
-from mipaffine.voi.stack import NEIGHBOURS_WITHIN, ContourStack, stacks_of
+from mipaffine.voi.stack import NEIGHBOURS_WITHIN, ContourStack
 
 # In voxels. A centre on the outline counts on the low sides only, so neighbouring regions share none.
 _ON_CENTRE = 1e-4
@@ -29,15 +29,25 @@ _MOST_PLANES = 4096  # in one gap
 
 def filled(voi: Voi, grid: Grid, fill_gaps: bool = False, holes: bool = True) -> list[tuple[Box, Array]]:
     """The voxels inside the VOI's contours, as boolean arrays and the boxes of the grid that they cover."""
+    stacks = stacks_to_fill(voi, grid, fill_gaps)
+    if not holes:
+        stacks = [layer for stack in stacks for layer in stack.layers()]
+    return [part for stack in stacks if (part := _Scan(stack, grid).run())]
+
+
+def stacks_to_fill(voi: Voi, grid: Grid, fill_gaps: bool) -> list[ContourStack]:
+    """Each with a step: a lone plane of unknown thickness gets the grid's."""
     try:
-        stacks = stacks_of(voi.contours(), drawn_on(voi, grid).slice_step, reaches_of(voi))
+        stacks = stacks_in(drawn_on(voi, grid))
     except OptionError as error:
         raise OptionError(f"VOI {voi.name!r}: {error}") from None
     if fill_gaps:
         stacks = [_with_gaps_filled(stack, grid) for stack in stacks]
-    if not holes:
-        stacks = [layer for stack in stacks for layer in stack.layers()]
-    return [part for stack in stacks if (part := _Scan(stack, grid).run())]
+    voxel_axes = np.asarray(grid.affine)[:3, :3]
+    return [
+        replace(stack, step=stack.normal * np.abs(stack.normal @ voxel_axes).max()) if stack.step is None else stack
+        for stack in stacks
+    ]
 
 
 def touched(curve: Curve, grid: Grid) -> tuple[Array, ...]:
@@ -72,8 +82,6 @@ class _Scan:
 
     def __init__(self, stack: ContourStack, grid: Grid) -> None:
         affine = np.asarray(grid.affine)
-        if stack.step is None:
-            stack = replace(stack, step=stack.normal * np.abs(stack.normal @ affine[:3, :3]).max())
         assert stack.step is not None
         to_voxels = grid.affine.inv()
         step = to_voxels.apply_vectors(stack.step)
@@ -131,7 +139,7 @@ class _Scan:
     def _crossings(self, planes: slice, starts: Array, stops: Array) -> tuple[Array, Array, Array]:
         """The voxels at which these planes toggle their scan lines."""
         widths, depths = (stops - starts)[1:]
-        plane, number = _spread(widths * depths)
+        plane, number = spread(widths * depths)
         k, j = np.divmod(number, widths[plane])
         j, k = j + starts[1, plane], k + starts[2, plane]
         heights = self.slabs[planes].T[:, plane] - _ON_CENTRE - (j * self.rise[1] + k * self.rise[2])
@@ -149,8 +157,8 @@ class _Scan:
         tails = self.tails[:, firsts[0] : firsts[-1]]
         heads = self.following[firsts[0] : firsts[-1]] - firsts[0]
         u, v = self.along @ tails, self.across @ tails
-        below = np.searchsorted(plane[lines] + 1j * sideways[lines], _spread(np.diff(firsts))[0] + 1j * v)
-        edge, number = _spread(np.abs(below[heads] - below))
+        below = np.searchsorted(plane[lines] + 1j * sideways[lines], spread(np.diff(firsts))[0] + 1j * v)
+        edge, number = spread(np.abs(below[heads] - below))
         line = lines[np.minimum(below, below[heads])[edge] + number]
         crossed = u[edge] + (sideways[line] - v[edge]) / (v[heads] - v)[edge] * (u[heads] - u)[edge]
         j, k = j[line], k[line]
@@ -158,7 +166,7 @@ class _Scan:
         return np.clip(i, ends[0, line], ends[1, line]).astype(np.intp), j, k
 
 
-def _spread(counts: Array) -> tuple[Array, Array]:
+def spread(counts: Array) -> tuple[Array, Array]:
     """For so many members of each group: the group, and the number within it."""
     group = np.repeat(np.arange(len(counts)), counts)
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]

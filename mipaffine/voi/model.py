@@ -78,8 +78,8 @@ class Curve:
 
     Parameters
     ----------
-    points : array_like of shape (n, 3)
-        The vertices, in world RAS mm. `np.asarray(curve)` gives them back.
+    points : array_like of shape (n, 3) or (n, 2)
+        The vertices, in world RAS mm. `np.asarray(curve)` gives them back. 2D points get z = 0.
     kind : {"contour", "polyline", "line", "protractor", "point"}
         A contour is closed. "point" is any number of separate points.
     columns : mapping, optional
@@ -105,8 +105,10 @@ class Curve:
             array = np.array(points, dtype=np.float64)
         except (TypeError, ValueError, OverflowError):
             array = np.empty(0)
-        if array.ndim != 2 or array.shape[1] != 3 or not len(array):
-            raise OptionError("a curve's points must be numbers of shape (n, 3), with at least one point.")
+        if array.ndim != 2 or array.shape[1] not in (2, 3) or not len(array):
+            raise OptionError("a curve's points must be numbers of shape (n, 3) or (n, 2), with at least one point.")
+        if array.shape[1] == 2:
+            array = np.column_stack([array, np.zeros(len(array))])
         if not np.abs(array).max() < FARTHEST:
             raise OptionError(f"a curve's points must be finite, and within {FARTHEST:g} mm of the origin.")
         if kind not in KINDS:
@@ -269,14 +271,12 @@ class Voi:
     @property
     def area(self) -> float:
         """What the contours enclose, summed over their planes, in mm²."""
-        return float(
-            sum(part.measures()[0].sum() for part in stack.stacks_of(self.contours(), self.slice_step, self._reaches))
-        )
+        return float(sum(part.measures()[0].sum() for part in stacks_in(self)))
 
     @property
     def volume(self) -> float:
         """The solid that the contours bound, each plane standing for one slice, in mm³."""
-        parts = stack.stacks_of(self.contours(), self.slice_step, self._reaches)
+        parts = stacks_in(self)
         if any(part.step is None for part in parts):
             raise OptionError(f"VOI {self.name!r} lies in one plane of unknown thickness. Load it with its image.")
         return float(sum(part.measures()[0] @ part.thicknesses() for part in parts))
@@ -319,7 +319,7 @@ class Voi:
     def _stacks(self) -> list[stack.ContourStack]:
         """None for contours that are not flat, which still move and have a middle."""
         try:
-            return stack.stacks_of(self.contours(), self.slice_step, self._reaches)
+            return stacks_in(self)
         except OptionError:
             return []
 
@@ -348,6 +348,10 @@ def reaches_of(voi: Voi) -> Reaches | None:
 
 def with_reaches(voi: Voi, reaches: Floats | None) -> Voi:
     return replace(voi, _reaches=None if reaches is None else tuple(map(tuple, reaches.tolist())))
+
+
+def stacks_in(voi: Voi) -> list[stack.ContourStack]:
+    return stack.stacks_of(voi.contours(), voi.slice_step, voi._reaches)
 
 
 def is_spline(curve: Curve) -> bool:

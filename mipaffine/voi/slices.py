@@ -8,12 +8,13 @@ import numpy as np
 from mipaffine._support.types import Floats
 from mipaffine.errors import warn
 from mipaffine.geometry.grid import Grid
-from mipaffine.voi.model import Voi, reaches_of
+from mipaffine.voi.model import Curve, Voi, reaches_of, stacks_in, with_reaches
 from mipaffine.voi.stack import NEIGHBOURS_WITHIN
 
 # In voxels.
 EXACTLY = 2e-4  # the round-off of a float32 header
 ROUGHLY = 0.02  # DICOM files round coordinates to as few as two decimals
+_ON_A_FACE = 1e-4  # of a slab
 
 
 def slice_numbers(
@@ -54,6 +55,26 @@ def skips_slices(voi: Voi, grid: Grid, levels: Floats | None = None) -> bool:
     if levels is not None and (numbers := slice_numbers(voi.contours(), grid, np.inf, levels=levels)):
         thickness = thickness / np.gradient(levels)[numbers]
     return bool(thickness.max() > NEIGHBOURS_WITHIN)
+
+
+def in_every_slice(voi: Voi, grid: Grid) -> Voi:
+    """For contours that lie in the grid's slices: each repeated in all the slices that its slab holds."""
+    to_voxels = grid.affine.inv()
+    curves = []
+    for stack in stacks_in(voi):
+        assert stack.step is not None
+        a_slice_on = stack.step / to_voxels.apply_vectors(stack.step)[2]
+        gap = a_slice_on @ stack.normal
+        # As in filling, a slab holds a slice that lies on its lower face, and not one on its upper face.
+        starts, ends = (faces - _ON_A_FACE * abs(gap) for faces in stack.slabs())
+        for level, rings, start, end in zip(stack.levels, stack.planes, starts, ends, strict=True):
+            own = round(to_voxels.apply(rings[0][0])[2])
+            shifts = np.arange(grid.shape[2]) - own
+            held = (start <= level + shifts * gap) & (level + shifts * gap < end)
+            curves += [Curve(ring + shift * a_slice_on) for shift in sorted({0, *shifts[held]}) for ring in rings]
+    others = [curve for curve in voi.curves if curve.kind != "contour"]
+    step = tuple(np.asarray(grid.affine)[:3, 2].tolist())
+    return with_reaches(replace(voi, curves=curves + others, slice_step=step), None)
 
 
 def report_outside(vois: Sequence[Voi], grid: Grid, fate: str) -> None:

@@ -57,13 +57,22 @@ class ContourStack:
         starts, ends = self.slabs()
         return ends - starts
 
+    def axes(self) -> Floats:
+        """Two unit vectors in the planes, as rows, which are right-handed with the normal."""
+        first = np.linalg.svd(self.normal[None])[2][1]
+        return np.array([first, np.cross(self.normal, first)])
+
+    def regions(self) -> list[Any]:
+        """What each plane encloses by the even-odd rule, as a shapely geometry along `axes`."""
+        axes = self.axes()
+        return [even_odd([enclosed(ring @ axes.T) for ring in rings]) for rings in self.planes]
+
     def measures(self) -> tuple[Floats, Floats]:
-        """Each plane's even-odd area and centroid."""
-        axes = np.linalg.svd(self.normal[None])[2][1:]
+        """Each plane's area and centroid."""
+        axes = self.axes()
         areas = np.zeros(len(self.planes))
         centres = np.outer(self.levels, self.normal)
-        for index, rings in enumerate(self.planes):
-            region = even_odd([enclosed(ring @ axes.T) for ring in rings])
+        for index, region in enumerate(self.regions()):
             if region.area:
                 areas[index] = region.area
                 centres[index] += np.array(region.centroid.coords[0]) @ axes
@@ -96,6 +105,14 @@ def enclosed(ring: Floats) -> Any:
 
     kept = [face for face in faces if is_inside(*face.point_on_surface().coords[0])]
     return shapely.union_all(kept) if kept else shapely.Polygon()
+
+
+def rings_of(region: Any) -> list[Floats]:
+    """A shapely region's outlines, anticlockwise, and its holes, clockwise."""
+    import shapely
+
+    polygons = [shapely.geometry.polygon.orient(part) for part in shapely.get_parts(region) if part.area]
+    return [np.array(ring.coords)[:-1] for polygon in polygons for ring in (polygon.exterior, *polygon.interiors)]
 
 
 def stacks_of(

@@ -47,12 +47,13 @@ class Table:
             numbers = np.fromiter(map(float, cells), np.float64, len(cells))
         except ValueError:
             mixes_marks = any("." in cell for cell in cells)
-            numbers = np.array([self._number(row, cell, mixes_marks) for row, cell in enumerate(cells)])
+            numbers = np.array([self.number(row, column, mixes_marks) for row in range(len(cells))])
         for row in np.flatnonzero(~np.isfinite(numbers))[:1].tolist():
             raise self.error(row, f"{self.names[column]} is {cells[row]!r}, not a finite number. Correct the row.")
         return numbers
 
-    def _number(self, row: int, cell: str, mixes_marks: bool) -> float:
+    def number(self, row: int, column: int, mixes_marks: bool = False) -> float:
+        cell = self.columns[column][row]
         if "," in cell and (mixes_marks or self.delimiter == ",") and _THOUSANDS_OR_DECIMALS.fullmatch(cell.strip()):
             raise self.error(row, f"the comma in {cell!r} may mark decimals or thousands. Write plain numbers.")
         number = parse_number(cell.replace(",", "."))

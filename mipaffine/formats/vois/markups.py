@@ -14,9 +14,10 @@ from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.vois.fcsv import SLICER_DEFAULTS, slicer_space
 from mipaffine.formats.vois.rendering import oriented_from
+from mipaffine.formats.vois.slabs import thicknesses_to_state, with_stated_slabs
 from mipaffine.formats.vois.voi_file import VoiFile, color_from, located
 from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.voi.model import Curve, KeptSlicer, Voi, axes_of, is_spline, keeping, kept_by, with_details
+from mipaffine.voi.model import FARTHEST, Curve, KeptSlicer, Voi, axes_of, is_spline, keeping, kept_by, with_details
 
 _SCHEMA = (
     "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/Schema/"
@@ -27,8 +28,18 @@ _KINDS = {name.lower(): kind for kind, name in _TYPES.items()}
 _MILLIMETRES = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1e3}
 _SWITCHES = {"selected": "sel", "locked": "lock", "visibility": "vis"}
 _STRING_OR_MINUS = re.compile(r'("(?:[^"\\]|\\.)*+"?)|\u2212')
+_THICKNESS = "slabThickness"  # our own key
 # These describe the points where they were.
-_NOT_KEPT = {"type", "name", "coordinateSystem", "coordinateUnits", "controlPoints", "measurements", "curveType"}
+_NOT_KEPT = {
+    "type",
+    "name",
+    "coordinateSystem",
+    "coordinateUnits",
+    "controlPoints",
+    "measurements",
+    "curveType",
+    _THICKNESS,
+}
 
 
 def read(file: VoiFile) -> list[Voi]:
@@ -44,9 +55,7 @@ def read(file: VoiFile) -> list[Voi]:
     except (RecursionError, ValueError):
         raise file.error("the JSON is nested too deeply, or holds an overlong number. Check the path.") from None
     markups = _get(document, "markups", list, file.path)
-    parts = [
-        _markup(markup, file, "@schema" in document, f"{file.path}, markup {i + 1}") for i, markup in enumerate(markups)
-    ]
+    parts = [_markup(markup, file, "@schema" in document, _place(file, i)) for i, markup in enumerate(markups)]
 
     vois: list[Voi] = []
     for _, group in groupby(enumerate(parts), key=lambda item: item[1].name or item[0]):
@@ -55,7 +64,8 @@ def read(file: VoiFile) -> list[Voi]:
         curves = [curve for _, part in members for curve in part.curves]
         stem = file.path.name[: file.path.name.lower().rfind(".mrk.json")] or file.path.stem
         fallback = f"{stem}_{index + 1}" if len(parts) > 1 else stem
-        vois.append(replace(first, curves=curves, name=first.name or fallback))
+        thicknesses = [_thickness(markups[i], _place(file, i)) for i, part in members if part.contours()]
+        vois.append(with_stated_slabs(replace(first, curves=curves, name=first.name or fallback), thicknesses, file))
     return vois
 
 
@@ -75,12 +85,21 @@ def render(vois: Sequence[Voi], file: VoiFile) -> str:
         if voi.color and voi.color != _color(style, file.path):
             style["color"] = style["selectedColor"] = [value / 255 for value in voi.color]
         parts = [(curve, _control_points(curve, to_file)) for curve in _with_points_together(voi.curves)]
+        thicknesses = iter(thicknesses_to_state(voi) or ())
         for curve, points in parts or [(Curve([[0, 0, 0]], "point"), [])]:
-            curve_type = "spline" if is_spline(curve) else "linear"
-            stated = {"curveType": curve_type} if curve.kind == "contour" else {}
+            stated = _contour_marks(curve, next(thicknesses, None)) if curve.kind == "contour" else {}
             markup = {"type": _TYPES[curve.kind], **shared, **stated, "controlPoints": points}
             markups.append(markup | ({"display": style} if style else {}))
     return json.dumps({"@schema": _SCHEMA, "markups": markups}, ensure_ascii=False).replace('{"id"', '\n{"id"') + "\n"
+
+
+def _contour_marks(contour: Curve, thickness: float | None) -> dict[str, object]:
+    marks: dict[str, object] = {"curveType": "spline" if is_spline(contour) else "linear"}
+    return marks if thickness is None else marks | {_THICKNESS: thickness}
+
+
+def _place(file: VoiFile, index: int) -> str:
+    return f"{file.path}, markup {index + 1}"
 
 
 def _get(parent: object, key: str, kind: type | UnionType, place: object, default: object = None) -> Any:
@@ -115,10 +134,7 @@ def _markup(markup: Any, file: VoiFile, has_schema: bool, place: str) -> Voi:
         raise FormatError(f"{place}: a {name[:40]} is not supported. Export only {', '.join(_TYPES.values())} markups.")
     declared = str(_get(markup, "coordinateSystem", str | int, place, ""))
     space = file.declared_space([declared or file.space or "lps"])  # the schema's default
-    units = _get(markup, "coordinateUnits", str | list, place, "mm")
-    scale = _MILLIMETRES.get(str(units[0] if isinstance(units, list) and units else units).lower())
-    if scale is None:
-        raise FormatError(f"{place}: unknown coordinateUnits {units!r:.60}. Export the file in mm.")
+    scale = _millimetres(markup, place)
 
     positions = []
     rows = []
@@ -148,6 +164,19 @@ def _markup(markup: Any, file: VoiFile, has_schema: bool, place: str) -> Voi:
     )
     color = _color(_get(markup, "display", dict, place, {}), place)
     return keeping(Voi(curves, _get(markup, "name", str, place, ""), color), {"slicer": kept})
+
+
+def _millimetres(markup: object, place: str) -> float:
+    units = _get(markup, "coordinateUnits", str | list, place, "mm")
+    scale = _MILLIMETRES.get(str(units[0] if isinstance(units, list) and units else units).lower())
+    if scale is None:
+        raise FormatError(f"{place}: unknown coordinateUnits {units!r:.60}. Export the file in mm.")
+    return scale
+
+
+def _thickness(markup: object, place: str) -> float | None:
+    stated = _get(markup, _THICKNESS, int | float | None, place)
+    return None if stated is None else max(0, min(stated, FARTHEST)) * _millimetres(markup, place)
 
 
 def _axes(orientations: list[list[Any]], to_world: TransMatrix, place: str) -> Floats | None:

@@ -5,6 +5,7 @@ The older .voi shares its curve types, colours and voxel indices.
 
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,17 +15,20 @@ from mipaffine.formats.images.mipav.reader import scanner_frame
 from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.text.xml import Element, escaped, parse_xml
 from mipaffine.formats.vois.rendering import report_dropped_columns
+from mipaffine.formats.vois.slabs import thicknesses_to_state, with_stated_slabs
 from mipaffine.formats.vois.voi_file import VoiFile, color_from, located
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.voi.model import KINDS, Curve, KeptMipav, Voi, keeping, kept_by
-from mipaffine.voi.slices import EXACTLY, skips_slices, slice_numbers
+from mipaffine.voi.slices import EXACTLY, in_every_slice, skips_slices, slice_numbers
 
 DEFAULT_COLOR = (255, 0, 0)
 
 # MIPAV names a VOI after its file. A name from elsewhere travels as a comment.
 _NAME_COMMENT = "Name: "
+# Contours in scanner mm have no slices to give them a thickness: one number for all, or one for each.
+_SLAB_COMMENT = "Slab thickness in mm: "
 
 
 def read(file: VoiFile) -> list[Voi]:
@@ -40,7 +44,9 @@ def read(file: VoiFile) -> list[Voi]:
         with located(element.place.place):
             curves.append(Curve(to_world[in_slice].apply(points), kind))
 
-    comments = [element.line.text for element in root.all("comment")]
+    lines = [element.line for element in root.all("comment")]
+    slabs = next((line for line in lines if line.text.startswith(_SLAB_COMMENT)), None)
+    comments = [line.text for line in lines if line is not slabs]
     name = comments.pop(0).removeprefix(_NAME_COMMENT) if comments and comments[0].startswith(_NAME_COMMENT) else None
     kept = KeptMipav(comments=comments, file_name=None if name else file.path.stem)
     for element in root.all("unique-id"):
@@ -52,7 +58,11 @@ def read(file: VoiFile) -> list[Voi]:
         alpha, *rgb = element.line.numbers(4)
         color = color_from(rgb, element.place.place)
         kept["alpha"] = color_from([alpha] * 3, element.place.place)[0]
-    return [keeping(Voi(curves, name or file.path.stem, color), {"mipav": kept})]
+    voi = keeping(Voi(curves, name or file.path.stem, color), {"mipav": kept})
+    if slabs is None or any(forms):  # MIPAV keeps the comment when it saves the contours in slices
+        return [voi]
+    stated = replace(slabs, text=slabs.text.removeprefix(_SLAB_COMMENT)).finite_numbers(*{1, len(curves)})
+    return [with_stated_slabs(voi, np.broadcast_to(stated, len(curves)).tolist(), file)]
 
 
 def render(vois: Sequence[Voi], file: VoiFile) -> str | None:
@@ -62,19 +72,27 @@ def render(vois: Sequence[Voi], file: VoiFile) -> str | None:
         return None
     report_dropped_columns(vois, file)
     kept = kept_by(voi).get("mipav", {})
-    names = [_NAME_COMMENT + voi.name] if voi.name not in ("", file.path.stem, kept.get("file_name")) else []
+    grid = file.image.grid if file.image else None
+    if grid and skips_slices(voi, grid) and slice_numbers(voi.contours(), grid, EXACTLY):
+        voi = in_every_slice(voi, grid)
+    pieces = pieces_of(voi)
+    numbers = slice_numbers(pieces, grid, EXACTLY) if grid else None
+    if grid and numbers is None:
+        _report_misreading(voi, grid, file)
+
+    comments = list(kept.get("comments", ()))
+    if voi.name not in ("", file.path.stem, kept.get("file_name")):
+        comments.insert(0, _NAME_COMMENT + voi.name)
+    if numbers is None and (thicknesses := thicknesses_to_state(voi)):
+        stated = thicknesses if len(set(thicknesses)) > 1 else thicknesses[:1]
+        comments.append(_SLAB_COMMENT + " ".join(map(repr, stated)))
     lines = [
         f"<Unique-ID>{unique_id(voi)}</Unique-ID>",
         f"<Curve-type>{curve_type}</Curve-type>",
         f"<Color>{','.join(map(str, (alpha_of(voi), *(voi.color or DEFAULT_COLOR))))}</Color>",
         f"<Thickness>{kept.get('thickness', 1)}</Thickness>",
-        *(f"<Comment>{escaped(comment)}</Comment>" for comment in (*names, *kept.get("comments", ()))),
+        *(f"<Comment>{escaped(comment)}</Comment>" for comment in comments),
     ]
-    pieces = pieces_of(voi)
-    numbers = slice_numbers(pieces, file.image.grid, EXACTLY) if file.image else None
-    _advise_reslicing(voi, file, numbers is not None)
-    if file.image and numbers is None:
-        _report_misreading(pieces, file.image.grid, file)
     to_file = _scanner_frame(file) if numbers is None else voxels_to_world(file).inv()
     for index, points in enumerate(map(to_file.apply, pieces)):
         lines.append("<Contour>")
@@ -155,22 +173,15 @@ def report_empty(voi: Voi, file: VoiFile) -> None:
     warn(f"{file.path}: not written, since VOI {voi.name!r} has no curve there and MIPAV refuses such a file.")
 
 
-def _advise_reslicing(voi: Voi, file: VoiFile, in_slices: bool) -> None:
-    if file.image and voi.contours() and not in_slices:
+def _report_misreading(voi: Voi, grid: Grid, file: VoiFile) -> None:
+    """What MIPAV makes of curves in scanner mm."""
+    if voi.contours():
         warn(
             f"{file.path}: the contours lie in no slices, so they are written in scanner mm, which MIPAV rounds "
             "to whole voxels on reading. It cannot fill them, so its masks will be wrong. "
             f"Use {option('reslice', True)}."
         )
-    elif file.image and skips_slices(voi, file.image.grid):
-        warn(
-            f"{file.path}: the contours now skip slices of this finer grid. "
-            f"Use {option('reslice', True)} to fill them in."
-        )
-
-
-def _report_misreading(pieces: list[Floats], grid: Grid, file: VoiFile) -> None:
-    voxels = grid.affine.inv().apply(np.concatenate(pieces))
+    voxels = grid.affine.inv().apply(np.concatenate([curve.points for curve in voi.curves]))
     if grid.shape[2] == 1:
         warn(f"{file.path}: the curves leave the image's plane, and MIPAV refuses scanner mm on a 2D image.")
     elif ((voxels < -0.5 - EXACTLY) | (voxels > np.array(grid.shape) - 0.5 + EXACTLY)).any():

@@ -12,6 +12,7 @@ from mipaffine.errors import option, warn
 from mipaffine.formats.text import tables
 from mipaffine.formats.text.tables import Table, holds_any, key_of
 from mipaffine.formats.vois.rendering import joined
+from mipaffine.formats.vois.slabs import thicknesses_to_state, with_stated_slabs
 from mipaffine.formats.vois.voi_file import VoiFile, located
 from mipaffine.voi.model import KINDS, Curve, Voi, keeping, kept_by
 
@@ -29,6 +30,7 @@ _SPACE_KEYS = ("space", "coordinate_system", "coordinatesystem", "coordinates")
 _DECLARATION = re.compile(r"\b(?:space|coordinates?(?:[ _]?system)?)\s*[:=]\s*([\w-]+)|^\W*(RAS|LPS|voxel)\W*$", re.I)
 _PLAIN_NUMBERS = re.compile(r"[0-9.eE+-]*")
 _STRUCTURE = ("voi", "curve", "kind")
+_THICKNESS = "slab_thickness_mm"
 _ANTS_COLUMNS = ["x", "y", "z", "t"]
 
 
@@ -65,10 +67,9 @@ def read(file: VoiFile) -> list[Voi]:
     space = file.declared_space(["ras"] if has_no_rows_to_say else spellings)
 
     indices = [keys.index(axis) for axis in axes]
+    ours = (*_STRUCTURE, _THICKNESS) if _has_curves(table) else ()
     layout = _Layout(
-        names=[
-            name for name, key in zip(table.names, keys, strict=True) if not (_has_curves(table) and key in _STRUCTURE)
-        ],
+        names=[name for name, key in zip(table.names, keys, strict=True) if key not in ours],
         axes=[table.names[index] for index in indices],
         space=space,
         space_column=None if space_column is None else table.names[space_column],
@@ -87,8 +88,12 @@ def read(file: VoiFile) -> list[Voi]:
             columns["t"] = tables.number_cells(times)
     with located(file.path):
         points = file.to_world(space).apply(np.column_stack([table.numbers(index) for index in indices]))
-    found = _curves(table, points, columns, file.path.stem)
-    return [keeping(Voi(curves, name), {"table": {"layout": layout}}) for name, curves in found.items()]
+    vois = []
+    for name, by_row in _curves(table, points, columns, file.path.stem).items():
+        voi = keeping(Voi(list(by_row.values()), name), {"table": {"layout": layout}})
+        thicknesses = [_thickness(table, keys, row) for row, curve in by_row.items() if curve.kind == "contour"]
+        vois.append(with_stated_slabs(voi, thicknesses, file))
+    return vois
 
 
 def render(vois: Sequence[Voi], file: VoiFile) -> str:
@@ -110,15 +115,30 @@ def render(vois: Sequence[Voi], file: VoiFile) -> str:
     if layout.space_column:
         cells[layout.space_column] = [layout.space.upper()] * len(points)
     if len(vois) > 1 or any(curve.kind != "point" for voi in vois for curve in voi.curves):
-        curves = [(voi.name, str(n + 1), c.kind, len(c)) for voi in vois for n, c in enumerate(voi.curves)]
-        for index, name in enumerate(_STRUCTURE):
-            cells[name] = tables.as_text([str(curve[index]) for curve in curves for _ in range(curve[3])])
+        cells |= _structure_cells(vois, layout.decimal_comma)
 
     is_tsv = file.path.suffix.lower() == ".tsv"
     delimiter = "\t" if is_tsv else layout.delimiter.replace("\t", ",")
     header = tables.render_rows([[name] for name in tables.as_text(list(cells))], delimiter)
     comment = f"# space: {layout.space.upper()}\n" if layout.comment else ""
     return comment + header + tables.render_rows(list(cells.values()), delimiter)
+
+
+def _structure_cells(vois: Sequence[Voi], decimal_comma: bool) -> dict[str, Sequence[str]]:
+    """The columns that group rows into curves, and the contours' thickness if any is known."""
+    columns: dict[str, list[str]] = {name: [] for name in (*_STRUCTURE, _THICKNESS)}
+    for voi in vois:
+        thicknesses = map(repr, thicknesses_to_state(voi) or ())
+        for number, curve in enumerate(voi.curves, start=1):
+            thickness = next(thicknesses, "") if curve.kind == "contour" else ""
+            if decimal_comma:
+                thickness = thickness.replace(".", ",")
+            row = tables.as_text([voi.name, str(number), curve.kind, thickness])
+            for cells, cell in zip(columns.values(), row, strict=True):
+                cells += [cell] * len(curve)
+    if not any(columns[_THICKNESS]):
+        del columns[_THICKNESS]
+    return dict(columns)
 
 
 def _new_layout(space: str) -> _Layout:
@@ -139,14 +159,23 @@ def _has_curves(table: Table) -> bool:
     return set(_STRUCTURE) <= set(map(key_of, table.names))
 
 
-def _curves(table: Table, points: Floats, columns: dict[str, Sequence[str]], stem: str) -> dict[str, list[Curve]]:
-    """Rows that share `voi`, `curve` and `kind` form a curve. Without those columns, all are separate points."""
+def _thickness(table: Table, keys: list[str], row: int) -> float | None:
+    if _THICKNESS not in keys or not table.columns[keys.index(_THICKNESS)][row].strip():
+        return None
+    return table.number(row, keys.index(_THICKNESS))
+
+
+def _curves(table: Table, points: Floats, columns: dict[str, Sequence[str]], stem: str) -> dict[str, dict[int, Curve]]:
+    """Each VOI's curves, by their first rows.
+
+    Rows that share `voi`, `curve` and `kind` form a curve. Without those columns, all are separate points.
+    """
     groups = [((stem, "", "point"), len(points))] if len(points) else []
     if _has_curves(table):
         keys = list(map(key_of, table.names))
         rows = zip(*(tables.from_text(table.columns[keys.index(key)]) for key in _STRUCTURE), strict=True)
         groups = [(group, len(list(members))) for group, members in groupby(rows)]
-    found: dict[str, list[Curve]] = {}
+    found: dict[str, dict[int, Curve]] = {}
     start = 0
     for (name, _, kind), count in groups:
         if kind.strip().lower() not in KINDS:
@@ -154,6 +183,6 @@ def _curves(table: Table, points: Floats, columns: dict[str, Sequence[str]], ste
         part = slice(start, start + count)
         with located(f"{table.source}, line {table.line_numbers[start]}"):
             curve = Curve(points[part], kind.strip().lower(), {key: cells[part] for key, cells in columns.items()})
-        found.setdefault(name, []).append(curve)
+        found.setdefault(name, {})[start] = curve
         start += count
-    return found or {stem: []}
+    return found or {stem: {}}

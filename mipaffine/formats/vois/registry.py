@@ -52,6 +52,7 @@ def prepare_vois(vois: Sequence[Voi], file: VoiFile, *, force: bool) -> Callable
     else:
         check_folder(path, force=force, is_replaceable=_holds_only_vois)
     if file.image:
+        vois = [drawn_on(voi, file.image.grid) for voi in vois]
         report_outside(vois, file.image.grid, "they are written all the same, unless they are resliced")
 
     row = format_named_by(path) or MIPAV_XML

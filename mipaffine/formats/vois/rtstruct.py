@@ -22,14 +22,16 @@ from mipaffine.formats.text.decoder import check_size
 from mipaffine.formats.vois.rendering import in_slices, report_dropped_columns
 from mipaffine.formats.vois.slabs import on_its_series, volume_ratio, with_own_slabs
 from mipaffine.formats.vois.voi_file import LARGEST_FILE, VoiFile, color_from, located
+from mipaffine.voi.crossings import united_planes
 from mipaffine.voi.model import Curve, KeptDicom, Voi, keeping, kept_by
 from mipaffine.voi.slices import ROUGHLY, slice_numbers, slice_reaches
 from mipaffine.voi.trace import with_keyholes
 
 _CONTOUR_DATA = Tag("ContourData")
 _LPS_SIGNS = np.array([-1.0, -1.0, 1.0])
+_XOR = "CLOSEDPLANAR_XOR"
 _KINDS = {
-    **dict.fromkeys(("CLOSED_PLANAR", "CLOSEDPLANAR_XOR"), "contour"),
+    **dict.fromkeys(("CLOSED_PLANAR", _XOR), "contour"),
     **dict.fromkeys(("OPEN_PLANAR", "OPEN_NONPLANAR"), "polyline"),
     "POINT": "point",
 }
@@ -50,10 +52,10 @@ def read(file: VoiFile) -> list[Voi]:
         if header.kind not in ("RT Structure Set", "object"):
             raise file.error(f"this is a DICOM {header.kind}, not an RT Structure Set. Check the path.")
         raise file.error("not an RT Structure Set, or cut off before its contours. Check the path.")
-    vois, thicknesses = _vois(attributes)
+    is_ours = attributes.text("Manufacturer") == "mipaffine"
+    vois, thicknesses = _vois(attributes, is_ours)
     frames = {roi.text("ReferencedFrameOfReferenceUID") for roi in attributes.items("StructureSetROISequence")}
-    is_format_1 = attributes.text("Manufacturer") == "mipaffine"
-    vois = with_own_slabs(vois, thicknesses, every_slice_is_drawn=is_format_1)
+    vois = with_own_slabs(vois, thicknesses, every_slice_is_drawn=is_ours)
     if file.image is None or file.image.dicom is None:
         return vois
     if frames - {file.image.dicom.frame_of_reference, ""}:
@@ -74,7 +76,7 @@ def _referenced_series(attributes: Attributes) -> list[str]:
     ]
 
 
-def _vois(attributes: Attributes) -> tuple[list[Voi], list[list[float | None]]]:
+def _vois(attributes: Attributes, is_ours: bool) -> tuple[list[Voi], list[list[float | None]]]:
     """With the thickness that each closed contour states."""
     rois: dict[int, Attributes] = {}
     for roi in attributes.items("StructureSetROISequence"):
@@ -95,7 +97,11 @@ def _vois(attributes: Attributes) -> tuple[list[Voi], list[list[float | None]]]:
         if drawn and not name:
             name = f"ROI {number}"
         place = f"{attributes.place}, ROI {name!r}"
-        curves = _curves([contour for each in drawn for contour in each.sequence("ContourSequence")], place)
+        entries = [contour for each in drawn for contour in each.sequence("ContourSequence")]
+        curves = _curves(entries, place)
+        # Only this type says that overlaps cancel (C.8.8.6.3). What we write has always meant so.
+        if not is_ours and all(Attributes(place, entry).text("ContourGeometricType") != _XOR for entry in entries):
+            curves = _with_crossings_united(curves)
         color = drawn[0].numbers("ROIDisplayColor") if drawn else None
         kept = KeptDicom(
             number=number,
@@ -146,6 +152,18 @@ def _curves(entries: list[Dataset], place: str) -> list[tuple[Curve, float | Non
         others = " and others" if len(repeated) > 1 else ""
         warn(f"{place}: left out contour {repeated[0]}{others}, stored twice.")
     return curves
+
+
+def _with_crossings_united(curves: list[tuple[Curve, float | None]]) -> list[tuple[Curve, float | None]]:
+    """A plane in which contours cross gets the outlines of their union, in the place of its first contour."""
+    closed = [index for index, (curve, _) in enumerate(curves) if curve.kind == "contour"]
+    groups = [[entry] for entry in curves]
+    for members, outlines in united_planes([curves[index][0].points for index in closed]):
+        for member in members:
+            groups[closed[member]] = []
+        first = closed[members[0]]
+        groups[first] = [(Curve(outline), curves[first][1]) for outline in outlines]
+    return [entry for group in groups for entry in group]
 
 
 def _edges(curve: Curve) -> set[frozenset[tuple[float, ...]]]:

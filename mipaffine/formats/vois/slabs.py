@@ -6,6 +6,8 @@ other ROIs. From gaps alone, a thick slice must be told from the empty space bet
 planes if it is near the least gap, if it is like the gap before or after it, or if it is no wider than a joined gap
 beside it, as where the thickness changes. Joined planes meet halfway. Into any other gap a plane reaches as far as on
 its other side, or else half the least gap.
+
+Formats with no field for a thickness get a mark of ours, which means what Contour Slab Thickness does.
 """
 
 from collections.abc import Sequence
@@ -17,14 +19,16 @@ import numpy as np
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import MipaffineError
 from mipaffine.formats.dicom.identity import SeriesIdentity
+from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.grid import Grid
-from mipaffine.voi.model import Voi, keeping, kept_by, series_drawn_on, with_reaches
-from mipaffine.voi.slices import ROUGHLY, slice_numbers, slice_reaches
+from mipaffine.voi.model import FARTHEST, Voi, keeping, kept_by, reaches_of, series_drawn_on, with_reaches
+from mipaffine.voi.slices import ROUGHLY, grid_step, slice_numbers, slice_reaches
 from mipaffine.voi.stack import NEIGHBOURS_WITHIN, ContourStack, stacks_of
 
 _SAME_GAP_WITHIN = 0.1  # of a gap, since coordinates are rounded
 _SAME_THICKNESS_WITHIN = 1e-6  # of it: equal but for round-off
 _PARALLEL_BEYOND = 0.999  # a cosine, of 2.6 degrees: the normal of a small contour is no surer
+_STATED_DIGITS = 10  # which hide the round-off of a rigid move
 _ROI_VOLUME = "3006002C"
 
 
@@ -52,6 +56,38 @@ def with_own_slabs(
         volume = _volume(voi) if _ROI_VOLUME in kept["roi"] else None
         results.append(keeping(voi, {"dicom": {**kept, "step": voi.slice_step, "volume": volume}}))
     return results
+
+
+def thicknesses_to_state(voi: Voi) -> list[float] | None:
+    """Each contour's, in mm; None if they are not known, or the contours are not flat and parallel."""
+    stack = _only_stack(voi) if voi.slice_step else None
+    if stack is None:
+        return None
+    steps = np.sum(reaches_of(voi) or [(0.5, 0.5)] * len(voi.contours()), axis=1)
+    thicknesses = steps * abs(stack.normal @ np.array(voi.slice_step))
+    if thicknesses.min() < _SAME_THICKNESS_WITHIN * np.linalg.norm(np.array(voi.slice_step)):
+        return None
+    return [float(f"{thickness:.{_STATED_DIGITS}g}") for thickness in thicknesses]
+
+
+def with_stated_slabs(voi: Voi, thicknesses: Sequence[float | None], file: VoiFile) -> Voi:
+    """As thick as our marks say, one for each contour. Contours that were added without one get the least."""
+    stated = [thickness for thickness in thicknesses if thickness is not None]
+    if not all(0 < thickness < FARTHEST for thickness in stated):
+        raise file.error(f"the slab thickness of VOI {voi.name!r} must be a positive number. Correct or remove it.")
+    stack = _only_stack(voi) if stated else None
+    if stack is None:
+        return voi
+    least = min(stated)
+    voi = _as_stated(voi, stack, np.array([thickness or least for thickness in thicknesses]))
+    step = grid_step(voi.contours(), file.image.grid) if file.image else None
+    if step is None:
+        return voi
+    # In an image's slices, the slabs slant as its voxels do under a tilted gantry.
+    slices = least / (stack.normal @ np.array(step))
+    if abs(abs(slices) - 1) < _SAME_THICKNESS_WITHIN and not reaches_of(voi):
+        slices = 1
+    return replace(voi, slice_step=tuple((slices * np.array(step)).tolist()))
 
 
 def on_its_series(voi: Voi, series: SeriesIdentity, grid: Grid, levels: Floats | None) -> Voi:

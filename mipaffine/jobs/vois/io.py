@@ -4,11 +4,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mipaffine._support.choices import PointSpace, choice
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import Floats, PathLike
+from mipaffine._support.types import Array, Floats, PathLike
 from mipaffine.errors import FormatError, OptionError, warn
-from mipaffine.formats.images.registry import ImageLike, is_folder, open_header
+from mipaffine.formats.images.registry import ImageLike, is_folder, open_image
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.vois.registry import prepare_vois, read_vois, series_named_by
 from mipaffine.formats.vois.rendering import joined
@@ -57,7 +59,8 @@ def load_vois(
     >>> [voi.name for voi in ma.load_vois("ct/rs.dcm", "ct")]
     ['PTV', 'Brainstem']
     """
-    return read_vois(voi_file_at(path, drawn_image(image, series, [path]), points_space, mipav_flip))
+    space = checked_space(points_space)
+    return read_vois(voi_file_at(path, drawn_image(image, series, [path]), space, mipav_flip))
 
 
 @suggesting
@@ -142,7 +145,9 @@ def save_voi(
     >>> ma.save_voi(ma.load_vois("ct/rs.dcm", "ct"), "structures.mrk.json")
     """
     vois = as_list(voi)
-    write = prepare_vois(vois, voi_file_at(path, drawn_image(image, series, vois), to_space, mipav_flip), force=force)
+    space = checked_space(to_space)
+    file = voi_file_at(path, drawn_image(image, series, vois), space, mipav_flip)
+    write = prepare_vois(vois, file, force=force)
     if write:
         write()
 
@@ -164,7 +169,8 @@ def load_landmarks(
     reference_labels = second.get("label", [])
     if moving_labels != reference_labels and sorted(moving_labels) == sorted(reference_labels):
         warn(f"{paths[0]} and {paths[1]} list the same labels in another order, but points are paired by order.")
-    ndim = 2 if all(image and image.grid.ndim == 2 and image.grid.axis_codes[2] in "SI" for image in sides) else 3
+    are_axial_pictures = all(image and image.grid.ndim == 2 and image.grid.axis_codes[2] in "SI" for image in sides)
+    ndim = 2 if are_axial_pictures else 3
     return moving[:, :ndim], reference[:, :ndim]
 
 
@@ -175,12 +181,26 @@ def as_list(voi: Voi | Iterable[Voi]) -> list[Voi]:
     return vois
 
 
-def drawn_image(image: ImageLike | None, series: int | str | None, vois: Iterable[Voi | PathLike]) -> "Image | None":
+def checked_space(space: str | None) -> PointSpace | None:
+    return choice("space of points", space, PointSpace) if space else None
+
+
+def image_under(vois: Iterable[Voi | PathLike], image: ImageLike | Array, series: int | str | None) -> "Image":
     """The header of the image that VOIs or their files lie on. In a DICOM folder, a structure set finds its series."""
+    if isinstance(image, np.ndarray):
+        from mipaffine.formats.images.nifti.reader import from_array
+
+        image = from_array(image)
     named: list[str] = []
-    for each in vois if is_folder(image) else ():
-        named += series_drawn_on(each) if isinstance(each, Voi) else series_named_by(Path(each))
-    return open_header(image, series, named)
+    if is_folder(image):
+        for each in vois:
+            named += series_drawn_on(each) if isinstance(each, Voi) else series_named_by(Path(each))
+    return open_image(image, header_only=True, series=series, preferred=named)
+
+
+def drawn_image(image: ImageLike | None, series: int | str | None, vois: Iterable[Voi | PathLike]) -> "Image | None":
+    """As `image_under`, where the image is optional."""
+    return None if image is None else image_under(vois, image, series)
 
 
 def placed_on(voi: Voi, image: "Image") -> Voi:
@@ -188,7 +208,5 @@ def placed_on(voi: Voi, image: "Image") -> Voi:
     return on_its_series(voi, image.dicom, image.grid, image.levels) if image.dicom else voi
 
 
-def voi_file_at(path: PathLike, image: ImageLike | None, space: str | None, mipav_flip: bool) -> VoiFile:
-    return VoiFile(
-        Path(path), open_header(image), choice("space of points", space, PointSpace) if space else None, mipav_flip
-    )
+def voi_file_at(path: PathLike, image: "Image | None", space: PointSpace | None, mipav_flip: bool) -> VoiFile:
+    return VoiFile(Path(path), image, space, mipav_flip)

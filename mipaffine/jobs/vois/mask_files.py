@@ -5,21 +5,23 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
-from mipaffine._support.choices import FillRule, PointSpace
+from mipaffine._support.choices import PointSpace
 from mipaffine.errors import MipaffineError, OptionError, collecting_warnings, option
 from mipaffine.formats.atomic import atomic_folder
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nifti import writer
 from mipaffine.formats.images.nifti.header import INTENT_CODES, intent_of, with_intent
-from mipaffine.formats.images.registry import looks_like_image, open_image, save_image
-from mipaffine.jobs.vois.io import drawn_image, load_vois
-from mipaffine.jobs.vois.masks import Filler, chosen_vois, filler, label_values, mask_image
+from mipaffine.formats.images.registry import check_output, looks_like_image, open_image, save_image
+from mipaffine.jobs.vois.filling import Filling
+from mipaffine.jobs.vois.io import image_under, load_vois
+from mipaffine.jobs.vois.masks import chosen_vois
 from mipaffine.sampling.engine import thread_count
 from mipaffine.voi.model import Voi
 
 _ENDING = ".nii.gz"
 _MARK = "mipaffine mask"  # in intent_name: only a folder of these is ever replaced
 _LONGEST_STEM = 120  # bytes
+_REFUSED_IN_NAMES = '<>:"/\\|?*'
 _DEVICES = re.compile(r"(con|prn|aux|nul|com[0-9]|lpt[0-9])(\.|$)", re.I)
 
 
@@ -27,41 +29,41 @@ def fill_files(
     paths: Sequence[Path],
     output: Path,
     image: Path,
+    filling: Filling,
     *,
     series: str | None,
     roi: Sequence[str],
     split: bool,
-    fill_gaps: bool,
-    fill_rule: FillRule | None,
     points_space: PointSpace | None,
-    mipav_flip: bool,
     force: bool,
 ) -> list[tuple[str, str]]:
-    """Returns each VOI's label or file, and its name."""
-    header = drawn_image(image, series, paths)
-    assert header
-    vois = [voi for path in paths for voi in load_vois(path, header, points_space=points_space, mipav_flip=mipav_flip)]
+    """Returns each VOI's label, volume or file, and its name."""
+    if not split:
+        check_output(output, force=force)
+    elif looks_like_image(output):
+        raise OptionError(
+            f"{output}: {option('split', True)} writes a folder with a file for each VOI. Give a name with no ending."
+        )
+    header = image_under(paths, image, series)
+    vois: list[Voi] = []
+    for path in paths:
+        vois += load_vois(path, header, points_space=points_space, mipav_flip=filling.mipav_flip)
     vois = chosen_vois(vois, roi, ", ".join(map(str, paths)))
-    fill_voi = filler(header, fill_gaps, fill_rule, mipav_flip)
     places: Sequence[object]
     if split:
-        places = _save_masks(vois, header, output, fill_voi, force=force)
+        places = _save_masks(vois, header, output, filling, force=force)
     else:
-        places = labels = label_values(vois)
-        save_image(mask_image(vois, header, labels, fill_voi), output, force=force, threads=thread_count())
+        places = filling.places(vois)
+        save_image(filling.mask(vois, header), output, force=force, threads=thread_count())
     return [(str(place), voi.name) for place, voi in zip(places, vois, strict=True)]
 
 
-def _save_masks(vois: Sequence[Voi], image: Image, folder: Path, fill_voi: Filler, *, force: bool) -> list[Path]:
-    if looks_like_image(folder):
-        raise OptionError(
-            f"{folder}: {option('split', True)} writes a folder with a file for each VOI. Give a name with no ending."
-        )
+def _save_masks(vois: Sequence[Voi], image: Image, folder: Path, filling: Filling, *, force: bool) -> list[Path]:
     names = _file_names(vois)
     is_empty = folder.is_dir() and not any(folder.iterdir())
     with atomic_folder(folder, force=force or is_empty, is_replaceable=_holds_only_masks) as staged:
         for voi, name in zip(vois, names, strict=True):
-            mask = mask_image([voi], image, [1], fill_voi)
+            mask = filling.mask([voi], image, labels=[1])
             writer.write(with_intent(mask, INTENT_CODES[mask.kind], _MARK), staged / name, thread_count())
     return [folder / name for name in names]
 
@@ -71,10 +73,7 @@ def _file_names(vois: Sequence[Voi]) -> list[str]:
     names = []
     taken = set()
     for voi in vois:
-        text = "".join(c if c.isprintable() and c not in '<>:"/\\|?*' else "_" for c in voi.name)
-        stem = unicodedata.normalize("NFC", text).encode()[:_LONGEST_STEM].decode(errors="ignore").strip(". ") or "VOI"
-        if _DEVICES.match(stem) or stem.startswith("-"):
-            stem = f"_{stem}"
+        stem = _safe_stem(voi.name)
         name = stem
         copy = 1
         while name.casefold() in taken:
@@ -83,6 +82,13 @@ def _file_names(vois: Sequence[Voi]) -> list[str]:
         taken.add(name.casefold())
         names.append(name + _ENDING)
     return names
+
+
+def _safe_stem(name: str) -> str:
+    text = "".join(char if char.isprintable() and char not in _REFUSED_IN_NAMES else "_" for char in name)
+    shortened = unicodedata.normalize("NFC", text).encode()[:_LONGEST_STEM].decode(errors="ignore")
+    stem = shortened.strip(". ") or "VOI"
+    return f"_{stem}" if _DEVICES.match(stem) or stem.startswith("-") else stem
 
 
 def _holds_only_masks(folder: Path) -> bool:

@@ -4,42 +4,33 @@ from __future__ import annotations
 
 import colorsys
 import math
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
-from functools import partial
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
-from mipaffine._support.choices import FillRule, choice
+from mipaffine._support.choices import FillRule
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.memory import require_memory
-from mipaffine._support.types import Array, Box
-from mipaffine.errors import OptionError, option, warn
+from mipaffine._support.types import Array
+from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.nifti.reader import from_array
 from mipaffine.formats.images.nifti.writer import to_object
 from mipaffine.formats.images.registry import ImageLike, open_image
-from mipaffine.formats.images.results import mask_on
-from mipaffine.geometry.boxes import boxes, slab_shape
-from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.jobs.vois.io import as_list, drawn_image, placed_on
-from mipaffine.voi import fill, trace
+from mipaffine.jobs.vois.filling import Filling
+from mipaffine.jobs.vois.io import as_list, image_under
+from mipaffine.voi import trace
 from mipaffine.voi.model import Voi
-from mipaffine.voi.slices import report_outside
 
 if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Image
 
-Filler: TypeAlias = Callable[[Voi], list[tuple[Box, Array]]]
-
-_LABEL_NAME = re.compile(r"label_(-?[1-9][0-9]{0,19})")
-_MIPAV_TESTS_AT = 0.49  # voxels beyond each centre
-_CACHED_VOXELS = 2**17
 _GOLDEN_TURN = (3 - math.sqrt(5)) / 2
+_MOST_DIRECT_LABELS = 2**16  # below this, a label is its own index
 
 
-@suggesting
+@overload
 def voi_mask(
     voi: Voi | Iterable[Voi],
     image: ImageLike,
@@ -47,9 +38,34 @@ def voi_mask(
     roi: str | Sequence[str] | None = None,
     fill_gaps: bool = False,
     fill_rule: FillRule | None = "even-odd",
+    fractions: bool = False,
     mipav_flip: bool = True,
     series: int | str | None = None,
-) -> Nifti1Image:
+) -> Nifti1Image: ...
+@overload
+def voi_mask(
+    voi: Voi | Iterable[Voi],
+    image: Array,
+    *,
+    roi: str | Sequence[str] | None = None,
+    fill_gaps: bool = False,
+    fill_rule: FillRule | None = "even-odd",
+    fractions: bool = False,
+    mipav_flip: bool = True,
+    series: int | str | None = None,
+) -> Array: ...
+@suggesting
+def voi_mask(
+    voi: Voi | Iterable[Voi],
+    image: ImageLike | Array,
+    *,
+    roi: str | Sequence[str] | None = None,
+    fill_gaps: bool = False,
+    fill_rule: FillRule | None = "even-odd",
+    fractions: bool = False,
+    mipav_flip: bool = True,
+    series: int | str | None = None,
+) -> Nifti1Image | Array:
     """Fill VOIs on an image's grid.
 
     A voxel is inside if its centre is, and a contour inside another is a hole. Contours at an angle to the slices fill
@@ -59,14 +75,17 @@ def voi_mask(
     ----------
     voi : Voi or iterable of Voi
         What to fill.
-    image : path, nibabel image or SimpleITK image
-        Only its grid is used.
+    image : path, nibabel image, SimpleITK image or ndarray
+        Only its grid is used. An array has voxels of 1 mm, with the first at the origin.
     roi : str or sequence of str, optional
         Keep only these names, or those that match a pattern such as `"PTV*"`.
     fill_gaps : bool
         Interpolate shapes between the planes that were drawn.
     fill_rule : {"even-odd", "mipav"}
         With "mipav", holes are filled and voxels are tested where MIPAV tests them.
+    fractions : bool
+        Give the exact share of each voxel that the contours enclose, as float32, in place of labels. Several VOIs
+        get a volume each, along the fourth axis.
     mipav_flip : bool
         Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.
     series : int or str, optional
@@ -74,8 +93,9 @@ def voi_mask(
 
     Returns
     -------
-    nibabel.Nifti1Image
+    nibabel.Nifti1Image or ndarray
         0 outside, and 1, 2, ... for the VOIs in order, later ones on top. A VOI named `label_N` gets N.
+        An array gives an array.
 
     Examples
     --------
@@ -86,10 +106,15 @@ def voi_mask(
     >>> labels = ma.voi_mask(ma.load_vois("ct/rs.dcm", "ct"), "ct")
     >>> np.unique(labels.dataobj).tolist()
     [0, 1, 2]
+    >>> strip = ma.Voi([ma.Curve([[0, -0.5], [2.25, -0.5], [2.25, 0.5], [0, 0.5]])])
+    >>> ma.voi_mask(strip, np.zeros((4, 1)), fractions=True).ravel().tolist()
+    [0.5, 1.0, 0.75, 0.0]
     """
-    vois = chosen_vois(as_list(voi), [roi] if isinstance(roi, str) else roi or (), "the VOIs")
-    header = drawn_image(image, series, vois) or open_image(image)
-    return to_object(mask_image(vois, header, label_values(vois), filler(header, fill_gaps, fill_rule, mipav_flip)))
+    filling = Filling(fill_gaps=fill_gaps, fill_rule=fill_rule, fractions=fractions, mipav_flip=mipav_flip)
+    patterns = [roi] if isinstance(roi, str) else roi
+    vois = chosen_vois(as_list(voi), patterns or (), "the VOIs")
+    mask = filling.mask(vois, image_under(vois, image, series))
+    return mask.stored() if isinstance(image, np.ndarray) else to_object(mask)
 
 
 def chosen_vois(vois: list[Voi], patterns: Sequence[str], source: object) -> list[Voi]:
@@ -109,13 +134,13 @@ def chosen_vois(vois: list[Voi], patterns: Sequence[str], source: object) -> lis
 
 
 @suggesting
-def trace_mask(mask: ImageLike, label: int | None = None) -> list[Voi]:
+def trace_mask(mask: ImageLike | Array, label: int | None = None) -> list[Voi]:
     """Outline each label of a mask along its voxels' edges, slice by slice.
 
     Parameters
     ----------
-    mask : path, nibabel image or SimpleITK image
-        One volume of whole numbers.
+    mask : path, nibabel image, SimpleITK image or ndarray
+        One volume of whole numbers. An array has voxels of 1 mm, with the first at the origin.
     label : int, optional
         Trace only this value.
 
@@ -123,6 +148,7 @@ def trace_mask(mask: ImageLike, label: int | None = None) -> list[Voi]:
     -------
     list of Voi
         One named `label_N` for each nonzero value N, in order of value. A position in the list is not a label.
+        The colour follows from N.
 
     Examples
     --------
@@ -135,80 +161,41 @@ def trace_mask(mask: ImageLike, label: int | None = None) -> list[Voi]:
     """
     from scipy import ndimage
 
-    image = open_image(mask)
+    image = from_array(mask) if isinstance(mask, np.ndarray) else open_image(mask)
+    values, indices = _numbered(_labels_of(image))
+    step = trace.slice_step(image.grid)
+    vois: list[Voi] = []
+    for index, reversed_box in enumerate(ndimage.find_objects(indices.T)):  # transposed, to run in memory order
+        value = int(values[index])
+        if reversed_box and label in (None, value):
+            box = reversed_box[::-1]
+            curves = trace.traced(indices[box] == index + 1, box, image.grid)
+            vois.append(Voi(curves, f"label_{value}", _color_of(value), slice_step=step))
+    if label is not None and not vois:
+        raise OptionError(f"{image.name}: it has no label {label!r}. Leave out {option('label')} to trace them all.")
+    return vois
+
+
+def _labels_of(image: Image) -> Array:
     if image.volume_count > 1 or image.dtype.kind not in "iuf":
         raise OptionError(f"{image.name}: a mask is one volume of whole numbers. Give a 2D or 3D label image.")
     (stored,) = image.volumes()
     labels = image.scaling.apply(stored)
     if labels.dtype.kind == "f" and not ((labels == np.round(labels)) & np.isfinite(labels)).all():
         raise OptionError(f"{image.name}: a mask holds whole numbers, and this image does not. Threshold it first.")
-    if labels.min() >= 0 and labels.max() < 2**16:
-        values = np.arange(1, 2**16)
-        indices = labels if labels.dtype.kind != "f" else labels.astype(np.uint16)
-    else:
-        values = np.unique(labels[labels != 0])
-        indices = np.where(labels != 0, np.searchsorted(values, labels) + 1, 0)
-    vois: list[Voi] = []
-    for index, box in enumerate(ndimage.find_objects(indices.T)):  # transposed, to run in memory order
-        if box and label in (None, values[index]):
-            curves = trace.traced(indices[box[::-1]] == index + 1, box[::-1], image.grid)
-            name = f"label_{int(values[index])}"
-            vois.append(Voi(curves, name, _distinct_color(len(vois)), slice_step=trace.slice_step(image.grid)))
-    if label is not None and not vois:
-        raise OptionError(f"{image.name}: it has no label {label!r}. Leave out {option('label')} to trace them all.")
-    return vois
+    return labels
 
 
-def filler(image: Image, fill_gaps: bool, rule: FillRule | None, mipav_flip: bool) -> Filler:
-    if choice("fill rule", rule, FillRule) == "even-odd":
-        return partial(fill.filled, grid=image.grid, fill_gaps=fill_gaps)
-    shift = image.mipav_frame(mipav_flip).to_voxels().inv().apply_vectors([_MIPAV_TESTS_AT, _MIPAV_TESTS_AT, 0])
-    grid = image.grid.moved(TransMatrix.from_params(translate=shift))
-    return partial(fill.filled, grid=grid, fill_gaps=fill_gaps, holes=False)
+def _numbered(labels: Array) -> tuple[Array, Array]:
+    """Rising values, and each voxel's place among them, counted from 1. The background stays 0."""
+    if labels.min() >= 0 and labels.max() < _MOST_DIRECT_LABELS:
+        return np.arange(1, _MOST_DIRECT_LABELS), labels.astype(np.uint16) if labels.dtype.kind == "f" else labels
+    values = np.unique(labels[labels != 0])
+    return values, np.where(labels != 0, np.searchsorted(values, labels) + 1, 0)
 
 
-def mask_image(vois: Sequence[Voi], image: Image, values: Sequence[int], fill_voi: Filler) -> Image:
-    dtype = np.result_type(*(np.min_scalar_type(value) for value in (min(values, default=0), max(values, default=0))))
-    require_memory(2 * math.prod(image.grid.shape) * dtype.itemsize, f"{image.name}: a mask", "Choose a coarser grid.")
-    report_outside(vois, image.grid, "the mask holds only what is inside")
-
-    def volumes() -> Iterator[Array]:
-        labels = np.zeros(image.grid.shape, dtype, order="F")
-        overlapping = []
-        for value, voi in zip(values, vois, strict=True):
-            regions = [(labels[box], inside) for box, inside in fill_voi(placed_on(voi, image))]
-            marks = [fill.touched(curve, image.grid) for curve in voi.curves if curve.kind != "contour"]
-            if not any(inside.any() for _, inside in regions) and not any(len(mark[0]) for mark in marks):
-                warn(f"VOI {voi.name!r} covers no voxel centre of {image.name}, so the mask does not show it.")
-            if sum(_painted(part, inside, value) for part, inside in regions):
-                overlapping.append(repr(voi.name))
-            for mark in marks:
-                labels[mark] = value
-        if overlapping:
-            warn(f"these VOIs cover parts of earlier ones, and take those voxels: {', '.join(overlapping)}.")
-        yield labels
-
-    return mask_on(image, volumes, dtype)
-
-
-def _painted(labels: Array, inside: Array, value: int) -> bool:
-    """Whether it covered another label. In pieces that stay in the cache, and by arithmetic, which vectorises."""
-    covers = False
-    for box in boxes(labels.shape, slab_shape(labels.shape, _CACHED_VOXELS)):
-        part = labels[box]
-        chosen = inside[box].view(np.uint8).astype(labels.dtype, copy=False)
-        under = part * chosen
-        covers = covers or bool(((under != 0) & (under != value)).any())
-        part += chosen * labels.dtype.type(value) - under
-    return covers
-
-
-def label_values(vois: Sequence[Voi]) -> list[int]:
-    named = [int(match[1]) for voi in vois if (match := _LABEL_NAME.fullmatch(voi.name))]
-    fits = named and ((min(named) > 0 and max(named) < 2**64) or max(map(abs, named)) < 2**31)
-    return named if fits and len(set(named)) == len(vois) else list(range(1, len(vois) + 1))
-
-
-def _distinct_color(index: int) -> tuple[int, int, int]:
-    red, green, blue = (round(255 * share) for share in colorsys.hsv_to_rgb(index * _GOLDEN_TURN % 1, 0.9, 1))
+def _color_of(label: int) -> tuple[int, int, int]:
+    """Label 1 is red, and each next one lies a golden angle on in hue, so that neighbours differ."""
+    hue = (label - 1) * _GOLDEN_TURN % 1
+    red, green, blue = (round(255 * share) for share in colorsys.hsv_to_rgb(hue, 0.9, 1))
     return red, green, blue

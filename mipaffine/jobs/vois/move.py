@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mipaffine._support.choices import ParameterSpace, PointSpace
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import GridLike, PathLike
+from mipaffine._support.types import Array, GridLike, PathLike
 from mipaffine.errors import MissingImageError, OptionError, option, warn
 from mipaffine.formats.images.registry import ImageLike
 from mipaffine.formats.vois.registry import RegionLike, prepare_vois
@@ -19,7 +19,7 @@ from mipaffine.jobs.transforms.building import Cargo, build_chain, chain_ends
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.jobs.transforms.placement import place, shared_series
 from mipaffine.jobs.transforms.reading import TransformLike, read_steps
-from mipaffine.jobs.vois.io import drawn_image, load_vois, placed_on, voi_file_at
+from mipaffine.jobs.vois.io import checked_space, drawn_image, image_under, load_vois, placed_on, voi_file_at
 from mipaffine.voi.model import Voi, series_drawn_on
 from mipaffine.voi.slices import report_outside
 from mipaffine.warps.warp import Warp
@@ -111,6 +111,7 @@ def transform_voi_file(
     grid = GridOptions.from_keywords(keywords)
     options = CompanionOptions.from_keywords(keywords)
     inputs = InputOptions.from_keywords(keywords)
+    to_space = checked_space(to_space)
     own_series, like = shared_series(inputs.series, image, grid.like)
     source = drawn_image(image, own_series, [path])
     vois = load_vois(path, source, points_space=inputs.points_space, mipav_flip=parameters.mipav_flip)
@@ -122,8 +123,10 @@ def transform_voi_file(
     moved: list[Voi] = []
     grids = []
     each_by_itself = parameters.center == "voi" and bool(vois)
-    for group in [[voi] for voi in vois] if each_by_itself else [vois]:
-        chain, target = _destination(build_chain(from_files, images, parameters, Cargo(group)), grid, inputs)
+    groups = [[voi] for voi in vois] if each_by_itself else [vois]
+    for group in groups:
+        chain = build_chain(from_files, images, parameters, Cargo(group))
+        chain, target = _destination(chain, grid, inputs)
         file = voi_file_at(output, target, to_space, parameters.mipav_flip)
         moved += move_for(group, chain, file, reslice=options.reslice)
         grids.append(target.grid if target else None)
@@ -137,15 +140,15 @@ def transform_voi_file(
         write()
 
 
-def reslice_voi(voi: Voi, image: ImageLike) -> Voi:
+def reslice_voi(voi: Voi, image: ImageLike | Array) -> Voi:
     """Draw a VOI's contours anew in an image's slices, around the voxels that it fills there.
 
     Parameters
     ----------
     voi : Voi
         Its contours may lie at any angle to the slices.
-    image : path, nibabel image or SimpleITK image
-        Only its grid is used.
+    image : path, nibabel image, SimpleITK image or ndarray
+        Only its grid is used. An array has voxels of 1 mm, with the first at the origin.
 
     Returns
     -------
@@ -165,8 +168,7 @@ def reslice_voi(voi: Voi, image: ImageLike) -> Voi:
     """
     from mipaffine.voi.trace import resliced
 
-    header = drawn_image(image, None, [voi])
-    assert header
+    header = image_under([voi], image, None)
     voi = placed_on(voi, header)
     if not voi.contours():
         return voi
@@ -179,14 +181,23 @@ def move(vois: Sequence[Voi], chain: Chain, onto: "Image | None" = None) -> list
     chain.require_one("a VOI moves")
     if not chain.has_warp:
         return [voi.transform(with_time(chain.matrices[0], chain.affine.time)) for voi in vois]
+    if onto is None:
+        return [voi.transform(Warp(chain.steps, chain.name)) for voi in vois]
     from mipaffine.jobs.vois.warped import warped_into_slices
 
-    return [
-        warped_into_slices(voi, chain, onto) if onto else voi.transform(Warp(chain.steps, chain.name)) for voi in vois
-    ]
+    return [warped_into_slices(voi, chain, onto) for voi in vois]
 
 
 def move_for(vois: Sequence[Voi], chain: Chain, file: VoiFile, *, reslice: bool) -> list[Voi]:
+    """As `file` can hold them."""
+    moved = _moved_for(vois, chain, file, reslice=reslice)
+    if file.image:
+        return moved
+    # With no image, nothing tells thick slices from skipped ones, so the file must not state a guess.
+    return [new if old.slice_step else replace(new, slice_step=None) for old, new in zip(vois, moved, strict=True)]
+
+
+def _moved_for(vois: Sequence[Voi], chain: Chain, file: VoiFile, *, reslice: bool) -> list[Voi]:
     if not chain.has_warp or not any(voi.contours() for voi in vois):
         return move(vois, chain)
     if not reslice and not file.only_in_slices:
@@ -208,17 +219,21 @@ def writer_for(
         image = file.require_image("reslicing draws contours in an image's slices")
         vois = [reslice_voi(voi, image) for voi in vois]
     write = prepare_vois(vois, file, force=force)
-    if file.refers_to_series and file.image and file.image.dicom and chain.moves:
-        unmoved = {uid for voi in vois for uid in series_drawn_on(voi)}
-        if chain.images.moving and chain.images.moving.dicom:
-            unmoved.add(chain.images.moving.dicom.uid)
-        if file.image.dicom.uid in unmoved:
-            warn(
-                f"{file.path}: the contours have moved, but they refer to the unmoved series {file.image.name}, and "
-                "other programs will show them on it. For a series that moves with them, use resample "
-                f"{option('to', 'dicom')} {option('voi')}."
-            )
+    if file.refers_to_series and file.image and chain.moves:
+        _report_unmoved_series(vois, file, file.image, chain.images.moving)
     return write
+
+
+def _report_unmoved_series(vois: Sequence[Voi], file: VoiFile, image: "Image", moving: "Image | None") -> None:
+    unmoved = {uid for voi in vois for uid in series_drawn_on(voi)}
+    if moving and moving.dicom:
+        unmoved.add(moving.dicom.uid)
+    if image.dicom and image.dicom.uid in unmoved:
+        warn(
+            f"{file.path}: the contours have moved, but they refer to the unmoved series {image.name}, and "
+            "other programs will show them on it. For a series that moves with them, use resample "
+            f"{option('to', 'dicom')} {option('voi')}."
+        )
 
 
 def _destination(chain: Chain, grid: GridOptions, inputs: InputOptions) -> tuple[Chain, "Image | None"]:

@@ -108,6 +108,47 @@ def test_contour_stored_twice_does_not_silently_erase_its_slice(tmp_path):
     assert_image(output, TARGET_MASK, GRID)
 
 
+LEFT, RIGHT = ((1, 9), (1, 9)), ((6, 14), (5, 13))
+CROSSINGS = {
+    "two": ([LEFT, RIGHT], lambda left, right: left | right),
+    "a hole in one": ([((2, 8), (3, 7)), LEFT, RIGHT], lambda hole, left, right: left & ~hole | right),
+    "a hole in both": ([LEFT, ((7, 8), (6, 8)), RIGHT], lambda left, hole, right: (left | right) & ~hole),
+    "two holes and an island": (
+        [((0, 16), (0, 14)), LEFT, RIGHT, ((2, 4), (2, 5))],
+        lambda body, left, right, island: body & ~(left | right) | island,
+    ),
+}
+
+
+@pytest.mark.parametrize(("bounds", "combined"), CROSSINGS.values(), ids=CROSSINGS)
+def test_crossing_contours_unite_unless_their_type_is_xor(tmp_path, bounds, combined):
+    """Only CLOSEDPLANAR_XOR says that overlaps cancel (C.8.8.6.3). The slice above has a plain hole."""
+    bounds = [(*each, 2) for each in bounds] + [(*LEFT, 3), ((3, 5), (2, 7), 3)]
+    structures = structure_set({"PTV": [outline(GRID, *each) for each in bounds]}, SLICES)
+    *parts, outer, hole = (block(SHAPE, columns, rows, (k, k + 1)) > 0 for columns, rows, k in bounds)
+    ct = planning_ct(tmp_path)
+    expected = combined(*parts) | outer & ~hole
+    assert_image(masked(structures, tmp_path, image=ct), expected, GRID)
+    assert ma.load_voi(tmp_path / "rs.dcm", ct).volume == pytest.approx(12 * expected.sum())
+    for contour in structures.ROIContourSequence[0].ContourSequence:
+        contour.ContourGeometricType = "CLOSEDPLANAR_XOR"
+    assert_image(masked(structures, tmp_path, "--force", image=ct), np.logical_xor.reduce([*parts, outer, hole]), GRID)
+
+
+def test_hole_that_juts_out_by_rounding_stays_a_hole(tmp_path):
+    notch = outline(GRID, (0.995, 4), (3, 6), 2)
+    output = masked(structure_set({"PTV": [outline(GRID, *LEFT, 2), notch]}, SLICES), tmp_path)
+    assert_image(output, block(SHAPE, *LEFT, (2, 3)) - block(SHAPE, (1, 4), (3, 6), (2, 3)), GRID)
+
+
+def test_keyhole_survives_a_crossing(tmp_path):
+    outer, hole = outline(GRID, *LEFT, 2), outline(GRID, (3, 5), (2, 4), 2)
+    keyhole = np.vstack([outer, outer[:1], hole[:1], hole[::-1]])
+    output = masked(structure_set({"PTV": [keyhole, outline(GRID, *RIGHT, 2)]}, SLICES), tmp_path)
+    expected = block(SHAPE, *LEFT, (2, 3)) - block(SHAPE, (3, 5), (2, 4), (2, 3)) | block(SHAPE, *RIGHT, (2, 3))
+    assert_image(output, expected, GRID)
+
+
 # Choosing ROIs
 
 
