@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mipaffine.errors import MipaffineError
 from mipaffine.formats.format import by_ending
-from mipaffine.formats.images import FORMATS, METAIMAGE, MIPAV, NRRD, ZARR, ImageFormat
+from mipaffine.formats.images import FORMATS, METAIMAGE, MIPAV, MRTRIX, NRRD, ImageFormat
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.zarr.members import image_members
 from mipaffine.formats.text import decoder
@@ -19,7 +19,7 @@ def input_files(path: Path) -> list[Path]:
     with suppress(MipaffineError, OSError):
         if path.is_dir():
             further = image_members(path)
-        elif row and row is not ZARR and path.is_file():
+        elif row and path.is_file():
             further = _further_files(path, row)
     return list(dict.fromkeys([path, *filter(os.path.lexists, further)]))
 
@@ -45,6 +45,10 @@ def _further_files(path: Path, row: ImageFormat) -> list[Path]:
         from mipaffine.formats.images.metaimage_data import data_files
 
         return [part for part, _ in data_files(path)]
+    if row in MRTRIX:
+        from mipaffine.formats.images.mrtrix.file import open_mrtrix
+
+        return [part for part, _ in open_mrtrix(path).parts]
     if row is MIPAV:
         return _mipav_voxels(path)
     return list(row.members(path)) if row.members else []

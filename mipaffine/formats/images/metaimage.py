@@ -26,6 +26,7 @@ from mipaffine.formats.images.image import Image, Scaling, damaged, grid_of
 from mipaffine.formats.images.metaimage_data import DATA_FILE, check_voxels, data_files, start_of
 from mipaffine.formats.text import decoder
 
+_LONGEST_NAME = 254  # bytes; ITK copies Name into a buffer, unchecked
 _DIRECTION_FIELDS = ("TransformMatrix", "Rotation", "Orientation")
 _STANDARD = """ObjectType ObjectSubType NDims BinaryData BinaryDataByteOrderMSB ElementByteOrderMSB CompressedData
     CompressedDataSize TransformMatrix Rotation Orientation Offset Position Origin CenterOfRotation ElementSpacing
@@ -117,6 +118,8 @@ def _check_counts(fields: dict[str, str], name: str) -> None:
     """ITK takes these on trust, and crashes the process on some."""
     if fields.get("NDims") not in ("1", "2", "3", "4", "5"):
         raise damaged(name, f"its NDims is {fields.get('NDims', 'missing')[:20]}, not 1 to 5")
+    if len(fields.get("Name", "").encode()) > _LONGEST_NAME:
+        raise FormatError(f"{name}: its Name is longer than the limit of {_LONGEST_NAME} bytes. Shorten it.")
     ndim = int(fields["NDims"])
     counts = dict.fromkeys(("DimSize", "Offset", "Position", "Origin", "ElementSpacing", "ElementSize"), ndim)
     counts |= dict.fromkeys(_DIRECTION_FIELDS, ndim**2) | {"ElementNumberOfChannels": 1}

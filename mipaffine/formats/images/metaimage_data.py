@@ -15,8 +15,8 @@ from mipaffine.formats.text import decoder
 DATA_FILE = re.compile(rb"ElementDataFile[ \t]*[=:]?([^\n]*)\n?")
 
 _LONGEST_HEADER = 2**20
-_LIST = re.compile(r"LIST(?: +([1-5])[Dd]?)?")
-_NUMBERED_FILES = re.compile(r"([^%]*%0?[0-9]?[diu][^%]*?)((?: +[0-9]{1,6}){0,3})")
+_LIST = re.compile(r"LIST(?: +([0-5])[Dd]?)?")
+_NUMBERED_FILES = re.compile(r"([^%]*%0?[0-9]?[diu][^%]*?)((?: [0-9]{1,6}){0,3})")
 _ZLIB_OR_GZIP = 32 + 15  # zlib's `wbits`
 _BLOCK_BYTES = 2**14  # it inflates to 16 MiB at most
 
@@ -79,7 +79,8 @@ def _sizes(path: Path, text: bytes) -> list[int]:
 def _listed_names(path: Path, value: str, lines: bytes, sizes: list[int]) -> list[str]:
     """After `LIST 2D`, each file holds two axes; after `LIST`, all but the last."""
     match = _LIST.fullmatch(value)
-    axes = int(match[1]) if match and match[1] else len(sizes) - 1
+    stated = int(match[1] or 0) if match else 0
+    axes = stated or len(sizes) - 1
     if match is None or not 0 < axes < len(sizes):
         raise FormatError(
             f"{path}: its ElementDataFile, {value[:60]!r}, does not divide {len(sizes)} axes among files. "
@@ -96,18 +97,18 @@ def _listed_names(path: Path, value: str, lines: bytes, sizes: list[int]) -> lis
 
 def _numbered_names(path: Path, value: str, count: int) -> list[str]:
     """One for each slice. What the header leaves out of first, last and step is as ITK has it."""
-    match = _NUMBERED_FILES.fullmatch(value)
+    match = None if "  " in value or "\t" in value else _NUMBERED_FILES.fullmatch(value)  # ITK crashes on two spaces
     given = [int(word) for word in match[2].split()] if match else []
     first = given[0] if given else 1
     last = given[1] if len(given) > 1 else first + count - 1
     step = 1
     if len(given) > 1:
         step = given[2] if len(given) > 2 else (last - first) // count
-    is_split_name = match is not None and " " in match[1] and len(given) < 3
+    is_split_name = match is not None and " " in match[1] and len(given) < 3  # ITK takes its second word for a number
     if match is None or is_split_name or step < 1 or len(range(first, last + 1, step)) < count:
         raise FormatError(
             f"{path}: its ElementDataFile, {value[:60]!r}, does not number a file for each of {count} slices. "
-            f"Give a pattern with the first number, the last and the step, as in s%03d.raw 1 {count} 1."
+            f"Give a pattern, the first number, the last and the step, one space apart, as in s%03d.raw 1 {count} 1."
         )
     return [match[1] % number for number in range(first, last + 1, step)[:count]]
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from mipaffine.errors import OptionError, OutputExistsError, option
+from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, collecting_warnings, option
 from mipaffine.formats.file_identity import FileIndex, is_among
 from mipaffine.formats.gradients import tables_of
 from mipaffine.formats.images.image import Image
@@ -17,6 +18,7 @@ from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.jobs.files.companions import moved_voi_path
 from mipaffine.jobs.files.outputs import output_at
 from mipaffine.jobs.options import FLAGS, CompanionOptions, OutputOptions
+from mipaffine.jobs.transforms.habits import ants_run
 from mipaffine.jobs.transforms.reading import PREFIXES, listed_steps
 
 _IN_TURN = "Choose another name, or run two manifests in turn."
@@ -169,11 +171,17 @@ class _Writes:
 
 
 def _files_of_step(step: object) -> list[Path]:
-    """Of `[inv:][FORMAT:]FILE`. The step is not opened, since another job may be about to write it."""
+    """Of `[inv:][FORMAT:]FILE` or `ants:PREFIX`. It is not opened, since another job may be about to write it."""
     if isinstance(step, os.PathLike):
         return [Path(step)]
     if not isinstance(step, str):
         return []
+    prefixes = []
     while ":" in step and step.partition(":")[0].lower() in ("inv", *PREFIXES):
-        step = step.partition(":")[2]
-    return [Path(os.path.expanduser(step))]  # noqa: PTH111 (pathlib's raises for an unknown user)
+        prefix, _, step = step.partition(":")
+        prefixes.append(prefix.lower())
+    files = [Path(os.path.expanduser(step))]  # noqa: PTH111 (pathlib's raises for an unknown user)
+    if {"ants", "itk"} & {*prefixes} and not os.path.isfile(files[0]):  # noqa: PTH113
+        with suppress(MipaffineError), collecting_warnings():  # reading the step reports its faults
+            files = [each.path for each in ants_run(step, prefixes.count("inv") % 2 == 1)] or files
+    return files

@@ -161,3 +161,38 @@ def test_info(run):
     assert "dwi.bvec" in run("info", "dwi.nii.gz").stdout
     assert "2000" in run("info", "dwi.bval").stdout
     assert "15" in run("info", "dwi.bvec").stdout
+
+
+@pytest.mark.parametrize(
+    ("stem", "table", "applies"),
+    [
+        ("data", "bvecs", True),
+        ("dmri", "bvecs.txt", True),
+        ("eddy", "eddy.eddy_rotated_bvecs", True),
+        ("sub-1/ses-2/dwi/sub-1_ses-2_dwi", "dwi.bvec", True),
+        ("sub-1/dwi/sub-1_acq-a_run-1_dwi", "sub-1/dwi/sub-1_acq-a_dwi.bvec", True),
+        ("sub-1/dwi/sub-1_acq-a_dwi", "acq-b_dwi.bvec", False),
+        ("sub-1/func/sub-1_bold", "dwi.bvec", False),
+        ("eddy", "other.eddy_rotated_bvecs", False),
+    ],
+)
+def test_a_table_under_another_name_is_pointed_out(run, stem, table, applies):
+    Path(stem).parent.mkdir(parents=True, exist_ok=True)
+    simulate(stem=stem)
+    Path(f"{stem}.bvec").rename(table)
+    Path(f"{stem}.bval").rename("b_values")
+    job = ("resample", f"{stem}.nii.gz", "out.nii.gz", "--force")
+    for flags in (("-t", "ras:turn.txt"), ("--orientation", "PSL")):
+        said = run(*job, *flags).stderr
+        assert all(word in said for word in (table, "--bvec", "--bval")) if applies else not said
+    assert not Path("out.bvec").exists()
+    for flags in (("--translate", "1,0,0"), ("--spacing", "3"), ("-t", "ras:turn.txt", "--no-gradients")):
+        assert not run(*job, *flags).stderr
+    assert "Warning" not in run(*job, "-t", "ras:turn.txt", "--bvec", table, "--bval", "b_values").stderr
+
+
+@pytest.mark.parametrize("shape", [(9, 9, 9), (9, 9, 9, 4)])
+def test_other_images_in_a_bedpostx_folder_get_no_warning(run, shape):
+    np.savetxt("bvecs", IN_RAS.T)
+    saved(nifti(np.ones(shape, "f4")), "other.nii")
+    assert not run("resample", "other.nii", "out.nii", "--rotate", "0,0,9").stderr
