@@ -1,0 +1,220 @@
+"""Closed forms for the side roads, where a swapped order, sign or image would otherwise go unnoticed."""
+
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from helpers import LPS, assert_same_push, nifti, noise, oblique_affine, saved, voxels, world_of
+from nibabel.affines import apply_affine, from_matvec
+from scipy.spatial.transform import Rotation
+from warp_inputs import WARPS, centred, itk_field
+
+import mipaffine as ma
+from mipaffine.geometry.grid import Grid
+from mipaffine.jobs.transforms import cropping
+from mipaffine.warps.warp import steps_of
+
+PUSH = ma.TransMatrix.from_params((1.5, -2, 0.25), (5, 10, 15), zoom=(1.1, 0.9, 1))
+POINTS = np.array([[3.0, -5, 7], [-4, 2, 1], [0, 6, -2], [5, 5, 5]])
+
+
+def scaled_voxels(image):
+    """FSL's frame, by its definition."""
+    scaled = np.diag([*image.header.get_zooms()[:3], 1])
+    if np.linalg.det(image.affine) > 0:
+        scaled[0] = -scaled[0, 0], 0, 0, scaled[0, 0] * (image.shape[0] - 1)
+    return scaled @ np.linalg.inv(image.affine)
+
+
+def write_elastix(name, *entries):
+    common = ["FixedImageDimension 3", "MovingImageDimension 3", 'UseDirectionCosines "true"']
+    Path(name).write_text("".join(f"({entry})\n" for entry in (*entries, *common)))
+
+
+def numbers(values):
+    return " ".join(map(repr, np.ravel(values).tolist()))
+
+
+def test_a_matrix_on_the_left_acts_last():
+    in_time = ma.SpaceTimeAffine(ma.TransMatrix.from_params((1, 2, 3)))
+    assert_same_push((PUSH @ in_time).matrix, PUSH.array @ from_matvec(np.eye(3), (1, 2, 3)), 1e-9)
+
+
+def test_a_fit_s_rms_is_in_mm():
+    square = np.array([[1, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0.0]])
+    assert ma.fit_landmarks(10 * square, 13 * square).rms == pytest.approx(3 * np.sqrt(2))
+
+
+def test_a_mirror_is_fitted_only_to_landmarks_that_have_depth():
+    mirror = np.diag([-1, 1, 1.0])
+    assert ma.fit_landmarks(POINTS, POINTS @ mirror, allow_mirror=True).matrix.det() == pytest.approx(-1)
+    for angles in ((0, 0, 0), (10, 70, -40), (-50, 20, 130)):
+        flat = Rotation.from_euler("xyz", angles, degrees=True).apply(POINTS * (1, 1, 0))
+        assert ma.fit_landmarks(flat, flat @ mirror, allow_mirror=True).matrix.det() == pytest.approx(1)
+
+
+def test_obliquity_is_the_largest_angle_in_any_orientation():
+    for spacing in ((1, 2, 3), (-1, -2, 3)):
+        grid = Grid((4, 5, 6), ma.TransMatrix(oblique_affine(spacing, (0, 0, 20))))
+        assert grid.obliquity == pytest.approx(20)
+
+
+def test_grids_match_to_a_share_of_a_voxel():
+    coarse = Grid((4, 5, 6), ma.TransMatrix(np.diag([10, 10, 10, 1])))
+    assert coarse.matches(coarse.moved(ma.TransMatrix.from_params((0.4, 0, 0))))
+    assert not coarse.matches(coarse.moved(ma.TransMatrix.from_params((0.6, 0, 0))))
+
+
+def test_fsl_scales_by_pixdim_along_the_voxel_axes(run):
+    image = nifti(noise((6, 7, 8)), oblique_affine())
+    image.header["pixdim"][1:4] = 1, 2, 3
+    image.header["qform_code"] = 0
+    image = nib.Nifti1Image(image.dataobj, None, image.header)
+    reference = centred((5, 6, 7), (2, 2, 2))
+    stated = nib.load(saved(image, Path("in.nii")))
+    assert stated.header.get_zooms() == (1, 2, 3)
+    np.savetxt("flirt.mat", scaled_voxels(reference) @ PUSH.array @ np.linalg.inv(scaled_voxels(stated)))
+    assert_same_push(ma.load_transform("flirt.mat", "fsl", "in.nii", reference), PUSH, 1e-4)
+
+
+def test_mcflirt_s_rows_act_between_the_two_images_frames(run):
+    series = nifti(noise((6, 7, 8, 2)), oblique_affine())
+    reference = nifti(noise((9, 5, 4)), oblique_affine((2, 2, 3), (0, 5, 0)))
+    np.savetxt("bold.par", [[0, 0, 0, 1, -2, 3]] * 2)
+    shift = from_matvec(np.eye(3), (1, -2, 3))
+    for given, end in ((reference, reference), (None, series)):
+        expected = np.linalg.inv(scaled_voxels(end)) @ shift @ scaled_voxels(series)
+        assert_same_push(ma.load_transforms("bold.par", "mcflirt", series, given)[1], expected, 1e-4)
+
+
+def test_register_dat_states_the_moving_image_s_pixel_and_slice(run):
+    moving = nifti(noise((6, 7, 8)), np.diag([1.5, 2, 4, 1]))
+    ma.save_transform(PUSH, "register.dat", "tkreg", moving, centred((5, 6, 7)))
+    assert np.loadtxt("register.dat", skiprows=1, max_rows=2).tolist() == [1.5, 4]
+
+
+def test_elastix_s_grid_starts_at_its_index(run):
+    axes = Rotation.from_euler("xyz", (10, 20, 30), degrees=True).as_matrix()
+    grid = ["Size 4 5 6", "Index 2 -1 3", "Spacing 1 2 3", "Origin -4 -3 -9", f"Direction {numbers(axes.T)}"]
+    write_elastix(
+        "t.txt", 'Transform "TranslationTransform"', "NumberOfParameters 3", "TransformParameters 0 0 0", *grid
+    )
+    expected = LPS @ from_matvec(axes * (1, 2, 3), (-4, -3, -9)) @ (2, -1, 3, 1)
+    np.testing.assert_allclose(ma.resample(centred((40, 40, 40)), "t.txt").affine[:, 3], expected, atol=1e-4)
+
+
+def test_gradients_follow_the_matrix_that_an_elastix_spline_is_added_to(run):
+    turn = Rotation.from_euler("z", 30, degrees=True).as_matrix()
+    affine = ['Transform "AffineTransform"', "NumberOfParameters 12", f"TransformParameters {numbers(turn)} 0 0 0"]
+    write_elastix("0.txt", *affine, "CenterOfRotationPoint 0 0 0")
+    spline = ['Transform "BSplineTransform"', "NumberOfParameters 648", f"TransformParameters {numbers(np.zeros(648))}"]
+    knots = ["GridSize 6 6 6", "GridIndex 0 0 0", "GridSpacing 40 40 40", "GridOrigin -100 -100 -100"]
+    write_elastix(
+        "1.txt", *spline, *knots, 'InitialTransformParametersFileName "0.txt"', 'HowToCombineTransforms "Add"'
+    )
+    assert_same_push(steps_of(ma.load_warp("1.txt")).linear.matrices[0], from_matvec(turn.T), 1e-6)
+
+
+def test_gradients_follow_the_matrix_inside_fnirt_s_coefficients():
+    """It is FLIRT's, in the sform."""
+    moving, fixed = (nib.load(WARPS / name) for name in ("moving.nii.gz", "fixed.nii.gz"))
+    files = (path for path in sorted(WARPS.rglob("*.nii.gz")) if nib.load(path).header["intent_code"] == 2007)
+    path = next(path for path in files if not np.allclose(nib.load(path).header.get_sform(), np.eye(4)))
+    expected = np.linalg.inv(scaled_voxels(fixed)) @ nib.load(path).header.get_sform() @ scaled_voxels(moving)
+    assert_same_push(steps_of(ma.load_warp(path, "fsl", moving, fixed)).linear.matrices[0], expected, 1e-3)
+
+
+def test_a_warp_s_local_push_is_that_of_the_matrix_that_it_holds(tmp_path):
+    warp = ma.load_warp(itk_field(tmp_path / "field.nii", lambda points: PUSH.inv().apply(points)))
+    bent = ma.load_warp(itk_field(tmp_path / "bent.nii"))
+    np.testing.assert_allclose(steps_of(warp).push_jacobians(POINTS)[..., 2], PUSH.array[:3, :3], atol=1e-3)
+    columns = [(bent.apply(POINTS + step) - bent.apply(POINTS - step)) / 0.05 for step in 0.025 * np.eye(3)]
+    np.testing.assert_allclose(steps_of(bent).push_jacobians(POINTS), np.transpose(columns, (2, 0, 1)), atol=0.01)
+
+
+def test_the_inverse_crosses_a_gap_in_a_field_of_positions(run):
+    grid = centred((20, 22, 18), (3, 3, 3.5))
+    positions = PUSH.inv().apply(world_of(grid)).astype("f4")
+    positions[8:12, 9:13, 7:11] = np.nan
+    warp = ma.load_warp(saved(nifti(positions, grid.affine), Path("field.nii")), "mrtrix")
+    beside_the_gap = apply_affine(grid.affine, [[6.5, 10, 9], [12.5, 11, 8], [9, 7.2, 9], [10, 11, 11.3]])
+    np.testing.assert_allclose(warp.apply(PUSH.inv().apply(beside_the_gap)), beside_the_gap, atol=1e-3)
+
+
+def test_the_log_jacobian_of_a_mirror_is_that_of_its_size(run):
+    nib.save(centred((4, 5, 6)), "in.nii")
+    said = run("warp", "jacobian", "log.nii", "--zoom", "-2,1,1", "--moving", "in.nii", "--like", "in.nii", "--log")
+    assert "folds" not in said.stderr
+    np.testing.assert_allclose(voxels(Path("log.nii")), np.log(0.5), atol=1e-5)
+
+
+@pytest.mark.parametrize("with_warp", [False, True])
+def test_two_pictures_at_other_depths_meet_in_their_plane(tmp_path, with_warp):
+    """Coronal ones, so that the shift between their planes is along y, which the matrix scales."""
+    values = noise((12, 14))
+    axes = np.array([[1, 0, 0], [0, 0, 1], [0, 1, 0.0]])
+    picture = nifti(values, from_matvec(axes, (-6, 3, -7)))
+    reference = nifti(values, from_matvec(axes, (-6, -4, -7)))
+    chain = [ma.TransMatrix.from_params((2, 0, 0), zoom=(1, 2, 1))]
+    if with_warp:
+        chain.append(itk_field(tmp_path / "still.nii", lambda points: points))
+    np.testing.assert_allclose(voxels(ma.resample(picture, chain, like=reference))[2:], values[:-2], atol=1e-3)
+
+
+def test_a_2d_mtx_leaves_the_slices_of_a_volume(run):
+    image = nifti(noise((6, 8, 5)), np.diag([1, -1.5, 4, 1]))
+    settings = ma.MtxSettings(spacing=(0.5, 0.75, 1), shape=(12, 16, 1))
+    ma.write_mtx([ma.MtxEntry(ma.TransMatrix.identity(2), settings)], "flat.mtx")
+    result = ma.resample(image, "flat.mtx")
+    assert (result.shape, result.header.get_zooms()) == ((12, 16, 5), (0.5, 0.75, 4))
+
+
+def test_a_mask_s_box_is_found_across_slabs(monkeypatch):
+    monkeypatch.setattr(cropping, "_SLAB_VOXELS", 100)
+    mask = np.zeros((9, 8, 7), np.uint8)
+    mask[2:4, 5, 3:6] = 1
+    result = ma.resample(nifti(mask), crop=nifti(mask))
+    assert (result.shape, result.affine[:3, 3].tolist()) == ((2, 1, 3), [2, 5, 3])
+
+
+def test_voxel_points_that_give_a_box_count_on_the_reference(run):
+    reference = nifti(noise((9, 8, 7)), np.diag([2, 2, 2, 1]))
+    Path("box.csv").write_text("x,y,z\n1,2,3\n4,3,3\n")
+    result = ma.resample(nifti(noise((20, 20, 20))), like=reference, crop="box.csv", points_space="voxel")
+    assert (result.shape, result.affine[:3, 3].tolist()) == ((4, 2, 1), [2, 4, 6])
+
+
+def test_under_inv_a_missing_image_is_named_by_the_chain_s_end(run):
+    np.savetxt("flirt.mat", np.eye(4))
+    nib.save(centred((4, 5, 6)), "in.nii")
+    assert "--reference" in run("matrix", "show", "inv:fsl:flirt.mat", "--moving", "in.nii", status=1).stderr
+    in_chain = run("matrix", "show", "inv:fsl:flirt.mat", "ras:flirt.mat", "--moving", "in.nii", status=1)
+    assert "--between" in in_chain.stderr
+
+
+@pytest.mark.usefixtures("_in_examples")
+def test_parameters_after_a_file_keep_the_grid_that_it_records():
+    assert ma.resample("moving.nii.gz", "reg.lta", translate=(1, 0, 0)).shape == nib.load("fixed.nii.gz").shape
+
+
+@pytest.mark.parametrize("first_is_inverted", [False, True])
+def test_two_fsl_fields_meet_on_the_grid_of_the_one_that_faces_the_middle(run, first_is_inverted):
+    """The second is inverted, so its own grid is the middle one. Under inv:, the first faces the other way."""
+    a, b, c = (
+        centred((12, 13, 11), (4, 4, 4)),
+        centred((20, 18, 22), (-4, 4, 4), (0, 0, 9)),
+        centred((9, 8, 14), (3, 3, 3)),
+    )
+
+    def write_field(name, moving, reference, push):
+        to_moving = scaled_voxels(moving) @ push.inv().array
+        vectors = apply_affine(to_moving, world_of(reference)) - apply_affine(
+            scaled_voxels(reference), world_of(reference)
+        )
+        return f"fsl:{saved(nifti(vectors.astype('f4'), reference.affine), name)}"
+
+    first = f"inv:{write_field('1.nii', b, a, PUSH.inv())}" if first_is_inverted else write_field("1.nii", a, b, PUSH)
+    second = f"inv:{write_field('2.nii', c, b, ma.TransMatrix.from_params((1, 2, 3)))}"
+    moved = ma.load_warp([first, second], moving=a, reference=c).apply(POINTS)
+    np.testing.assert_allclose(moved, PUSH.apply(POINTS) - (1, 2, 3), atol=1e-3)
