@@ -1,25 +1,14 @@
-"""A hint for a wrong keyword."""
+"""Check the keywords of a public function."""
 
 import functools
 import inspect
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar, get_overloads
 
+from mipaffine._support.keyword_hints import hint_for
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-# Words for one thing, ours and other tools'.
-_SYNONYMS = (
-    "interp order interpolation interpolator kernel",
-    "like reference over ref fixed target",
-    "fill cval fill_value",
-    "transform matrix affine",
-    "moving image source",
-    "spacing voxel_size",
-    "zoom scale",
-    "format fmt",
-    "force overwrite",
-)
 
 
 def suggesting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -38,7 +27,7 @@ def suggesting(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         for name in keywords:
             if name not in known:
                 problem = f"{function.__name__}() got an unexpected keyword argument {name!r}."
-                raise TypeError(problem + _hint(name, known))
+                raise TypeError(f"{problem} {hint_for(name, known)}".rstrip())
         return function(*arguments, **keywords)
 
     if overloads:
@@ -46,15 +35,3 @@ def suggesting(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         checked.__annotations__ = declared.__annotations__ | {"return": returns}
         vars(checked)["__signature__"] = inspect.signature(declared).replace(return_annotation=returns)
     return checked
-
-
-def _hint(name: str, known: tuple[str, ...]) -> str:
-    import difflib
-
-    synonyms = [word for words in map(str.split, _SYNONYMS) if name in words for word in words if word in known]
-    close = synonyms or difflib.get_close_matches(name, known, 1)
-    if close:
-        return f" Did you mean {close[0]!r}?"
-    if name == "output" and "interp" in known:
-        return " To write a file, use resample_file."
-    return f" To give it for all rows, use defaults={{{name!r}: ...}}." if "defaults" in known else ""
