@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from enum import StrEnum
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -14,6 +14,7 @@ from mipaffine._support.types import Array, Floats
 from mipaffine.errors import MatrixError, NonFiniteMatrixError, ProjectiveMatrixError, SingularMatrixError
 from mipaffine.geometry import factors
 from mipaffine.geometry.decomposition import Parameters, decompose
+from mipaffine.geometry.mipav_names import no_such_attribute
 
 # Tools that compute in float32 write last rows such as 0 0 0 0.99999994.
 _LAST_ROW_TOLERANCE = 1e-6
@@ -48,6 +49,7 @@ class TransMatrix:
 
     As a transform, it takes a point of the moving image to the reference, in world RAS millimetres. In `b @ a`, `a`
     acts first. Methods such as `rotate` multiply on the right as in MIPAV, so the last one written acts first.
+    Unlike MIPAV's, they return a new matrix, so keep the result: `m = m.rotate(0, 0, 90)`.
 
     Parameters
     ----------
@@ -231,7 +233,7 @@ class TransMatrix:
         return self._label
 
     def translate(self, *offset: ArrayLike) -> TransMatrix:
-        """Multiply on the right by a translation.
+        """Return a new matrix: this one times a translation.
 
         Parameters
         ----------
@@ -241,7 +243,7 @@ class TransMatrix:
         Returns
         -------
         TransMatrix
-            The product.
+            The product, in which the new factor acts first. This matrix does not change.
 
         Examples
         --------
@@ -252,7 +254,7 @@ class TransMatrix:
         return self._then(factors.translation(self._parameter("translate", offset)))
 
     def rotate(self, *angles: ArrayLike, degrees: bool = True) -> TransMatrix:
-        """Multiply on the right by the rotation `Rz Ry Rx`, about the origin.
+        """Return a new matrix: this one times the rotation `Rz Ry Rx`, about the origin.
 
         Parameters
         ----------
@@ -264,7 +266,7 @@ class TransMatrix:
         Returns
         -------
         TransMatrix
-            The product.
+            The product, in which the new factor acts first. This matrix does not change.
 
         Examples
         --------
@@ -275,7 +277,7 @@ class TransMatrix:
         return self._then(factors.rotation(self._parameter("rotate", angles), degrees=degrees))
 
     def rotate_axes(self, x_axis: ArrayLike, y_axis: ArrayLike, z_axis: ArrayLike) -> TransMatrix:
-        """Multiply on the right by the matrix whose rows are three axes.
+        """Return a new matrix: this one times the matrix whose rows are three axes.
 
         Parameters
         ----------
@@ -285,7 +287,7 @@ class TransMatrix:
         Returns
         -------
         TransMatrix
-            The product.
+            The product, in which the new factor acts first. This matrix does not change.
 
         Examples
         --------
@@ -299,7 +301,7 @@ class TransMatrix:
         return self._then(factors.homogeneous(rows))
 
     def skew(self, *skew: ArrayLike) -> TransMatrix:
-        """Multiply on the right by MIPAV's shear, `[[1, x, y + x z], [0, 1, z], [0, 0, 1]]`.
+        """Return a new matrix: this one times MIPAV's shear, `[[1, x, y + x z], [0, 1, z], [0, 0, 1]]`.
 
         Parameters
         ----------
@@ -309,7 +311,7 @@ class TransMatrix:
         Returns
         -------
         TransMatrix
-            The product.
+            The product, in which the new factor acts first. This matrix does not change.
 
         Examples
         --------
@@ -320,7 +322,7 @@ class TransMatrix:
         return self._then(factors.skewing(self._parameter("skew", skew)))
 
     def zoom(self, *zoom: ArrayLike) -> TransMatrix:
-        """Multiply on the right by a scaling about the origin.
+        """Return a new matrix: this one times a scaling about the origin.
 
         Parameters
         ----------
@@ -330,7 +332,7 @@ class TransMatrix:
         Returns
         -------
         TransMatrix
-            The product.
+            The product, in which the new factor acts first. This matrix does not change.
 
         Examples
         --------
@@ -341,7 +343,7 @@ class TransMatrix:
         return self._then(factors.scaling(self._parameter("zoom", zoom)))
 
     def about(self, center: ArrayLike) -> TransMatrix:
-        """Make the same motion about another point than the origin.
+        """Return a new matrix: the same motion about another point than the origin.
 
         Parameters
         ----------
@@ -379,7 +381,7 @@ class TransMatrix:
         return float(np.linalg.det(self._array[:-1, :-1]))
 
     def inv(self) -> TransMatrix:
-        """Invert the matrix. A singular one raises `SingularMatrixError`.
+        """Return a new matrix: the inverse. A singular one raises `SingularMatrixError`.
 
         Returns
         -------
@@ -575,6 +577,11 @@ class TransMatrix:
     def __hash__(self) -> int:
         return hash(self._array.tobytes())
 
+    if not TYPE_CHECKING:  # or type checkers would accept any attribute
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise no_such_attribute(self, name)
+
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a TransMatrix is immutable; its methods return new ones")
 
@@ -639,6 +646,11 @@ def _is_far_from_singular(columns: list[list[float]]) -> bool:
 
 def _frozen_affine(values: ArrayLike) -> Floats:
     array = factors.as_floats(values, "a matrix")
+    if array.shape == () and array in (3, 4):  # MIPAV's constructor takes the number of rows
+        raise MatrixError(
+            f"a matrix is made from an array. For the {array:g}x{array:g} identity, "
+            f"use TransMatrix.identity({array - 1:g})."
+        )
     if array.shape not in ((3, 3), (4, 4)):
         raise MatrixError(f"a matrix must be 3x3 (2D) or 4x4 (3D); got shape {array.shape}.")
     if not np.isfinite(array).all():

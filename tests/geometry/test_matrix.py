@@ -147,3 +147,35 @@ def test_named_errors(error, build):
         build()
     assert isinstance(caught.value, ma.MipaffineError)
     assert isinstance(caught.value, ValueError)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("setRotate", "m = m.rotate("),
+        ("setTranslate", "m = m.translate("),
+        ("set_zoom", "m = m.zoom("),
+        ("setSkew", "m = m.skew("),
+        ("setTransform", "from_set_transform("),
+        ("Inverse", "m = m.inv()"),
+        ("Mult", "m = m @ other"),
+        ("transform", "m.apply(points)"),
+    ],
+)
+def test_mipavs_methods_name_ours(theirs, ours):
+    with pytest.raises(AttributeError) as caught:
+        getattr(TransMatrix.identity(), theirs)
+    assert ours in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["nonsense", "__copy__"])
+def test_another_attribute_is_simply_missing(name):
+    with pytest.raises(AttributeError, match=f"^'TransMatrix' object has no attribute '{name}'$"):
+        getattr(TransMatrix.identity(), name)
+
+
+@pytest.mark.parametrize(("rows", "ndim"), [(4, 3), (3, 2)])
+def test_mipavs_constructor_names_the_identity_of_that_size(rows, ndim):
+    with pytest.raises(ma.MatrixError, match=rf"TransMatrix\.identity\({ndim}\)"):
+        TransMatrix(rows)
+    assert TransMatrix.identity(ndim).shape == (rows, rows)
