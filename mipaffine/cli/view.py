@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from mipaffine._support.choices import Overlay
 from mipaffine.cli import flags
 from mipaffine.cli.sections import InSections
+from mipaffine.jobs.pictures import Overlay
 
 
 @click.command(cls=InSections, short_help="Draw an image, with VOIs or over a reference.")
@@ -16,14 +16,27 @@ from mipaffine.cli.sections import InSections
     "-o", "--output", type=flags.FILE, metavar="OUT.png", required=True, help="The picture: .png, .jpg, .pdf or .svg."
 )
 @click.option("--over", type=flags.FILE, metavar="REF", help="Also lay the image over this reference.")
-@flags.word("--overlay", Overlay, "Draw the image's edges on REF, or alternate squares of the two.")
+@flags.word(
+    "--overlay",
+    Overlay,
+    "Draw the image's edges on REF, alternate squares of the two, a colour wash, or the colours of labels. "
+    "auto goes by what the file says that it holds.",
+)
+@click.option(
+    "--window",
+    type=flags.Numbers(2),
+    metavar="LOW,HIGH",
+    help="The values at the ends of the colour map. A wash is transparent below LOW.",
+)
+@click.option("--cmap", metavar="NAME", help="One of Matplotlib's colour maps, such as gray, hot or turbo.")
 @click.option("--voi", type=flags.FILE, multiple=True, metavar="FILE", help="Outline this file's VOIs.")
 @click.option("--at", type=flags.Numbers(3), metavar="X,Y,Z", help="Where the views cross, in world RAS mm.")
 @flags.named("series", "points_space", "mipav_flip", "force")
 def view(images: tuple[Path, ...], output: Path, force: bool, **options: Any) -> None:
     """Draw three views of each IMAGE at true aspect, with the subject's left on the left.
 
-    They cross at the first VOI, or else at the image's centre.
+    A dose, PET or statistical map is a colour wash with a colour bar, and an atlas has its labels' colours. The views
+    cross at the first VOI, or else at a wash's peak, amid the labels, or at the image's centre.
 
     \b
     Example:

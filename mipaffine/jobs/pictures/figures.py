@@ -1,51 +1,40 @@
-"""Cut images along world planes, so that a picture does not depend on how the voxels are stored, and draw them."""
+"""Draw the rows of a picture, and plots of head motion."""
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, fontManager, get_font
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from mipaffine._support.types import Array, Floats
-from mipaffine.errors import OptionError, option, warn
-from mipaffine.formats.images.image import Image, read_region
-from mipaffine.geometry.boxes import boxes
-from mipaffine.geometry.factors import as_floats, homogeneous
-from mipaffine.geometry.grid import Grid
-from mipaffine.geometry.matrix import TransMatrix
+from mipaffine._support.types import Array
+from mipaffine.errors import warn
 from mipaffine.geometry.motion import Motion
-from mipaffine.sampling.engine import choose_engine
-from mipaffine.sampling.kernels import LINEAR, NEAREST
-from mipaffine.sampling.lattice import VoxelMap
-from mipaffine.sampling.sampler import Sampler, channels
-from mipaffine.sampling.windows import Footprints
+from mipaffine.jobs.pictures import Overlay
+from mipaffine.jobs.pictures.palettes import Anatomy, ColourBar, Labels, Palette, Wash, finite_values
+from mipaffine.jobs.pictures.planes import PIXELS, Plane
+from mipaffine.jobs.pictures.rows import PictureRow, Section
+from mipaffine.jobs.pictures.rows import rows_for as rows_for
 from mipaffine.voi import fill
-from mipaffine.voi.model import FARTHEST, Voi
-from mipaffine.voi.slices import drawn_on
-
-PIXELS = 384
-
-_TILE = (128, 128, 1)
-_PLANES = ((1, 2), (0, 2), (0, 1))  # by the axis that a view looks along: the world axes to its right and up
-_FEW_LABELS = 32
-_READ_WHOLE = 2**26  # bytes
+from mipaffine.voi.label_colors import label_color
+from mipaffine.voi.model import Voi
 
 Colour: TypeAlias = tuple[float, float, float]
 
 _SIDES = (("L", "R"), ("P", "A"), ("I", "S"))
 _VIEWS = {(1, 2): "sagittal", (0, 2): "coronal", (0, 1): "axial"}
 _PANEL_INCHES = 3.0
+_KEY_INCHES = 0.8  # for a colour bar, or a list of labels
 _SQUARES = 8
 _MOST_LEGEND_ENTRIES = 20
 _MOST_POINTS_DRAWN = 5000
@@ -53,104 +42,7 @@ _MOST_MARKERS = 60  # volumes, from which on a plot has lines alone
 _EDGE_SIGMA = 2.5  # pixels
 _FLAT_SLOPE = 1e-6  # brightness per pixel, below which a picture has no edges
 _WEAKEST_EDGE = 0.2  # as a share of the strongest
-
-
-@dataclass(frozen=True)
-class Section:
-    """A square plane. Its grid's first axis runs to the right, its second up, and its third is a voxel deep."""
-
-    grid: Grid
-    axes: tuple[int, int]
-    """The world axes that those two follow."""
-    values: Array
-    """Of shape (right, up, colours); NaN outside the image."""
-    under: Array | None = None
-
-
-@dataclass(frozen=True)
-class PictureRow:
-    title: str
-    sections: list[Section]
-    vois: Sequence[Voi]
-
-
-def rows_for(
-    image: Image, title: str, vois: Sequence[Voi] = (), reference: Image | None = None, at: ArrayLike | None = None
-) -> list[PictureRow]:
-    """The image, and if there is a reference, the image over it."""
-    planes = _planes(image.grid, _crossing(image.grid, vois, at))
-    grids = [grid for grid, _ in planes]
-    sections = [Section(*plane, values) for plane, values in zip(planes, _cut(image, grids), strict=True)]
-    row = PictureRow(title, sections, [drawn_on(voi, image.grid) for voi in vois])
-    if reference is None:
-        return [row]
-    if image.grid.ndim == reference.grid.ndim == 2:  # as in resampling, two parallel slices have no depth between them
-        depth = reference.grid.affine.inv().apply(image.grid.center)[2]
-        reference = replace(
-            reference, grid=replace(reference.grid, affine=reference.grid.affine.translate(0, 0, depth))
-        )
-    laid_over = [replace(section, under=under) for section, under in zip(sections, _cut(reference, grids), strict=True)]
-    return [row, PictureRow(f"{title} over {Path(reference.name).name}", laid_over, row.vois)]
-
-
-def _crossing(grid: Grid, vois: Sequence[Voi], at: ArrayLike | None) -> Floats:
-    if at is not None:
-        point = as_floats(at, "at")
-        if point.shape != (3,) or not np.abs(point).max() < FARTHEST:
-            raise OptionError(f"{option('at')} takes three finite numbers, in world RAS mm; got {at!r}.")
-        return point
-    voi = next((voi for voi in vois if voi.curves), None)
-    if voi is None:
-        return grid.center
-    return voi.centroid if voi.contours() else voi.curves[0].points[0]
-
-
-def _planes(grid: Grid, crossing: Floats) -> list[tuple[Grid, tuple[int, int]]]:
-    """Three upright ones, or a single slice's own."""
-    normals = np.eye(3)
-    if 1 in grid.shape:
-        flat = 2 - grid.shape[::-1].index(1)
-        normal = np.cross(*np.delete(np.asarray(grid.affine)[:3, :3], flat, axis=1).T)
-        normals = normal[None] / np.linalg.norm(normal)
-        crossing = grid.center
-    planes = []
-    corners = grid.corners(0.5)
-    for normal in normals:
-        axes = _PLANES[np.abs(normal).argmax()]
-        right = np.eye(3)[axes[0]] - normal * normal[axes[0]]
-        right /= np.linalg.norm(right)
-        up = np.cross(normal, right) * np.sign(np.cross(normal, right)[axes[1]])
-        step = np.ptp(corners if len(normals) > 1 else corners @ np.transpose([right, up]), axis=0).max() / PIXELS
-        middle = grid.center + normal * ((crossing - grid.center) @ normal)
-        depth = np.abs(normal @ np.asarray(grid.affine)[:3, :3]).max()
-        affine = homogeneous(
-            np.transpose([step * right, step * up, depth * normal]), middle - (right + up) * step * (PIXELS - 1) / 2
-        )
-        planes.append((Grid((PIXELS, PIXELS, 1), TransMatrix(affine)), axes))
-    return planes
-
-
-def _cut(image: Image, grids: list[Grid]) -> list[Array]:
-    """Tile by tile, so that an image larger than memory can be looked at."""
-    regions = image.regions if image.volume_bytes > _READ_WHOLE else None
-    volume = np.empty((0, 0, 0)) if regions else next(image.volumes())
-    is_labels = image.is_labels or (volume.dtype.kind in "iu" and len(np.unique(volume[::2, ::2, ::2])) <= _FEW_LABELS)
-    sampler = Sampler(choose_engine(), NEAREST if is_labels else LINEAR)
-    cuts = []
-    for grid in grids:
-        pull = np.asarray(image.grid.affine.inv() @ grid.affine)
-        lattice = sampler.lattice_for(VoxelMap(pull), image.grid.shape, grid.shape)
-        footprints = Footprints(pull[:3], image.grid.shape, np.ones(3))
-        cut = np.full((*grid.shape, 3 if image.dtype.names else 1), np.nan, order="F")
-        for tile in boxes(grid.shape, _TILE):
-            if window := footprints.window(tile):
-                stored = read_region(regions, 0, window, image.dtype) if regions else volume[window]
-                values = image.scaling.apply(stored)
-                part = lattice.between(window, tile)
-                for colour, channel in enumerate(channels(np.abs(values) if values.dtype.kind == "c" else values)[:3]):
-                    sampler.sample_at(part, channel, cut[..., colour][tile], np.array(np.nan))
-        cuts.append(np.where(np.isfinite(cut), cut, np.nan)[:, :, 0])
-    return cuts
+_LABEL_OPACITY = 0.35  # within their opaque borders
 
 
 class _Figure(Figure):
@@ -161,23 +53,30 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def draw_rows(rows: Sequence[PictureRow], overlay: str) -> Figure:
+def draw_rows(rows: Sequence[PictureRow], overlay: Overlay = "auto") -> Figure:
+    """`overlay` is for anatomy over a reference. The other rows have their way of drawing in their palettes."""
     columns = max(len(row.sections) for row in rows)
     # Single slices stand side by side.
     layout = (len(rows), 1) if columns > 1 else (-(-len(rows) // 3), min(len(rows), 3))
-    size = _PANEL_INCHES * columns * layout[1] + 0.2, (_PANEL_INCHES + 0.55) * layout[0]
+    has_keys = any(row.palette.bar or isinstance(row.palette, Labels) for row in rows)
+    row_inches = _PANEL_INCHES * columns + (_KEY_INCHES if has_keys else 0)
+    size = row_inches * layout[1] + 0.2, (_PANEL_INCHES + 0.55) * layout[0]
     figure = _Figure(figsize=size, dpi=110, layout="constrained")
     for row, band in zip(rows, figure.subfigures(*layout, squeeze=False).flat, strict=False):
         _show_plainly(band.suptitle(row.title, fontsize=11))
-        shown = _brightness([section.values for section in row.sections])
-        beneath = _brightness([section.under for section in row.sections if section.under is not None])
         panels = band.subplots(1, len(row.sections), squeeze=False)[0]
-        for index, (axes, section) in enumerate(zip(panels, row.sections, strict=True)):
-            _draw_image(axes, shown[index], beneath[index] if beneath else None, overlay)
+        for axes, section in zip(panels, row.sections, strict=True):
+            _draw_section(axes, section, row.palette, overlay)
             for number, voi in enumerate(row.vois):
-                _draw_voi(axes, section, voi, _color(voi, number))
-            _label(axes, section)
+                _draw_voi(axes, section.plane, voi, _color(voi, number))
+            if not isinstance(row.palette, Anatomy):
+                _edge_in_black(axes)
+            _label(axes, section.plane)
         _draw_legend(panels[0], row.vois)
+        if row.palette.bar:
+            _draw_colour_bar(panels[-1], row.palette.bar)
+        elif isinstance(row.palette, Labels):
+            _list_labels(panels[-1], row.sections)
     return figure
 
 
@@ -198,41 +97,77 @@ def draw_motion(motion: Motion) -> Figure:
     return figure
 
 
-def _brightness(cuts: list[Array]) -> list[Array]:
-    """As rows of RGB from 0 to 1, in one window that leaves out the extreme values."""
-    values = np.concatenate([np.empty(0), *(cut[~np.isnan(cut)] for cut in cuts)])
-    low, high = np.percentile(values, [0.5, 99.8]) if values.size else (0, 0)
-    if values.size and low == high:
-        low, high = values.min(), values.max()
-    if low == high:
-        low, high = high - abs(high), high + (high == 0)
-    return [np.nan_to_num(np.clip((cut - low) / (high - low), 0, 1)).transpose(1, 0, 2) * np.ones(3) for cut in cuts]
-
-
-def _draw_image(axes: Axes, image: Array, under: Array | None, overlay: str) -> None:
-    shown = image if under is None else under
-    if under is not None and overlay == "checkerboard":
+def _draw_section(axes: Axes, section: Section, palette: Palette, overlay: Overlay) -> None:
+    colours = palette.paint(section.values)
+    if not isinstance(palette, Anatomy):
+        # Smoothing would make colours that stand for no label, or for another value.
+        _show(axes, _laid_over(section, colours, palette), interpolation="nearest")
+    elif section.under is None:
+        _show(axes, colours)
+    elif overlay == "checkerboard":
         squares = np.indices((PIXELS, PIXELS)) * _SQUARES // PIXELS
-        shown = np.where(squares.sum(axis=0)[..., None] % 2, under, image * [1, 0.85, 0.6])
-    axes.imshow(shown, origin="lower")
-    if under is not None and overlay == "edges":
-        grey = image.mean(axis=2)
-        slope = ndimage.gaussian_gradient_magnitude(grey, _EDGE_SIGMA)
-        bend = ndimage.gaussian_laplace(grey, _EDGE_SIGMA)
-        if slope.max() > _FLAT_SLOPE:
-            at_edges = np.ma.masked_where(slope < _WEAKEST_EDGE * slope.max(), bend)
-            axes.contour(at_edges, [0], colors="#ff5030", linewidths=0.8)
+        tinted = colours if palette.cmap else colours * [1, 0.85, 0.6]
+        _show(axes, np.where(squares.sum(axis=0)[..., None] % 2, section.under, tinted))
+    else:
+        _show(axes, section.under)
+        _draw_edges(axes, palette.brightness(section.values).mean(axis=2).T)
 
 
-def _draw_voi(axes: Axes, section: Section, voi: Voi, color: Colour) -> None:
+def _show(axes: Axes, colours: Array, interpolation: str | None = None) -> None:
+    axes.imshow(colours.transpose(1, 0, 2), origin="lower", interpolation=interpolation)
+
+
+def _laid_over(section: Section, rgba: Array, palette: Wash | Labels) -> Array:
+    """Over the reference, which shows through, or else on black."""
+    colours, cover = np.split(rgba, [3], axis=2)
+    if section.under is None:
+        return np.asarray(colours * cover)
+    if isinstance(palette, Labels):
+        is_border = ndimage.morphological_gradient(np.nan_to_num(section.values), size=(3, 3, 1)) > 0
+        cover = cover * np.where(is_border, 1, _LABEL_OPACITY)
+    else:
+        cover = cover * palette.opacity
+    return np.asarray(colours * cover + section.under * (1 - cover))
+
+
+def _draw_edges(axes: Axes, grey: Array) -> None:
+    slope = ndimage.gaussian_gradient_magnitude(grey, _EDGE_SIGMA)
+    bend = ndimage.gaussian_laplace(grey, _EDGE_SIGMA)
+    if slope.max() > _FLAT_SLOPE:
+        at_edges = np.ma.masked_where(slope < _WEAKEST_EDGE * slope.max(), bend)
+        axes.contour(at_edges, [0], colors="#ff5030", linewidths=0.8)
+
+
+def _draw_colour_bar(beside: Axes, bar: ColourBar) -> None:
+    """The values that are not drawn are black on it."""
+    axes = beside.inset_axes((1.04, 0, 0.05, 1))
+    beside.figure.colorbar(bar.colours, cax=axes)
+    if bar.clear:
+        axes.axhspan(*np.clip(bar.clear, *bar.ends), color="black", linewidth=0)
+    axes.set_ylim(*bar.ends)
+    axes.tick_params(labelsize=8)
+    _show_plainly(axes.set_ylabel(bar.caption, fontsize=9))
+
+
+def _list_labels(beside: Axes, sections: Sequence[Section]) -> None:
+    """Those in view, if they are few."""
+    labels = [int(label) for label in np.unique(finite_values([section.values for section in sections])) if label]
+    if 0 < len(labels) <= _MOST_LEGEND_ENTRIES:
+        patches = [Patch(color=_as_fractions(label_color(label)), label=str(label)) for label in labels]
+        key = beside.inset_axes((1.02, 0, 0.05, 1))
+        key.set_axis_off()
+        key.legend(handles=patches, loc="upper left", fontsize=7, labelspacing=0.3, borderaxespad=0, frameon=False)
+
+
+def _draw_voi(axes: Axes, plane: Plane, voi: Voi, color: Colour) -> None:
     """Where the plane cuts the VOI's solid. Points and open curves are faint where they lie off the plane."""
-    inside = np.zeros(section.grid.shape, bool)
-    for box, part in fill.filled(voi, section.grid):
+    inside = np.zeros(plane.grid.shape, bool)
+    for box, part in fill.filled(voi, plane.grid):
         inside[box] |= part
     if inside.any():
         pixels = np.arange(-1, PIXELS + 1)
         axes.contour(pixels, pixels, np.pad(inside[:, :, 0].T, 1), [0.5], colors=[color], linewidths=1.2)
-    to_pixels = section.grid.affine.inv()
+    to_pixels = plane.grid.affine.inv()
     for curve in voi.curves:
         if curve.kind not in ("contour", "point"):
             axes.plot(*to_pixels.apply(curve.points).T[:2], color=color, linewidth=1, alpha=0.6)
@@ -242,8 +177,14 @@ def _draw_voi(axes: Axes, section: Section, voi: Voi, color: Colour) -> None:
         axes.scatter(x, y, s=28, marker="+", color=[(*color, 1 if abs(z) <= 1 else 0.35) for z in depth])
 
 
-def _label(axes: Axes, section: Section) -> None:
-    (left, right), (bottom, top) = (_SIDES[axis] for axis in section.axes)
+def _edge_in_black(axes: Axes) -> None:
+    """Or a red outline would be lost in a red wash."""
+    for outline in (*axes.collections, *axes.lines):
+        outline.set_path_effects([withStroke(linewidth=2.6, foreground="black")])
+
+
+def _label(axes: Axes, plane: Plane) -> None:
+    (left, right), (bottom, top) = (_SIDES[axis] for axis in plane.axes)
     for letter, x, y in ((left, 0.04, 0.5), (right, 0.96, 0.5), (bottom, 0.5, 0.04), (top, 0.5, 0.955)):
         backing = {"facecolor": "black", "alpha": 0.5, "linewidth": 0, "pad": 1}
         axes.text(
@@ -257,16 +198,20 @@ def _label(axes: Axes, section: Section) -> None:
             transform=axes.transAxes,
             bbox=backing,
         )
-    across = 3 - sum(section.axes)
-    width = PIXELS * section.grid.spacing[0]
-    place = round(float(section.grid.center[across]), 3 - int(np.log10(width) // 1)) + 0.0
-    axes.set_xlabel(f"{_VIEWS[section.axes]}, {'xyz'[across]} = {place:g} mm; {width:.3g} mm wide", fontsize=8)
+    across = 3 - sum(plane.axes)
+    width = PIXELS * plane.grid.spacing[0]
+    place = round(float(plane.grid.center[across]), 3 - int(np.log10(width) // 1)) + 0.0
+    axes.set_xlabel(f"{_VIEWS[plane.axes]}, {'xyz'[across]} = {place:g} mm; {width:.3g} mm wide", fontsize=8)
     axes.set(xticks=[], yticks=[], xlim=(-0.5, PIXELS - 0.5), ylim=(-0.5, PIXELS - 0.5))
 
 
 def _color(voi: Voi, number: int) -> Colour:
-    red, green, blue = (value / 255 for value in voi.color) if voi.color else colormaps["Set1"](number % 8)[:3]
-    return red, green, blue
+    return _as_fractions(voi.color) if voi.color else to_rgb(colormaps["Set1"](number % 8))
+
+
+def _as_fractions(color: tuple[int, int, int]) -> Colour:
+    red, green, blue = color
+    return red / 255, green / 255, blue / 255
 
 
 def _draw_legend(axes: Axes, vois: Sequence[Voi]) -> None:

@@ -4,22 +4,29 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine._support.choices import Overlay, PointSpace, choice
+from mipaffine._support.choices import PointSpace
 from mipaffine._support.extras import import_extra
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import PathLike
-from mipaffine.errors import FormatError, OptionError
+from mipaffine._support.types import Array, PathLike
+from mipaffine.errors import FormatError, OptionError, warn
 from mipaffine.formats.atomic import atomic_output, check_writable
+from mipaffine.formats.images.header_fields import VoxelKind
+from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.nifti.reader import from_array
 from mipaffine.formats.images.registry import ImageLike, open_image
+from mipaffine.jobs.pictures import Overlay
 from mipaffine.jobs.vois.io import load_vois
 from mipaffine.voi.model import Voi
 
 if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
     from mipaffine.geometry.motion import Motion
@@ -29,10 +36,12 @@ _ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 @suggesting
 def view(
-    image: ImageLike | Sequence[ImageLike],
+    image: ImageLike | Array | Sequence[ImageLike | Array],
     *,
-    over: ImageLike | None = None,
-    overlay: Overlay | None = "edges",
+    over: ImageLike | Array | None = None,
+    overlay: Overlay | None = "auto",
+    window: ArrayLike | None = None,
+    cmap: str | Colormap | None = None,
     voi: Voi | PathLike | Sequence[Voi | PathLike] = (),
     at: ArrayLike | None = None,
     titles: Sequence[str] | None = None,
@@ -44,16 +53,24 @@ def view(
 
     Parameters
     ----------
-    image : path, nibabel image, SimpleITK image or a list of them
-        Each gets a row, at its true aspect. A series shows its first volume.
-    over : path, nibabel image or SimpleITK image, optional
+    image : path, nibabel image, SimpleITK image, array or a list of them
+        Each gets a row, at its true aspect. A series shows its first volume. An array has voxels of 1 mm from the
+        origin, as in `resample`: its first axis runs to the right, and in 2D its second runs up.
+    over : path, nibabel image, SimpleITK image or array, optional
         A reference, over which a further row lays the image.
-    overlay : {"edges", "checkerboard"}
-        How the two are combined.
+    overlay : {"auto", "edges", "checkerboard", "wash", "labels"}
+        How the image is drawn. "auto" goes by what its file says that it holds: a colour wash for a dose, PET or
+        statistical map, the labels' colours for an atlas, and for anatomy grey, with its edges over the reference.
+    window : (float, float), optional
+        The image's values at the two ends of the colour map. A wash is transparent below the first. For a signed map,
+        two positive values are magnitudes, so that (3, 8) shows both tails.
+    cmap : str or matplotlib.colors.Colormap, optional
+        The image's colour map. With `over`, it makes "auto" a wash.
     voi : Voi, path or a sequence of them
         What to outline.
     at : sequence of float, optional
-        Where the views cross, in world RAS mm. By default at the first VOI, or else at the image's centre.
+        Where the views cross, in world RAS mm. By default at the first VOI, or else at a wash's peak, amid the
+        labels, or at the image's centre.
     titles : sequence of str, optional
         One for each image.
     points_space : {"ras", "lps", "voxel"}, optional
@@ -74,12 +91,16 @@ def view(
 
     >>> import mipaffine as ma
     >>> ma.view("moving.nii.gz", over="fixed.nii.gz").savefig("before.png")
+    >>> ma.view("ct/dose.dcm", over="ct", window=(20, 60)).savefig("dose.png")
     """
     import_extra("matplotlib", "plot")
-    from mipaffine.jobs.pictures.figures import draw_rows, rows_for
+    from mipaffine.jobs.pictures.figures import draw_rows
+    from mipaffine.jobs.pictures.rows import rows_for
+    from mipaffine.jobs.pictures.style import Style
 
+    style = Style.checked(overlay, window, cmap)
     listed = image if isinstance(image, Sequence) and not isinstance(image, str) else [image]
-    images = [open_image(each, series=series) for each in listed]
+    images = [_opened(each, series) for each in listed]
     if not images or len(titles or images) != len(images):
         raise OptionError("give at least one image, and one title for each.")
     vois: list[Voi] = []
@@ -88,12 +109,29 @@ def view(
             vois.append(item)
         else:
             vois += load_vois(item, images[0], points_space=points_space, mipav_flip=mipav_flip)
-    reference = None if over is None else open_image(over)
-    style = choice("overlay", overlay, Overlay)
+    reference = None if over is None else _opened(over)
+    if reference:
+        for given, opened in zip(listed, images, strict=True):
+            if isinstance(given, np.ndarray) != isinstance(over, np.ndarray):
+                _report_bare_array(reference if isinstance(given, np.ndarray) else opened)
     names = titles or [Path(each.name).name for each in images]
-    return draw_rows(
-        [row for pair in zip(images, names, strict=True) for row in rows_for(*pair, vois, reference, at)], style
-    )
+    rows = [row for pair in zip(images, names, strict=True) for row in rows_for(*pair, vois, reference, at, style)]
+    return draw_rows(rows, style.overlay)
+
+
+def _opened(source: ImageLike | Array, series: int | str | None = None) -> Image:
+    if not isinstance(source, np.ndarray):
+        return open_image(source, series=series)
+    image = from_array(source)
+    return replace(image, kind=VoxelKind.LABELS) if source.dtype == bool else image
+
+
+def _report_bare_array(beside: Image) -> None:
+    if not beside.grid.affine.is_identity():
+        warn(
+            f"an array has no position, so it is drawn with voxels of 1 mm from the origin, unlike {beside.name}. "
+            "Give it its place with nibabel.Nifti1Image(array, affine)."
+        )
 
 
 def plot_motion(motion: Motion) -> Figure:

@@ -7,7 +7,7 @@ from nibabel.orientations import axcodes2ornt, ornt_transform
 from scipy import ndimage
 
 import mipaffine as ma
-from mipaffine.jobs.pictures import figures
+from mipaffine.jobs.pictures import planes
 
 HEAD = IMAGES / "head.nii.gz"
 MARKER = (-36, 28, 26)  # left, anterior, superior; 18 mm across
@@ -37,15 +37,15 @@ def test_left_is_left_in_any_storage_order(source):
     figure = ma.view(IMAGES / source if "." in source else stored_as(source), at=MARKER)
     assert [letters(axes) for axes in figure.axes] == ["PAIS", "LRIS", "LRPA"]
     for axes, offsets in zip(figure.axes, [(22, 26), (-36, 26), (-36, 22)], strict=True):
-        millimetres = float(axes.get_xlabel().split()[-3]) / figures.PIXELS
+        millimetres = float(axes.get_xlabel().split()[-3]) / planes.PIXELS
         middle, (width, height) = brightest(axes)
-        np.testing.assert_allclose((middle - (figures.PIXELS - 1) / 2) * millimetres, offsets, atol=1)
+        np.testing.assert_allclose((middle - (planes.PIXELS - 1) / 2) * millimetres, offsets, atol=1)
         assert abs(width - height) * millimetres < 2.5
 
 
 def test_a_slice_is_one_panel_in_its_own_plane():
     (axes,) = ma.view(IMAGES / "slice.nii.gz").axes
-    x, y = brightest(axes)[0] - figures.PIXELS / 2
+    x, y = brightest(axes)[0] - planes.PIXELS / 2
     assert (letters(axes), x < 0, y > 0) == ("LRPA", True, True)
     coronal = nifti(noise((9, 7)), [[-1, 0, 0, 0], [0, 0, 1, 5], [0, -2, 0, 0], [0, 0, 0, 1]])
     assert letters(ma.view(coronal).axes[0]) == "LRIS"
@@ -62,13 +62,13 @@ def test_edges_show_a_shift():
     moved = ma.resample(HEAD, translate=(6, 0, 0))
     still, shifted = (ma.view(image, over=HEAD).axes[5].collections[0].get_paths()[0] for image in (HEAD, moved))
     pixels = shifted.get_extents().x0 - still.get_extents().x0
-    assert pixels * 208 / figures.PIXELS == pytest.approx(6, abs=0.5)
+    assert pixels * 208 / planes.PIXELS == pytest.approx(6, abs=0.5)
 
 
 def test_a_large_image_is_read_in_parts(tmp_path, monkeypatch):
     path = saved(nib.load(IMAGES / "head_oblique.nii.gz"), tmp_path / "a.nii")
     whole = ma.view(path)
-    monkeypatch.setattr(figures, "_READ_WHOLE", 0)
+    monkeypatch.setattr(planes, "_READ_WHOLE", 0)
     for first, second in zip(whole.axes, ma.view(path).axes, strict=True):
         np.testing.assert_array_equal(first.images[0].get_array(), second.images[0].get_array())
 
