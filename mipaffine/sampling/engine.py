@@ -16,11 +16,11 @@ from mipaffine.sampling.routes import Route
 from mipaffine.sampling.values import ValueRange
 
 _MOST_THREADS = 1024
-_BUILD_TOOLS = {
-    "win32": "Visual Studio's Build Tools with 'Desktop development with C++' and 'C++ Clang tools for Windows'",
-    "darwin": "Apple's Clang with `xcode-select --install`",
-}.get(sys.platform, "a C++ compiler (GCC or Clang) and Python's headers")
-_HOW_TO_BUILD = f"Install {_BUILD_TOOLS}, then reinstall mipaffine."
+_COMPILER = {
+    "win32": "(Visual Studio's Build Tools, with 'Desktop development with C++' and 'C++ Clang tools for Windows')",
+    "darwin": "(`xcode-select --install` brings Apple's Clang)",
+}.get(sys.platform, "(GCC or Clang) and Python's headers")
+_HOW_TO_BUILD = f"Install a C++ compiler {_COMPILER}, then reinstall mipaffine."
 
 
 class Engine(Protocol):

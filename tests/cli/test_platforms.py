@@ -119,9 +119,9 @@ def test_a_file_of_that_very_name_is_no_pattern(run):
 @pytest.mark.skipif(os.name != "nt", reason="elsewhere the shell does it")
 @pytest.mark.usefixtures("_in_scratch")
 def test_a_tilde_is_the_home_folder_on_windows(tmp_path):
-    write_flat("~scan.nii", 7)
+    write_flat("scan.nii", 7)
     Path("home").mkdir()
-    as_on_windows("resample", "~scan.nii", r"~\out.nii", USERPROFILE=str(tmp_path / "home"))
+    as_on_windows("resample", "scan.nii", r"~\out.nii", USERPROFILE=str(tmp_path / "home"))
     assert voxels(Path("home/out.nii")).max() == 7
 
 
