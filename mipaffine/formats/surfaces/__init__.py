@@ -66,5 +66,5 @@ class SurfaceFormat(Format[Reader, Writer]):
 FREESURFER = SurfaceFormat(
     "FreeSurfer", (), lambda: modules.freesurfer, lambda: modules.freesurfer, signature=b"\xff\xff\xfe"
 )
-GIFTI = SurfaceFormat("GIFTI", (".gii",), lambda: modules.gifti, lambda: modules.gifti)
+GIFTI = SurfaceFormat("GIFTI", (".gii", ".gii.gz"), lambda: modules.gifti, lambda: modules.gifti)
 FORMATS = (FREESURFER, GIFTI)

@@ -1,6 +1,8 @@
 """GIFTI surfaces, through nibabel. Points are taken as scanner RAS, as Workbench does, unless the file leads there."""
 
 import copy
+import gzip
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +12,20 @@ from nibabel.nifti1 import data_type_codes
 
 from mipaffine.errors import FormatError, accessing, warn
 from mipaffine.formats.surfaces import GIFTI, Surface
-from mipaffine.formats.text.decoder import parse_number
+from mipaffine.formats.text.decoder import check_size, parse_number
 from mipaffine.formats.transforms.matrices import matrix_from
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 
-# NIfTI's codes for spaces, and GIFTI's for encodings.
+LARGEST_UNZIPPED = 2**30
+
+# NIfTI's codes for spaces, and GIFTI's for encodings and orders.
 _SCANNER = 1
 _TEMPLATES = (3, 4, 5)
+_ASCII = 1
 _GZIPPED_BASE64 = 3
 _EXTERNAL = 4
+_ROW_MAJOR = 1
 
 _SURFACE_AXES = {"X": (-1, 0, 0), "Y": (0, 0, -1), "Z": (0, 1, 0), "C": (0, 0, 0)}
 """The VolGeom keys of a volume whose surface RAS is its scanner RAS."""
@@ -29,13 +35,39 @@ _KEY_ROUND_OFF = 1e-4
 
 
 class _Parser(GiftiImageParser):
-    """Refuses a file that lacks some of its arrays, of which nibabel would only warn."""
+    """Reads text in its stated order, and refuses a file that lacks an array, of which nibabel would only warn."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(mmap=False)  # type: ignore[no-untyped-call]
+        self._path = path
+        self._text: list[str] = []
+
+    def CharacterDataHandler(self, data: str) -> None:
+        if self.write_to == "Data" and self.da is not None and self.da.encoding == _ASCII:
+            self._text.append(data)
+        else:
+            GiftiImageParser.CharacterDataHandler(self, data)
 
     def EndElementHandler(self, name: str) -> None:
+        if self._text and self.da is not None:
+            GiftiImageParser.CharacterDataHandler(self, self._in_order("".join(self._text), self.da))
+            self._text.clear()
         announced = getattr(self, "expected_numDA", None)
         if name == "GIFTI" and self.img is not None and announced not in (None, self.img.numDA):
             raise ValueError(f"it announces {announced} data arrays, and holds {self.img.numDA}")
         GiftiImageParser.EndElementHandler(self, name)
+
+    def _in_order(self, text: str, array: GiftiDataArray) -> str:
+        """On one line, since nibabel gives line ends a meaning. It also writes rows, whatever order it states."""
+        widths = [len(line.split()) for line in text.splitlines() if line.strip()]
+        is_in_rows = len(array.dims) == 2 and min(array.dims) > 1 and [len(widths), *set(widths)] == list(array.dims)
+        if array.ind_ord == _ROW_MAJOR or not is_in_rows:
+            return " ".join(text.split())
+        warn(
+            f"{self._path}: its text is laid out in rows under ColumnMajorOrder. It is read in rows, as nibabel writes "
+            "it; Workbench would read columns. If the mesh is scrambled, convert it with `wb_command -gifti-convert`."
+        )
+        return text
 
 
 def read(path: Path, image: Grid | None, places: bool) -> Surface:
@@ -57,17 +89,32 @@ def read(path: Path, image: Grid | None, places: bool) -> Surface:
 
 
 def _parse(path: Path) -> GiftiImage:
-    parser = _Parser(mmap=False)  # type: ignore[no-untyped-call]
-    with accessing(path), path.open("rb") as file:
+    parser = _Parser(path)
+    with accessing(path), _unzipped(path) if _is_zipped(path) else path.open("rb") as file:
         try:
             parser.parse(fptr=file)  # type: ignore[no-untyped-call]
-        except MemoryError:
+        except (MemoryError, Warning):
             raise
         except Exception as error:  # expat, base64, zlib and NumPy each have errors of their own
             raise _damaged(path, error) from error
     if not isinstance(parser.img, GiftiImage):
         raise _damaged(path, "it has no GIFTI element")
     return parser.img
+
+
+def _is_zipped(path: Path) -> bool:
+    return path.suffix.lower() == ".gz"
+
+
+def _unzipped(path: Path) -> gzip.GzipFile:
+    """The stream, once its length is known to be within the limit. Nothing is held meanwhile."""
+    try:
+        with gzip.open(path) as file:
+            size = file.seek(LARGEST_UNZIPPED + 1)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise _damaged(path, error) from error
+    check_size(path, LARGEST_UNZIPPED, size)
+    return gzip.open(path)
 
 
 def _damaged(path: Path, cause: object) -> FormatError:
@@ -98,6 +145,11 @@ def _to_world(points: GiftiDataArray, path: Path) -> TransMatrix:
 
 
 def render(surface: Surface, path: Path) -> bytes:
+    document = _as_xml(surface, path)
+    return gzip.compress(document, mtime=0) if _is_zipped(path) else document
+
+
+def _as_xml(surface: Surface, path: Path) -> bytes:
     if not isinstance(surface.source_metadata, GiftiImage):
         warn(f"{path}: only the mesh is kept, in scanner RAS; {surface.name}'s volume geometry is dropped.")
         system = GiftiCoordSystem(_SCANNER, _SCANNER)
@@ -117,6 +169,8 @@ def render(surface: Surface, path: Path) -> bytes:
     if image.get_arrays_from_intent("vector"):
         warn(f"{path}: the VECTOR arrays of {surface.name} are kept as they are, and not rotated.")
     for array in image.darrays:
+        if array.encoding == _ASCII:  # nibabel writes text in rows, whatever order it states
+            array.ind_ord = _ROW_MAJOR
         if array.encoding == _EXTERNAL:  # that file holds the unmoved points
             array.encoding = _GZIPPED_BASE64
             array.ext_fname = ""
