@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing of our parsers: `python tests/fuzz.py TARGET SECONDS`.
 
-The targets are transforms, vois, manifests, headers, dicom, structures, images, hdf5, zarr and warps.
+The targets are transforms, vois, manifests, headers, dicom, structures, images, hdf5, zarr, warps and more_warps.
 Needs atheris. Prints each input from which anything but a MipaffineError comes out.
 """
 
@@ -21,7 +21,7 @@ VOI_ENDINGS = [".xml", ".voi", ".fcsv", ".mrk.json", ".csv", ".tsv", ".dcm"]
 OTHER_TARGETS = dict.fromkeys(("dicom", "structures"), "fuzz_dicom") | dict.fromkeys(
     ("images", "hdf5", "zarr"), "fuzz_images"
 )
-OTHER_TARGETS["warps"] = "fuzz_warps"
+OTHER_TARGETS |= dict.fromkeys(("warps", "more_warps"), "fuzz_warps")
 MANIFEST = (
     "input,output,t,rotate,spacing,fill,fit,center,proj,memory,tr\n"
     "in.nii,b.nii,,0 0 5,2,nan,1,1 2 3,+proj=affine,1GB,1\n"

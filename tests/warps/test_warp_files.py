@@ -31,11 +31,11 @@ def assert_is_syn(pulled):
     np.testing.assert_allclose(np.reshape(pulled, (-1, 3)), pulled_by_syn(POINTS), atol=1e-3)
 
 
-@pytest.mark.parametrize("format", ["itk", "fsl", "fsl-abs", "mrtrix", "niftyreg", "afni", "spm", "x5"])
+@pytest.mark.parametrize("format", ["itk", "fsl", "fsl-abs", "mrtrix", "niftyreg", "afni", "spm", "ras", "x5"])
 def test_we_read_what_we_write(convert, format):
     name = convert(format, "field.x5" if format == "x5" else "field.nii.gz")
     assert_is_syn(
-        ma.load_warp(name, format if format in ("mrtrix", "afni") else None, MOVING, FIXED).inv().apply(POINTS)
+        ma.load_warp(name, format if format in ("mrtrix", "afni", "ras") else None, MOVING, FIXED).inv().apply(POINTS)
     )
 
 
@@ -48,7 +48,8 @@ def test_itk_reads_ours(convert, name):
 @pytest.mark.parametrize("format", ["fsl", "fsl-abs"])
 def test_fslpy_reads_ours(convert, format):
     images = FslImage(str(MOVING)), FslImage(str(FIXED))
-    field = fnirt.readFnirt(convert(format), *images, defType="relative" if format == "fsl" else "absolute")
+    told = {"defType": "absolute", "intent": 2006} if format == "fsl-abs" else {"defType": "relative"}
+    field = fnirt.readFnirt(convert(format), *images, **told)
     assert_is_syn(field.transform(POINTS, "world", "world"))
 
 

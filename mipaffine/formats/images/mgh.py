@@ -23,12 +23,26 @@ _SCAN = struct.Struct(">5f")  # TR in ms, flip angle, TE, TI, field of view
 _LONGEST_FOOTER = 2**26
 # Newer files put their intent above the version's lowest byte.
 _LABELS = 1
-_WARPS = (3, 4)
+_WARP = 3
+_INVERSE_WARP = 4
 _COLOUR_TABLE = 1
 _OLD_TRANSFORM = 30
 _WITHOUT_LENGTH = (2, 20)
 _STILL_TRUE = {_COLOUR_TABLE: "the colour table", 3: "the command history", 43: "the field strength"}
 _HARMLESS = (31, 41, _OLD_TRANSFORM)  # the path of talairach.xfm and the phase encoding direction, mostly "UNKNOWN"
+
+WARP_GRIDS_TAG = 10
+"""It has no length, and holds two of `WARP_GRID`."""
+WARP_GRID = np.dtype(
+    [
+        ("valid", ">i4"),
+        ("dims", ">i4", 3),
+        ("delta", ">f4", 3),
+        ("Mdc", ">f4", (3, 3)),
+        ("Pxyz_c", ">f4", 3),
+        ("name", "S512"),
+    ]
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +52,18 @@ class MghMetadata(SourceMetadata):
     scan: tuple[float, ...] = (0, 0, 0, 0, 0)
     tags: list[tuple[int, bytes]] = field(default_factory=list)
     """Each with all its bytes."""
+
+    @property
+    def intent(self) -> int:
+        return self.version >> 8 & 0xFFFF
+
+    @property
+    def is_warp(self) -> bool:
+        return self.intent in (_WARP, _INVERSE_WARP)
+
+    @property
+    def is_inverse_warp(self) -> bool:
+        return self.intent == _INVERSE_WARP
 
     @property
     def has_colour_table(self) -> bool:
@@ -53,6 +79,16 @@ class MghMetadata(SourceMetadata):
 
 
 def read(path: Path, header_only: bool) -> Image:
+    image = read_image_or_warp(path, header_only)
+    if not header_only and isinstance(image.source_metadata, MghMetadata) and image.source_metadata.is_warp:
+        raise FormatError(
+            f"{path}: this is a warp of FreeSurfer's, whose vectors depend on the grids that it records. Apply it with "
+            f"{option('transform')}, or put it on another grid with `mipaffine warp convert`."
+        )
+    return image
+
+
+def read_image_or_warp(path: Path, header_only: bool) -> Image:
     name = str(path)
     compression = "gzip" if path.suffix.lower() in raw_stream.GZIP_SUFFIXES else None
     with raw_stream.reading(name, path), path.open("rb") as raw, raw_stream.decompressing(raw, compression) as file:
@@ -64,10 +100,11 @@ def read(path: Path, header_only: bool) -> Image:
         *shape, count = fields["dims"].tolist()
         if version & 0xFF != 1 or count < 1:
             raise damaged(name, f"its version is {version}, and it has {count} frames")
-        intent = version >> 8 & 0xFFFF
-        if intent in _WARPS or int(fields["type"]) not in _TYPES:
-            what = "a warp" if intent in _WARPS else f"the type {fields['type']}"
-            raise FormatError(f"{name}: {what} is not supported in MGH files. Give an image, as mri_convert writes it.")
+        if int(fields["type"]) not in _TYPES:
+            raise FormatError(
+                f"{name}: the type {fields['type']} is not supported in MGH files. Give an image, as mri_convert "
+                "writes it."
+            )
         dtype = np.dtype(_TYPES[int(fields["type"])])
         grid = grid_of(name, tuple(shape), _affine(fields, name))
         footer = b""
@@ -85,7 +122,7 @@ def read(path: Path, header_only: bool) -> Image:
 
     scan = _SCAN.unpack_from(footer.ljust(_SCAN.size, b"\0"))
     metadata = MghMetadata(version, int(fields["dof"]), scan, _tags(footer))
-    is_labels = intent == _LABELS or (dtype.kind != "f" and metadata.has_colour_table)
+    is_labels = metadata.intent == _LABELS or (dtype.kind != "f" and metadata.has_colour_table)
     return Image(
         name,
         MGH.name,
@@ -100,11 +137,16 @@ def read(path: Path, header_only: bool) -> Image:
     )
 
 
+def stated_affine(fields: np.void) -> Array:
+    """Of a header, or of a `WARP_GRID`."""
+    with np.errstate(all="ignore"):
+        axes = fields["Mdc"].T.astype(np.float64) * fields["delta"]
+        return homogeneous(axes, fields["Pxyz_c"] - axes @ (fields["dims"][:3] / 2))
+
+
 def _affine(fields: np.void, name: str) -> Array:
     if fields["goodRASFlag"] > 0:
-        with np.errstate(all="ignore"):
-            axes = fields["Mdc"].T.astype(np.float64) * fields["delta"]
-            return homogeneous(axes, fields["Pxyz_c"] - axes @ (fields["dims"][:3] / 2))
+        return stated_affine(fields)
     warn(
         f"{name}: its goodRASFlag is off, so the orientation and which side is left are unknown; assuming 1 mm LIA "
         "about the image's centre, as FreeSurfer does. Convert it with mri_convert to be sure."
@@ -121,6 +163,8 @@ def _tags(footer: bytes) -> list[tuple[int, bytes]]:
             (tag,) = struct.unpack_from(">i", footer, at)
             if tag == _COLOUR_TABLE:
                 end = _end_of_colour_table(footer, at + 4)
+            elif tag == WARP_GRIDS_TAG:
+                end = at + 4 + 2 * WARP_GRID.itemsize
             elif tag == _OLD_TRANSFORM:
                 end = at + 8 + struct.unpack_from(">I", footer, at + 4)[0]
             else:

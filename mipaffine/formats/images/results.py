@@ -4,11 +4,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from mipaffine._support.types import DType, Floats
+from mipaffine.errors import warn
 from mipaffine.formats.images import MIPAV, NIFTI, ImageFormat
 from mipaffine.formats.images.header_fields import LengthUnit, Timing, VoxelKind
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, Volumes
 from mipaffine.formats.images.mipav.writer import unit_of
-from mipaffine.formats.images.nifti.header import with_header
+from mipaffine.formats.images.nifti.header import NiftiMetadata, with_header
+from mipaffine.formats.images.nifti.warp_intents import warp_lost_on
 from mipaffine.formats.images.nifti.writer import header_for
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.mipav_frame import MipavReading
@@ -18,6 +20,7 @@ def resampled(
     image: Image, reference: Image | None, volumes: Volumes, grid: Grid, dtype: DType, scaling: Scaling, *, blends: bool
 ) -> Image:
     """On a reference's grid, the new voxels are in its space and its unit."""
+    image = _without_stale_intent(image, grid)
     unit = image.unit
     if reference and reference.unit.millimetres != unit.millimetres:
         unit = LengthUnit.MILLIMETER if reference.unit is LengthUnit.UNKNOWN else reference.unit
@@ -35,7 +38,21 @@ def resampled(
 
 def with_moved_header(image: Image, reference: Image | None, volumes: Volumes, grid: Grid) -> Image:
     space = (reference or image).space or image.source_metadata.second_space()
-    return image.with_voxels(volumes, grid=grid, space=space)
+    return _without_stale_intent(image, grid).with_voxels(volumes, grid=grid, space=space)
+
+
+def _without_stale_intent(image: Image, grid: Grid) -> Image:
+    """Some warps are no longer that warp once they are on `grid`."""
+    kind = warp_lost_on(image, grid)
+    if kind is None:
+        return image
+    warn(
+        f"{image.name}: it holds {kind}, whose numbers depend on the file's own grid, so the result is no longer that "
+        f"warp. To put the warp on another grid, use `mipaffine warp convert OUT -t {image.name} --moving IMG "
+        "--like REF --to FORMAT`."
+    )
+    blank = NiftiMetadata.of(image).changed(intent_code=0, intent_name="", intent_p1=0, intent_p2=0, intent_p3=0)
+    return replace(image, kind=VoxelKind.VALUES, source_metadata=blank)
 
 
 def with_acquisition_axes(result: Image, image: Image, reordering: Floats) -> Image:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         mipav,
         mni,
         motion,
+        plastimatch,
         proj,
     )  # fmt: skip
     from mipaffine.formats.transforms.content import FileContent  # noqa: F401
@@ -68,7 +69,7 @@ class TransformFormat(Format[Reader["FileContent"], Writer]):
 
 # In the order of recognition.
 FORMATS = (
-    TransformFormat("dicom", (), lambda: modules.dicom),
+    TransformFormat("dicom", (), lambda: modules.dicom, holds_warps=True),
     TransformFormat(
         "itk",
         (".tfm", ".h5", ".hdf5"),
@@ -79,6 +80,7 @@ FORMATS = (
         holds_warps=True,
     ),
     TransformFormat("elastix", (), lambda: modules.elastix, lambda: modules.elastix, holds_warps=True),
+    TransformFormat("plastimatch", (), lambda: modules.plastimatch, holds_warps=True),
     TransformFormat(
         "lta", (".lta",), lambda: modules.freesurfer.Lta(), lambda: modules.freesurfer.Lta(), aliases=("freesurfer",)
     ),
@@ -123,8 +125,8 @@ BY_NAME = {row.name: row for row in FORMATS}
 WRITTEN = tuple(row.name for row in FORMATS if row.writer)
 ALIASES = dict(sorted((alias, row.name) for row in FORMATS for alias in row.aliases))
 
-# "freesurfer" names a package with three formats.
-_FREESURFER_BY_SUFFIX = {".dat": "tkreg", ".xfm": "mni"}
+# "freesurfer" names a package with three formats of matrices. Its warps, which are images, keep that name.
+_FREESURFER_BY_SUFFIX = {".dat": "tkreg", ".xfm": "mni"} | dict.fromkeys((".mgz", ".mgh", ".nii", ".gz"), "freesurfer")
 
 
 def unaliased(word: str, suffix: str = "") -> str:

@@ -14,7 +14,9 @@ from mipaffine.formats.text.decoder import Line
 LARGEST_FILE = 16 * 2**20
 MOST_LINES = 200_000
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+PLASTIMATCH_SIGNATURE = "mgh_gpuit_bsp"
 
+_MOST_COEFFICIENTS = 2_000_000  # plastimatch gives each a line of about 8 bytes
 _HEAD_CHARACTERS = 2**16
 _HEAD_LINES = 20
 
@@ -33,7 +35,8 @@ class FileContent:
                 if start.startswith(HDF5_SIGNATURE) or starts_as_dicom(start):  # may be huge, and is read in parts
                     return cls(path, start)
         source = cls(path, decoder.read_bytes(path, LARGEST_FILE))
-        decoder.check_count(path, source.text, "\n", MOST_LINES, "lines")
+        is_spline = PLASTIMATCH_SIGNATURE in source.text[:_HEAD_CHARACTERS].lower()
+        decoder.check_count(path, source.text, "\n", _MOST_COEFFICIENTS if is_spline else MOST_LINES, "lines")
         if not source.text.strip():
             raise source.error("the file is empty. Export it again.")
         return source

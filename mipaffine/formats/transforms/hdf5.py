@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,23 @@ def is_hdf5(source: FileContent) -> bool:
 @contextmanager
 def opened(source: FileContent, expected: str) -> Iterator[Node]:
     """The root group. `expected` says what the file should be, for messages."""
-    import h5py
-
     unopened = Node(None, source, expected)
     with unopened.calling_h5py():
-        file = h5py.File(source.path, "r", locking=False)
+        file = _open(source.path)
     with file:
         yield replace(unopened, handle=file)
+
+
+def _open(path: Path) -> Any:
+    """Without a lock, which many network disks lack. A file that this process has open must be locked as it was."""
+    import h5py
+
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+    return h5py.File(path, "r")
 
 
 @dataclass(frozen=True)

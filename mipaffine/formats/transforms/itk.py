@@ -14,7 +14,15 @@ from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.transforms import hdf5, mni
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.formats.transforms.itk_classes import Block, as_step, as_text, linear_class, pull_of, warp_class
+from mipaffine.formats.transforms.itk_classes import (
+    Block,
+    as_step,
+    as_text,
+    linear_class,
+    pull_of,
+    spline_with_bulk,
+    warp_class,
+)
 from mipaffine.formats.transforms.matrices import in_plane
 from mipaffine.geometry.coordinate_systems import lps_pull
 from mipaffine.geometry.matrix import TransMatrix
@@ -38,6 +46,8 @@ def recognises(source: FileContent) -> bool:
 def read(source: FileContent, images: ImagePair) -> list[Step]:
     """A composite's blocks are a product, whose last acts first on a point. Other blocks are a list, one a volume."""
     blocks = _blocks(source)
+    if spline := spline_with_bulk(blocks, source.path):
+        return [spline]
     pulls = [pull_of(block, source.path) for block in blocks if not block.is_composite]
     if not pulls:
         raise source.error(

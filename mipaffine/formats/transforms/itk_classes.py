@@ -21,7 +21,8 @@ from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.sampling.routes import Deformation
-from mipaffine.warps.fields import control_grid, displacement_field
+from mipaffine.warps.fields import IDENTITY, control_grid, displacement_field
+from mipaffine.warps.gaps import longest_vector, mark_gaps
 from mipaffine.warps.steps import Step, WarpStep
 
 _PLAIN = ("AffineTransform", "MatrixOffsetTransformBase", "ScalableAffineTransform", "Rigid3DTransform")
@@ -46,7 +47,10 @@ _PARAMETER_COUNTS = {
 _NAMES = {name.lower(): name for name in _PARAMETER_COUNTS}
 _TYPE = re.compile(r"([a-z0-9]+)_(?:double|float)_([23])_\2", re.I)
 _WARP_TYPE = re.compile(
-    r"(?:(BSpline)|(?:[a-z]+SmoothingOnUpdate)?DisplacementField)Transform_(?:double|float)_([23])_\2", re.I
+    r"(?P<inverse>Inverse)?"
+    r"(?:(?P<spline>BSpline(?P<older>Deformable)?)|(?:[a-z]+SmoothingOnUpdate)?DisplacementField)"
+    r"Transform_(?:double|float)_(?P<ndim>[23])_(?P=ndim)",
+    re.I,
 )
 _PROBE_MM = 1024.0  # far enough to keep the digits of the linear part, and a power of two, which divides exactly
 _SPLINE_SUPPORT = 4  # control points along each axis
@@ -64,6 +68,10 @@ class _SimpleItkTransform(Protocol):
 class WarpClass(NamedTuple):
     is_spline: bool
     ndim: int
+    takes_bulk: bool
+    """BSplineDeformableTransform, the older class, adds its displacements to a linear transform's result."""
+    is_inverse: bool
+    """Slicer's classes with Inverse before the name hold the usual parameters, and mean their inverse."""
 
 
 class Block(NamedTuple):
@@ -96,7 +104,9 @@ def as_text(blocks: Sequence[Block]) -> str:
 def warp_class(type_name: str) -> WarpClass | None:
     """None unless it names a cubic B-spline or a field."""
     match = _WARP_TYPE.fullmatch(type_name)
-    return WarpClass(bool(match[1]), int(match[2])) if match else None
+    if match is None:
+        return None
+    return WarpClass(bool(match["spline"]), int(match["ndim"]), bool(match["older"]), bool(match["inverse"]))
 
 
 def linear_class(type_name: str, place: object) -> tuple[str, int]:
@@ -105,7 +115,7 @@ def linear_class(type_name: str, place: object) -> tuple[str, int]:
     if not match or match[1].lower() not in _NAMES:
         raise FormatError(
             f"{place}: {type_name[:80]!r} is not among ITK's 2D and 3D affines, cubic B-splines and displacement "
-            "fields. Convert it to a displacement field."
+            "fields. Convert it to a displacement field, with `antsApplyTransforms -o [field.nii.gz,1]` or in Slicer."
         )
     return _NAMES[match[1].lower()], int(match[2])
 
@@ -113,6 +123,17 @@ def linear_class(type_name: str, place: object) -> tuple[str, int]:
 def pull_of(block: Block, place: object) -> Pull:
     kind = warp_class(block.type)
     return _matrix_of(block, place) if kind is None else _warp_of(block, kind, place)
+
+
+def spline_with_bulk(blocks: Sequence[Block], place: object) -> WarpStep | None:
+    """What a file means that holds the older B-spline class and then its bulk transform. None for any other list."""
+    if len(blocks) != 2:
+        return None
+    spline, bulk = blocks
+    kind = warp_class(spline.type)
+    if kind is None or not kind.takes_bulk or warp_class(bulk.type):
+        return None
+    return _warp_of(spline, kind, place, lps_pull(_matrix_of(bulk, place)))
 
 
 def as_step(pull: Pull) -> Step:
@@ -126,28 +147,43 @@ def itk_field(values: Array, affine: TransMatrix, to_ras: ArrayLike) -> Deformat
     return displacement_field(values, affine.inv(), "unmoved", gain=to_ras, half_voxel=True)
 
 
-def _warp_of(block: Block, kind: WarpClass, place: object) -> WarpStep:
-    """The fixed parameters are the grid's size, origin, spacing and direction, in LPS."""
-    is_spline, ndim = kind
-    fixed = np.asarray(block.fixed)
-    parameters = np.asarray(block.parameters, np.float32)
-    shortest = _SPLINE_SUPPORT if is_spline else 1
-    if len(fixed) != ndim * (ndim + 3) or not all(n.is_integer() and n >= shortest for n in fixed[:ndim].tolist()):
-        raise FormatError(f"{place}: the FixedParameters of its {block.type} describe no grid. Export it again.")
-    size, origin, spacing, *direction = fixed.reshape(-1, ndim)
-    x, y, z = (*map(int, size), 1)[:3]
-    if len(parameters) != ndim * math.prod((x, y, z)):
+def _warp_of(block: Block, kind: WarpClass, place: object, bulk: TransMatrix | None = None) -> WarpStep:
+    """`bulk` is a push in RAS."""
+    grid = _grid_of(block, kind, place)
+    x, y, z = grid.shape
+    with np.errstate(over="ignore"):
+        parameters = np.asarray(block.parameters, np.float32)
+    if len(parameters) != kind.ndim * math.prod(grid.shape):
         raise FormatError(
             f"{place}: its {block.type} has {len(parameters):,} parameters, which do not fill its grid of "
             f"{x} x {y} x {z}; the file may be cut off. Export it again."
         )
+    if kind.is_spline:  # all the x coefficients come first
+        values = parameters.reshape((x, y, z, kind.ndim), order="F")
+        matrix = IDENTITY if bulk is None else bulk.inv()
+        field = control_grid(values, grid.affine.inv(), "unmoved", gain=RAS_TO_LPS, matrix=matrix)
+        step = WarpStep.of(field, None, push=bulk)
+    else:
+        values = parameters.reshape(z, y, x, kind.ndim).transpose(2, 1, 0, 3)
+        mark_gaps(values, longest_vector(grid))
+        step = WarpStep.of(itk_field(values, grid.affine, RAS_TO_LPS), grid)
+    return step.inv() if kind.is_inverse else step
+
+
+def _grid_of(block: Block, kind: WarpClass, place: object) -> Grid:
+    """The fixed parameters are the grid's size, origin, spacing and direction, in LPS."""
+    ndim = kind.ndim
+    fixed = np.asarray(block.fixed)
+    if kind.takes_bulk and len(fixed) == 3 * ndim:  # from before ITK's images had directions
+        fixed = np.append(fixed, np.eye(ndim))
+    shortest = _SPLINE_SUPPORT if kind.is_spline else 1
+    if len(fixed) != ndim * (ndim + 3) or not all(n.is_integer() and n >= shortest for n in fixed[:ndim].tolist()):
+        raise FormatError(f"{place}: the FixedParameters of its {block.type} describe no grid. Export it again.")
+    size, origin, spacing, *direction = fixed.reshape(-1, ndim)
+    x, y, z = (*map(int, size), 1)[:3]
     with np.errstate(all="ignore"):
         affine = RAS_TO_LPS @ matrix_from(homogeneous(direction * spacing, origin), f"{place}: its grid").to_3d()
-    if is_spline:  # all the x coefficients come first
-        values = parameters.reshape((x, y, z, ndim), order="F")
-        return WarpStep.of(control_grid(values, affine.inv(), "unmoved", gain=RAS_TO_LPS), None)
-    values = parameters.reshape(z, y, x, ndim).transpose(2, 1, 0, 3)
-    return WarpStep.of(itk_field(values, affine, RAS_TO_LPS), Grid((x, y, z), affine, ndim))
+    return Grid((x, y, z), affine, ndim)
 
 
 def _matrix_of(block: Block, place: object) -> TransMatrix:

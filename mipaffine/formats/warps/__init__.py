@@ -6,6 +6,7 @@ package's matrices. Nothing heavy is imported here, since the command's --help r
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from mipaffine.formats import warps as modules
     from mipaffine.formats.images.image import Image
     from mipaffine.formats.transforms.content import FileContent
-    from mipaffine.formats.warps import fsl, world, x5  # noqa: F401
+    from mipaffine.formats.warps import afni, dipy, freesurfer, fsl, mrtrix, world, x5  # noqa: F401
     from mipaffine.formats.warps.vector_image import FieldToWrite
 else:
     modules = OnFirstUse(__name__)
@@ -39,12 +40,25 @@ class WarpFormat(Format[Reader[Source], Writer]):
     """The format whose marks its files may bear, so that only the prefix tells them apart."""
     in_any_itk_image: bool = False
     """Whether it may be written in the other formats in which ITK keeps fields, and not only as NIfTI."""
+    in_mif: bool = False
+    """Whether it may be written as an MRtrix image too."""
+    states_its_kind: bool = False
+    """Whether its files say if they hold positions or displacements, so that no prefix can get that wrong."""
+    is_on_reference_grid: Callable[[Source], bool] = lambda source: True
+    """Whether a file's header is that of the reference image."""
 
 
 # Where two recognise an image, the later one has it: it asks for a name in the header as well as a code.
 IN_IMAGES: tuple[WarpFormat[Image], ...] = (
     WarpFormat("itk", (), lambda: modules.world.Itk(), lambda: modules.world.Itk(), in_any_itk_image=True),
-    WarpFormat("fsl", (), lambda: modules.fsl.Relative(), lambda: modules.fsl.Relative(), cancelling_frame="FSL"),
+    WarpFormat(
+        "fsl",
+        (),
+        lambda: modules.fsl.Relative(),
+        lambda: modules.fsl.Relative(),
+        cancelling_frame="FSL",
+        is_on_reference_grid=lambda image: modules.fsl.is_on_reference_grid(image),
+    ),
     WarpFormat(
         "fsl-abs",
         (),
@@ -52,10 +66,21 @@ IN_IMAGES: tuple[WarpFormat[Image], ...] = (
         lambda: modules.fsl.Absolute(),
         cancelling_frame="FSL",
         variant_of="fsl",
+        is_on_reference_grid=lambda image: modules.fsl.is_on_reference_grid(image),
     ),
-    WarpFormat("mrtrix", (), lambda: modules.world.Mrtrix(), lambda: modules.world.Mrtrix()),
+    WarpFormat(
+        "mrtrix",
+        (),
+        lambda: modules.mrtrix,
+        lambda: modules.mrtrix,
+        in_mif=True,
+        is_on_reference_grid=lambda image: not modules.mrtrix.is_warpfull(image),
+    ),
+    WarpFormat("ras", (), lambda: modules.world.Ras(), lambda: modules.world.Ras(), variant_of="itk", in_mif=True),
+    WarpFormat("freesurfer", (), lambda: modules.freesurfer, variant_of="itk", states_its_kind=True),
+    WarpFormat("dipy", (), lambda: modules.dipy, states_its_kind=True, is_on_reference_grid=lambda image: False),
     WarpFormat("niftyreg", (), lambda: modules.world.NiftyReg(), lambda: modules.world.NiftyReg()),
-    WarpFormat("afni", (), lambda: modules.world.Afni(), lambda: modules.world.Afni(), cancelling_frame="AFNI"),
+    WarpFormat("afni", (), lambda: modules.afni, lambda: modules.afni, cancelling_frame="AFNI"),
     WarpFormat("spm", (), lambda: modules.world.Spm(), lambda: modules.world.Spm()),
 )
 # Without a prefix, only a file with one of these endings is looked into. The first is the usual one.

@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, MissingImageError, warn
+from mipaffine.formats.images.header_fields import NO_SPACE
+from mipaffine.formats.images.nifti.warp_intents import (
+    FSL_ABSOLUTE,
+    FSL_COEFFICIENTS,
+    FSL_CUBIC,
+    FSL_FIELD,
+    is_fsl_absolute,
+)
 from mipaffine.formats.transforms.fsl import fsl_frame_of
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.matrices import matrix_from
 from mipaffine.formats.warps.vector_image import FOURTH_AXIS, FieldToWrite, header_of, intent_of, vectors_of
 from mipaffine.geometry.coordinate_systems import fsl_frame
+from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.warps.fields import control_grid, displacement_field, position_field
 from mipaffine.warps.steps import Step, WarpStep
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
-
-# NIfTI's intent codes.
-_FIELD = 2006
-_CUBIC = 2007
-_UNSUPPORTED = {
-    2008: "DCT coefficients",
-    2009: "quadratic coefficients",
-    **dict.fromkeys((2016, 2017, 2018), "topup's output"),
-}
-_ABSOLUTE = "absolute"
-"""Our intent_name for such a field, since fslpy needs the same intent code for both kinds."""
 
 _PADDING = 3  # missing knots are zero
 _MOST_EXTREME = 1e6  # a size beyond this, or below its reciprocal, is a damaged header and would overflow
@@ -39,53 +38,78 @@ class Relative:
 
     def recognises(self, source: Image) -> bool:
         code, _ = intent_of(source)
-        return code == _FIELD or holds_coefficients(source)
+        return code == FSL_FIELD or code in FSL_COEFFICIENTS
 
     def read(self, source: Image, images: ImagePair) -> list[Step]:
         code, _ = intent_of(source)
-        if code in _UNSUPPORTED:
-            raise FormatError(
-                f"{source.name}: by its intent code {code} it holds {_UNSUPPORTED[code]}, which cannot be applied "
-                "here. Convert it to a field with FSL's `convertwarp`."
-            )
-        if code == _CUBIC:
+        if code == FSL_CUBIC:
             return [_coefficients(source, images)]
+        if code in FSL_COEFFICIENTS:
+            raise FormatError(
+                f"{source.name}: by its intent code {code} it holds {FSL_COEFFICIENTS[code]}, which cannot be applied "
+                "here. Convert it to a field with FSL's `convertwarp`, or for topup use `--dfout`."
+            )
         back = _moving_frame(images, source.name).inv()
+        scaled, to_index, grid = _place_of(source, images)
         values = vectors_of(source, "FSL", FOURTH_AXIS)
-        matrix = back @ fsl_frame_of(source)
-        field = displacement_field(values, source.grid.affine.inv(), "undefined", gain=back, matrix=matrix)
-        return [WarpStep.of(field, source.grid)]
+        return [WarpStep.of(displacement_field(values, to_index, "undefined", gain=back, matrix=back @ scaled), grid)]
 
     def render(self, field: FieldToWrite) -> Image:
         values = field.vectors(_moving_frame(field.images, field.name), fsl_frame(field.grid, field.grid.spacing))
-        return field.as_image(values, FOURTH_AXIS, _FIELD)
+        return field.as_image(values, FOURTH_AXIS, FSL_FIELD)
 
 
 class Absolute:
     """Positions in the moving image's scaled voxels."""
 
     def recognises(self, source: Image) -> bool:
-        return intent_of(source) == (_FIELD, _ABSOLUTE)
+        return is_fsl_absolute(source)
 
     def read(self, source: Image, images: ImagePair) -> list[Step]:
         code, _ = intent_of(source)
-        if holds_coefficients(source):
+        if code in FSL_COEFFICIENTS:
             raise FormatError(
                 f"{source.name}: by its intent code {code} it holds coefficients, not a field. Give it as fsl:."
             )
         back = _moving_frame(images, source.name).inv()
-        field = position_field(vectors_of(source, "FSL", FOURTH_AXIS), source.grid.affine.inv(), to_world=back)
-        return [WarpStep.of(field, source.grid)]
+        _, to_index, grid = _place_of(source, images)
+        return [WarpStep.of(position_field(vectors_of(source, "FSL", FOURTH_AXIS), to_index, to_world=back), grid)]
 
     def render(self, field: FieldToWrite) -> Image:
         values = field.vectors(_moving_frame(field.images, field.name))
-        return field.as_image(values, FOURTH_AXIS, _FIELD, _ABSOLUTE)
+        return field.as_image(values, FOURTH_AXIS, 0, FSL_ABSOLUTE)
 
 
-def holds_coefficients(image: Image) -> bool:
-    """Its header is then no geometry."""
+def is_on_reference_grid(image: Image) -> bool:
+    """A coefficient file's header is no geometry, and convertwarp may leave a field's without any."""
     code, _ = intent_of(image)
-    return code == _CUBIC or code in _UNSUPPORTED
+    return code not in FSL_COEFFICIENTS and image.space != NO_SPACE
+
+
+class _Place(NamedTuple):
+    scaled: TransMatrix
+    """From the reference's world to its scaled voxels."""
+    to_index: TransMatrix
+    grid: Grid | None
+
+
+def _place_of(field: Image, images: ImagePair) -> _Place:
+    """FSL lays a field over the reference's scaled voxels. A header with an orientation is that image's own."""
+    if is_on_reference_grid(field):
+        return _Place(fsl_frame_of(field), field.grid.affine.inv(), field.grid)
+    _, reference = images.both(f"{field.name}: an FSL field whose header has no orientation")
+    _check_field_of_view(field.name, field.stated_spacing, np.array(field.grid.shape), images)
+    scaled = fsl_frame_of(reference)
+    return _Place(scaled, TransMatrix.from_params(zoom=1 / field.stated_spacing) @ scaled, None)
+
+
+def _check_field_of_view(name: str, voxel_size: Floats, shape: Floats, images: ImagePair) -> None:
+    reference = images.reference
+    if reference is None or reference is images.stand_in:
+        return
+    misfit = np.abs(reference.grid.spacing * reference.grid.shape - voxel_size * shape)
+    if (misfit > voxel_size + reference.grid.spacing).any():
+        warn(f"{name}: it was made for another field of view than {reference.name}'s. Check the direction (inv:).")
 
 
 def _moving_frame(images: ImagePair, name: str) -> TransMatrix:
@@ -108,11 +132,7 @@ def _coefficients(image: Image, images: ImagePair) -> WarpStep:
             f"{voxels.tolist()} is not supported. Convert it to a field with FSL's `convertwarp`."
         )
     shape = np.array([header[f"qoffset_{axis}"] for axis in "xyz"], np.float64)
-    misfit = np.abs(reference.grid.spacing * reference.grid.shape - voxels * shape)
-    if reference is not images.stand_in and (misfit > voxels + reference.grid.spacing).any():
-        warn(
-            f"{image.name}: it was made for another field of view than {reference.name}'s. Check the direction (inv:)."
-        )
+    _check_field_of_view(image.name, voxels, shape, images)
     flirt = matrix_from([header[f"srow_{axis}"] for axis in "xyz"], f"{image.name}: its sform")
     back = fsl_frame_of(moving).inv()
     scaled = fsl_frame_of(reference)

@@ -13,12 +13,24 @@ from mipaffine.formats import transforms
 from mipaffine.formats.atomic import atomic_output, check_writable
 from mipaffine.formats.dicom.identity import is_dicom_file
 from mipaffine.formats.format import by_ending
-from mipaffine.formats.images import NIFTI
-from mipaffine.formats.images.registry import check_output, looks_like_image, open_image, output_format, save_image
+from mipaffine.formats.images import FORMATS as IMAGE_FORMATS
+from mipaffine.formats.images import MGH, MRTRIX, NIFTI, NIFTI_PAIR, ImageFormat, modules
+from mipaffine.formats.images.registry import check_output, looks_like_image, open_image, save_image
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.registry import require_plausible
-from mipaffine.formats.warps import FORMATS, IN_IMAGES, IN_OWN_FILES, WRITTEN, Source, WarpFormat, Writer, fsl, world
+from mipaffine.formats.warps import (
+    FORMATS,
+    IN_IMAGES,
+    IN_OWN_FILES,
+    WRITTEN,
+    Source,
+    WarpFormat,
+    Writer,
+    afni,
+    unread,
+    world,
+)
 from mipaffine.formats.warps.vector_image import FIFTH_AXIS, FOURTH_AXIS, IN_A_PLANE, FieldToWrite, intent_of
 from mipaffine.sampling.engine import thread_count
 from mipaffine.sampling.routes import Deformation
@@ -31,7 +43,7 @@ if TYPE_CHECKING:
 _BY_NAME = {row.name: row for row in FORMATS}
 _IN_IMAGES = {row.name: row for row in IN_IMAGES}
 _IN_OWN_FILES = {row.name: row for row in IN_OWN_FILES}
-_LAYOUTS = (FOURTH_AXIS, FIFTH_AXIS, IN_A_PLANE, world.WARPFULL)
+_LAYOUTS = (FOURTH_AXIS, FIFTH_AXIS, IN_A_PLANE)
 
 # In mm per mm, along the direction in which the vectors change least. Positions change as fast as the point does, give
 # or take the ratio of two heads' sizes. Displacements hardly change along some direction, even under a rotation.
@@ -64,10 +76,12 @@ class _WarpImage(WarpFile["Image"]):
 
     @property
     def as_reference(self) -> Image | None:
-        return None if fsl.holds_coefficients(self.source) else self.source
+        return self.source if self.format.is_on_reference_grid(self.source) else None
 
     def read(self, images: ImagePair) -> list[Step]:
         steps = super().read(images)
+        if self.format.states_its_kind:
+            return steps
         for step in steps:
             for field in step.fields:
                 if field.order == 1 and min(field.values.shape) > 1:
@@ -87,12 +101,20 @@ class _WarpImage(WarpFile["Image"]):
 
 def open_warp(path: Path, format: str | None) -> WarpFile[Image] | WarpFile[FileContent] | None:
     """None for what formats/transforms reads, though that may hold a warp too."""
+    unread.refuse_by_name(path)
     with accessing(path):
-        is_image = looks_like_image(path) and path.exists() and not is_dicom_file(path)
+        is_image = afni.head_of(path) or (looks_like_image(path) and path.exists() and not is_dicom_file(path))
         is_file = path.is_file()
     if is_image:
         return _open_image(path, format)
     return _open_file(path, format) if is_file else None
+
+
+def open_image_or_warp(path: Path) -> Image:
+    """As `open_image`, which refuses FreeSurfer's warps."""
+    if by_ending([MGH], path):
+        return modules.mgh.read_image_or_warp(path, False)
+    return open_image(path)
 
 
 def recognised_warp(source: FileContent) -> WarpFormat[FileContent] | None:
@@ -112,9 +134,10 @@ def check_warp_output(path: Path, format: str, *, force: bool) -> None:
             raise FormatError(f"{path}: {row.name.upper()} is not an image format. End the name in {row.endings[0]}.")
         check_writable(path, force=force)
         return
-    container = output_format(path) if looks_like_image(path) else None
-    if container not in NIFTI and not (row.in_any_itk_image and container and container.holds_itk_fields):
-        raise FormatError(f"{path}: a field for {format} is a NIfTI image. End the name in .nii or .nii.gz.")
+    containers = [each for each in IMAGE_FORMATS if each.writer and _holds(each, row)]
+    if by_ending(containers, path) is None:
+        endings = ", ".join(ending for each in containers if each is not NIFTI_PAIR for ending in each.endings)
+        raise FormatError(f"{path}: a field for {format} is an image. End the name in one of: {endings}.")
     check_output(path, force=force)
 
 
@@ -125,6 +148,12 @@ def write_warp(field: FieldToWrite, path: Path, format: str, *, force: bool) -> 
             staged.write_bytes(content)
     else:
         save_image(content, path, force=force, threads=thread_count())
+
+
+def _holds(container: ImageFormat, row: WarpFormat[Image] | WarpFormat[FileContent]) -> bool:
+    if container in MRTRIX:
+        return row.in_mif
+    return container in NIFTI or (row.in_any_itk_image and container.holds_itk_fields)
 
 
 def _writer(format: str, path: Path) -> Writer:
@@ -149,12 +178,15 @@ def _open_file(path: Path, format: str | None) -> WarpFile[FileContent] | None:
 
 
 def _open_image(path: Path, format: str | None) -> WarpFile[Image]:
+    head = afni.head_of(path)
     with collecting_warnings() as doubts:
-        image = open_image(path)
-    if not fsl.holds_coefficients(image):  # whose header is no geometry
+        image = afni.open_dataset(head) if head else open_image_or_warp(path)
+    unread.refuse_velocities(image)
+    row = _format_of(image, format)
+    if row.is_on_reference_grid(image):  # else they are about a geometry that is not used as such
         for doubt in doubts:
             warn(doubt)
-    return _WarpImage(path, image, _format_of(image, format))
+    return _WarpImage(path, image, row)
 
 
 def _format_of(image: Image, named: str | None) -> WarpFormat[Image]:
@@ -166,11 +198,7 @@ def _format_of(image: Image, named: str | None) -> WarpFormat[Image]:
         )
     name = named or stated
     if name is None:
-        candidates = "itk:, afni: or spm:" if image.extra_shape[0] == 1 else "fsl: (relative), fsl-abs: or mrtrix:"
-        raise FormatError(
-            f"{image.name}: this warp does not say its package, and a guess could mirror the image. Name it with a "
-            f"prefix: {candidates}."
-        )
+        raise _needs_prefix(image)
     row = _IN_IMAGES.get(name)
     if row is None:
         raise FormatError(f"{image.name}: {name}: names no warp in an image. Choose from: {', '.join(_IN_IMAGES)}.")
@@ -180,3 +208,19 @@ def _format_of(image: Image, named: str | None) -> WarpFormat[Image]:
             f"{image.name}: by its intent this is a warp of {stated}, not of {name}. Give it as {stated}:."
         )
     return row
+
+
+def _needs_prefix(image: Image) -> FormatError:
+    if world.is_from_workbench(image):
+        return FormatError(
+            f"{image.name}: Workbench's fields do not say their kind, and a guess could mirror the image. Name it with "
+            "a prefix: itk: if it was written with -to-itk, ras: if with -to-world, or fsl: if with -to-fnirt."
+        )
+    if image.extra_shape == FOURTH_AXIS:
+        candidates = "fsl: (relative), fsl-abs: or mrtrix: (positions)"
+    else:
+        candidates = "itk:, afni: or spm:"
+    return FormatError(
+        f"{image.name}: this warp does not say its package, and a guess could mirror the image. Name it with a "
+        f"prefix: {candidates}; or ras: for displacements in RAS."
+    )

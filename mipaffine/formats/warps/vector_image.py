@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +25,7 @@ from mipaffine.geometry.grid import Grid
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.positions import positions_on
 from mipaffine.sampling.routes import Route
+from mipaffine.warps.gaps import longest_vector, mark_gaps
 
 if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Header
@@ -35,7 +37,7 @@ IN_A_PLANE = (1, 2)
 
 
 def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
-    """float32, of shape (x, y, z, components)."""
+    """float32, of shape (x, y, z, components), with NaN in its gaps."""
     is_flat = image.grid.shape[2] == 1
     if (
         image.extra_shape not in layouts
@@ -44,7 +46,7 @@ def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
     ):
         expected = ", ".join(map(str, ("X", "Y", "Z", *layouts[0])))
         raise FormatError(
-            f"{image.name}: {package}'s warps have the shape ({expected}), and this image is {image.shape} of "
+            f"{image.name}: {package} warps have the shape ({expected}), and this image is {image.shape} of "
             f"{image.dtype}. Check the path and the prefix."
         )
     if image.unit.millimetres != 1:
@@ -63,7 +65,16 @@ def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
             volumes = image.volumes()
             for index in range(image.volume_count):  # one float64 volume is held at a time
                 values[..., index] = image.scaling.apply(next(volumes))
+    mark_gaps(values, longest_vector(image.grid))
     return values
+
+
+def one_field_of(image: Image, number: int) -> Image:
+    """From a file of the shape (x, y, z, 3, fields)."""
+    (count,) = FOURTH_AXIS
+    return image.with_voxels(
+        lambda: islice(image.volumes(), count * number, count * (number + 1)), extra_shape=FOURTH_AXIS
+    )
 
 
 def require_lps_vectors(image: Image) -> None:

@@ -1,14 +1,19 @@
-"""Images whose vectors follow the world's axes: ITK's, NiftyReg's, AFNI's, MRtrix's and SPM's warps."""
+"""Images whose vectors follow the world's axes: ITK's, NiftyReg's and SPM's warps, and plain displacements in RAS."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mipaffine.errors import FormatError
-from mipaffine.formats.transforms.afni import afni_frames
+from mipaffine.formats.images.nifti.warp_intents import (
+    NIFTYREG,
+    NIFTYREG_CUBIC_GRID,
+    NIFTYREG_DEFORMATION,
+    NIFTYREG_DISPLACEMENT,
+)
+from mipaffine.formats.images.nrrd.metadata import NrrdMetadata
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.itk_classes import itk_field
 from mipaffine.formats.transforms.matrices import matrix_from
@@ -22,7 +27,7 @@ from mipaffine.formats.warps.vector_image import (
     require_lps_vectors,
     vectors_of,
 )
-from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, afni_frame
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.grid import Grid
 from mipaffine.warps.fields import IDENTITY, as_displacements, control_grid, displacement_field, position_field
 from mipaffine.warps.steps import Step, WarpStep
@@ -34,8 +39,7 @@ if TYPE_CHECKING:
 RAS_VECTORS = 1006
 VECTORS = 1007
 
-WARPFULL = (3, 4)
-"""The axes after those in space, in MRtrix's file of four half-way fields."""
+_SLICER_KIND = "displacement field type"
 
 
 class Itk:
@@ -43,6 +47,8 @@ class Itk:
 
     def recognises(self, source: Image) -> bool:
         code, _ = intent_of(source)
+        if code == VECTORS and is_from_workbench(source):
+            return False
         return code in (RAS_VECTORS, VECTORS) and source.extra_shape in (FIFTH_AXIS, IN_A_PLANE)
 
     def read(self, source: Image, images: ImagePair) -> list[Step]:
@@ -56,31 +62,44 @@ class Itk:
             grid = Grid(grid.shape, affine, 2)
             without_z = np.asarray(affine)[np.ix_((0, 1, 3), (0, 1, 3))]
             affine = matrix_from(without_z, f"{source.name}: its plane").to_3d()
-        return [WarpStep.of(itk_field(values, affine, to_ras), grid)]
+        return [_in_its_direction(WarpStep.of(itk_field(values, affine, to_ras), grid), source)]
 
     def render(self, field: FieldToWrite) -> Image:
         layout = _layout_for(field.grid)
         return field.as_image(field.vectors(RAS_TO_LPS, RAS_TO_LPS)[..., : layout[-1]], layout, VECTORS)
 
 
+class Ras:
+    """Displacements in RAS: MRtrix's, Workbench's "world" fields, and those of older SynthMorph."""
+
+    def recognises(self, source: Image) -> bool:
+        return False
+
+    def read(self, source: Image, images: ImagePair) -> list[Step]:
+        values = vectors_of(source, "RAS", FOURTH_AXIS, FIFTH_AXIS)
+        field = displacement_field(values, source.grid.affine.inv(), "undefined", half_voxel=True)
+        return [_in_its_direction(WarpStep.of(field, source.grid), source)]
+
+    def render(self, field: FieldToWrite) -> Image:
+        return field.as_image(field.vectors(less=IDENTITY), FOURTH_AXIS)
+
+
 class NiftyReg:
     """Deformations, displacements and control points, in RAS. Past the edge, its displacement goes on."""
 
-    _INTENT_NAME = "NREG_TRANS"
-    _DEFORMATION, _DISPLACEMENT, _CUBIC_GRID = range(3)  # in intent_p1
     _PADDING = 3  # control points, so that the spline has reached the edge's value where it ends
 
     def recognises(self, source: Image) -> bool:
         _, name = intent_of(source)
-        return name == self._INTENT_NAME
+        return name == NIFTYREG
 
     def read(self, source: Image, images: ImagePair) -> list[Step]:
         kind = self._kind(source)
         values = vectors_of(source, "NiftyReg", FIFTH_AXIS, IN_A_PLANE)
         affine = source.grid.affine
-        if kind != self._DISPLACEMENT:
+        if kind != NIFTYREG_DISPLACEMENT:
             values = as_displacements(values, affine)
-        if kind != self._CUBIC_GRID:
+        if kind != NIFTYREG_CUBIC_GRID:
             return [WarpStep.of(displacement_field(values, affine.inv(), "continued"), source.grid)]
         x = y = self._PADDING
         z = 0 if source.extra_shape == IN_A_PLANE else self._PADDING
@@ -89,59 +108,21 @@ class NiftyReg:
 
     def render(self, field: FieldToWrite) -> Image:
         layout = _layout_for(field.grid)
-        return field.as_image(field.vectors()[..., : layout[-1]], layout, VECTORS, self._INTENT_NAME)
+        return field.as_image(field.vectors()[..., : layout[-1]], layout, VECTORS, NIFTYREG)
 
     def _kind(self, image: Image) -> float:
         if not self.recognises(image):
             raise FormatError(
-                f"{image.name}: its intent_name is not {self._INTENT_NAME}, so it does not say which of NiftyReg's "
+                f"{image.name}: its intent_name is not {NIFTYREG}, so it does not say which of NiftyReg's "
                 "kinds it is. Check the prefix, or give the file as NiftyReg wrote it."
             )
         kind = float(header_of(image)["intent_p1"])
-        if kind not in (self._DEFORMATION, self._DISPLACEMENT, self._CUBIC_GRID):
+        if kind not in (NIFTYREG_DEFORMATION, NIFTYREG_DISPLACEMENT, NIFTYREG_CUBIC_GRID):
             raise FormatError(
                 f"{image.name}: by its intent_p1 of {kind:g}, it holds velocities or a linear grid, which are not "
                 "supported. Convert it with `reg_transform -def`."
             )
         return kind
-
-
-class Afni:
-    """_WARP files: displacements in LPS, between grids with their obliquity dropped."""
-
-    def recognises(self, source: Image) -> bool:
-        return False
-
-    def read(self, source: Image, images: ImagePair) -> list[Step]:
-        values = vectors_of(source, "AFNI", FIFTH_AXIS, FOURTH_AXIS)
-        moving, reference = afni_frames(replace(images, reference=images.reference or source), source.name)
-        to_index = (afni_frame(source.grid) @ source.grid.affine).inv() @ reference
-        back = moving.inv()
-        field = displacement_field(values, to_index, "continued", gain=back @ RAS_TO_LPS, matrix=back @ reference)
-        return [WarpStep.of(field, source.grid)]
-
-    def render(self, field: FieldToWrite) -> Image:
-        moving, _ = afni_frames(field.images, field.name)
-        return field.as_image(field.vectors(RAS_TO_LPS @ moving, RAS_TO_LPS @ afni_frame(field.grid)), FIFTH_AXIS)
-
-
-class Mrtrix:
-    """Deformations: positions in RAS, on the fourth axis."""
-
-    def recognises(self, source: Image) -> bool:
-        return False
-
-    def read(self, source: Image, images: ImagePair) -> list[Step]:
-        if source.extra_shape == WARPFULL:
-            raise FormatError(
-                f"{source.name}: MRtrix's warpfull is not supported. "
-                "Convert it with `warpconvert` and warpfull2deformation."
-            )
-        values = vectors_of(source, "MRtrix", FOURTH_AXIS)
-        return [WarpStep.of(position_field(values, source.grid.affine.inv(), half_voxel=True), source.grid)]
-
-    def render(self, field: FieldToWrite) -> Image:
-        return field.as_image(field.vectors(), FOURTH_AXIS)
 
 
 class Spm:
@@ -159,6 +140,22 @@ class Spm:
 
     def render(self, field: FieldToWrite) -> Image:
         return field.as_image(field.vectors(), FIFTH_AXIS, VECTORS, self._INTENT_NAME)
+
+
+def is_from_workbench(image: Image) -> bool:
+    """It may give its fields in RAS the very header of those in LPS."""
+    return image.description.startswith(b"Connectome Workbench")
+
+
+def _in_its_direction(step: WarpStep, source: Image) -> WarpStep:
+    """Slicer's "modeling" fields lie on the moving image, and push its points."""
+    kind = NrrdMetadata.of(source).pairs.get(_SLICER_KIND, "resampling").strip().lower()
+    if kind not in ("resampling", "modeling"):
+        raise FormatError(
+            f"{source.name}: its {_SLICER_KIND} is {kind[:40]!r}, neither resampling nor modeling, so its direction "
+            "is unknown. Correct that key."
+        )
+    return step.inv() if kind == "modeling" else step
 
 
 def _layout_for(grid: Grid) -> tuple[int, int]:

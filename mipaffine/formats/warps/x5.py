@@ -12,6 +12,7 @@ from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.warps.vector_image import FieldToWrite
 from mipaffine.geometry.grid import Grid
 from mipaffine.warps.fields import IDENTITY, as_displacements, displacement_field, position_field
+from mipaffine.warps.gaps import longest_vector, mark_gaps
 from mipaffine.warps.steps import Step, WarpStep
 
 
@@ -68,8 +69,8 @@ def _image_attributes(grid: Grid) -> dict[str, object]:
 def _of_fslpy(file: hdf5.Node) -> WarpStep:
     _one_of(file, "Type", "nonlinear")
     kind = _one_of(file["Transform"], "SubType", "relative", "absolute")
-    values = _vectors(file["Transform/Matrix"])
-    to_index = _grid(values.shape, file["Transform/Mapping/Matrix"]).affine.inv()
+    values, grid = _field(file["Transform/Matrix"], file["Transform/Mapping/Matrix"])
+    to_index = grid.affine.inv()
     if kind == "absolute":
         field = position_field(values, to_index)
     else:
@@ -87,8 +88,7 @@ def _of_nitransforms(file: hdf5.Node) -> WarpStep:
     _one_of(group, "Type", "nonlinear")
     _one_of(group, "SubType", "densefield")
     kind = _one_of(group, "Representation", "displacements", "deformations")
-    values = _vectors(group["Transform"])
-    grid = _grid(values.shape, group["Domain/Mapping"])
+    values, grid = _field(group["Transform"], group["Domain/Mapping"])
     if kind == "deformations":
         values = as_displacements(values, grid.affine)
     return WarpStep.of(displacement_field(values, grid.affine.inv(), "unmoved"), grid)
@@ -104,10 +104,13 @@ def _one_of(node: hdf5.Node, attribute: str, *known: str) -> str:
     return word
 
 
-def _vectors(dataset: hdf5.Node) -> Array:
+def _field(dataset: hdf5.Node, affine: hdf5.Node) -> tuple[Array, Grid]:
     if dataset.shape[3:] != (3,) or 0 in dataset.shape:
         raise dataset.source.error(f"its field has the shape {dataset.shape}, not (X, Y, Z, 3). Export it again.")
-    return dataset.volumes()
+    values = dataset.volumes()
+    grid = _grid(values.shape, affine)
+    mark_gaps(values, longest_vector(grid))
+    return values, grid
 
 
 def _grid(shape: tuple[int, ...], affine: hdf5.Node) -> Grid:

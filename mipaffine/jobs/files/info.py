@@ -16,16 +16,18 @@ from mipaffine.formats.surfaces.registry import is_surface, read_surface
 from mipaffine.formats.tracts import is_tracts, read_tracts
 from mipaffine.formats.transforms import bare, dicom, mtx
 from mipaffine.formats.transforms.content import FileContent
-from mipaffine.formats.transforms.registry import recognised_format
+from mipaffine.formats.transforms.registry import recognised_format, require_plausible
 from mipaffine.formats.vois.registry import is_voi
-from mipaffine.formats.warps.registry import recognised_warp, stated_format
-from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
+from mipaffine.formats.warps.afni import head_of
+from mipaffine.formats.warps.registry import open_image_or_warp, recognised_warp, stated_format
+from mipaffine.formats.warps.unread import refuse_by_name
 from mipaffine.jobs.files.info_matrices import rows_of, time_terms
 from mipaffine.jobs.options import TransformOptions
 from mipaffine.jobs.resampling.output_type import value_ranges
 from mipaffine.jobs.transforms.io import chain_between
 from mipaffine.jobs.vois.io import load_vois
 from mipaffine.voi.model import Voi
+from mipaffine.warps.steps import Steps
 
 
 def describe(
@@ -43,7 +45,10 @@ def describe(
     if is_dicom(path):
         return _describe_dicom(path, series)
     if is_image(path):
-        return _describe_image(open_image(path, series=series))
+        return _describe_image(open_image_or_warp(path) if series is None else open_image(path, series=series))
+    if head := head_of(path):
+        return _describe_image(open_image(head))
+    refuse_by_name(path)
     return _describe_transform(FileContent.read(path))
 
 
@@ -66,20 +71,23 @@ def _describe_dicom(path: Path, wanted: str | None) -> dict[str, object]:
         return {"format": f"DICOM: choose a series with {option('series')}"} | facts
     (file,) = candidates[0].files
     file.require_whole()
-    if file.kind != "Spatial Registration":
+    if file.sop_class not in (dicom.RIGID, dicom.DEFORMABLE):
         return {"format": f"DICOM {file.kind}"} | facts
-    return _describe_registration(dicom.parse(FileContent.read(path)))
+    return _describe_registration(dicom.parse(FileContent.read(path)), path)
 
 
-def _describe_registration(registration: dicom.SpatialRegistration) -> dict[str, object]:
+def _describe_registration(registration: dicom.SpatialRegistration, path: Path) -> dict[str, object]:
     moving = registration.registered
-    return {
-        "format": "dicom",
-        "matrices": len(moving),
-        "first_in_world_ras": rows_of(RAS_TO_LPS @ registration.pushes[moving[0]] @ RAS_TO_LPS),
-        "from_frames_of_reference": moving,
-        "into_frame_of_reference": registration.own,
-    }
+    first = registration.pushes[moving[0]]
+    facts: dict[str, object] = {"format": "dicom"}
+    if first.is_warp:
+        require_plausible([first], path)
+        facts |= _describe_warp(Steps((first,), str(path)))
+    else:
+        facts |= {"matrices": len(moving), "first_in_world_ras": rows_of(first.linear.matrices[0])}
+    facts["from_frames_of_reference"] = list(map(registration.frame_of, moving))
+    facts["into_frame_of_reference"] = registration.own
+    return facts
 
 
 def _describe_vois(vois: list[Voi]) -> dict[str, object]:
@@ -114,12 +122,17 @@ def _describe_transform(source: FileContent) -> dict[str, object]:
     found = recognised_warp(source) or row
     facts: dict[str, object] = {"format": found and found.name}
     if chain.has_warp:
-        facts["steps"] = [step.description for step in chain.steps]
-        facts["nearest_affine_in_world_ras"] = rows_of(chain.nearest_matrices[0])
-        return facts
+        return facts | _describe_warp(chain)
     facts["matrices"] = len(chain.affine.matrices)
     facts["first_in_world_ras"] = rows_of(chain.affine.matrices[0])
     return facts | time_terms(chain.affine.time)
+
+
+def _describe_warp(warp: Steps) -> dict[str, object]:
+    return {
+        "steps": [step.description for step in warp.steps],
+        "nearest_affine_in_world_ras": rows_of(warp.nearest_matrices[0]),
+    }
 
 
 def _describe_bare(source: FileContent) -> dict[str, object]:
@@ -216,7 +229,7 @@ def _describe_image(image: Image) -> dict[str, Any]:
     if image.description:
         facts["description"] = image.description.decode(errors="replace")
     if package := stated_format(image):
-        facts["as_a_warp"] = package
+        return facts | {"as_a_warp": package}
     return facts | _describe_directions(image)
 
 

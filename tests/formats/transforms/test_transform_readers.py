@@ -138,7 +138,8 @@ def test_missing_images_are_named(run):
     assert "reference image. Give it with --like" in run("resample", moving, "o.nii", "-t", spec(case), status=1).stderr
     stderr = run("matrix", "show", "-t", spec(case), "--reference", reference, status=1).stderr
     assert "moving image. Give it with --moving" in stderr
-    stderr = run("resample", moving, "o.nii", "-t", spec(case), "-t", spec(case), "--like", reference, status=1).stderr
+    chain = "-t", spec(case), "-t", FORMATS / "afni/allineate_oblique.aff12.1D"
+    stderr = run("resample", moving, "o.nii", *chain, "--like", reference, status=1).stderr
     assert "mipaffine matrix convert" in stderr
     with pytest.raises(ma.MissingImageError, match="oblique.*reference"):
         ma.load_transform(FORMATS / "afni/allineate_oblique.aff12.1D", moving=moving)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Header
 
 TIME_BITS = 0x38
+QUATERNION_ROUND_OFF = np.float64(
+    3 * np.finfo(np.float32).eps
+)  # as nibabel allows in NIfTI-1, where most such numbers come from
 LENGTH_CODES = {LengthUnit.UNKNOWN: 0, LengthUnit.METER: 1, LengthUnit.MILLIMETER: 2, LengthUnit.MICROMETER: 3}
 TIME_CODES: dict[TimeUnit, int] = {
     "unknown": 0,
@@ -149,11 +153,18 @@ def opened_as(path: Path | None) -> OpenedAs | None:
     return row.mipav_opens_as if row else None
 
 
+def qform_of(header: Nifti1Header) -> Floats:
+    """A half turn's quaternion may be rounded to just over 1. In NIfTI-2, nibabel allows for too little of that."""
+    lenient = copy.copy(header)
+    lenient.quaternion_threshold = QUATERNION_ROUND_OFF
+    return np.asarray(lenient.get_qform())
+
+
 def _qform(header: Nifti1Header) -> Floats | None:
     from nibabel.spatialimages import HeaderDataError
 
     try:
-        return np.asarray(header.get_qform()) if header["qform_code"] else None
+        return qform_of(header) if header["qform_code"] else None
     except (ValueError, HeaderDataError):  # a quaternion that is none
         return None
 

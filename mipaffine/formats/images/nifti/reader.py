@@ -13,15 +13,16 @@ import numpy as np
 from isal import igzip
 from nibabel.analyze import AnalyzeHeader
 from nibabel.arrayproxy import ArrayProxy
-from nibabel.filebasedimages import ImageFileError
+from nibabel.filebasedimages import FileBasedImage, ImageFileError
 from nibabel.freesurfer.mghformat import MGHHeader
 from nibabel.minc1 import Minc1Image
 from nibabel.minc2 import Minc2Image
 from nibabel.nifti1 import Nifti1Header
-from nibabel.nifti2 import Nifti2Header
+from nibabel.nifti2 import Nifti2Header, Nifti2Image
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialHeader, SpatialImage
 
+from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Shape3
 from mipaffine.errors import FormatError, option, warn
 from mipaffine.formats.format import by_ending
@@ -38,7 +39,7 @@ from mipaffine.formats.images.image import (
     usable_type,
 )
 from mipaffine.formats.images.mgh import MghMetadata
-from mipaffine.formats.images.nifti.header import opened_as, unit_of, with_header
+from mipaffine.formats.images.nifti.header import QUATERNION_ROUND_OFF, opened_as, qform_of, unit_of, with_header
 from mipaffine.formats.images.raw_stream import GZIP_SUFFIXES, RawRegions
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
@@ -49,8 +50,16 @@ _CHECKED = (Minc1Image, Minc2Image)
 _FORMS_AGREE = 1e-3  # of the grid's diagonal; a float32 quaternion near a half turn is no better
 
 
+class _RoundedNifti2Header(Nifti2Header):
+    quaternion_threshold = QUATERNION_ROUND_OFF
+
+
+class _RoundedNifti2Image(Nifti2Image):
+    header_class = _RoundedNifti2Header
+
+
 def read(path: Path, header_only: bool) -> Image:
-    loaded = _load(path)
+    loaded = load(path)
     image = from_object(loaded, header_only, path)
     is_analyze = isinstance(loaded.header, AnalyzeHeader) and not isinstance(loaded.header, Nifti1Header)
     nibabel_applies_spm_file = is_analyze and not image.extra_shape
@@ -59,10 +68,10 @@ def read(path: Path, header_only: bool) -> Image:
     return image
 
 
-def _load(path: Path) -> SpatialImage:
+def load(path: Path) -> SpatialImage:
     try:
         with np.errstate(all="ignore"):
-            loaded = nibabel.load(path)
+            loaded = _by_nibabel(path)
     except ImageFileError:
         loaded = None
     except FileNotFoundError as error:
@@ -78,6 +87,17 @@ def _load(path: Path) -> SpatialImage:
     else:
         what = "not an image in a supported format"
     raise FormatError(f"{path}: {what}. Give NIfTI, MGZ, NRRD, MetaImage, MINC, MIPAV XML, Zarr, PNG, TIFF or DICOM.")
+
+
+def _by_nibabel(path: Path) -> FileBasedImage:
+    """It refuses a NIfTI-2 file whose only form is a half turn that was rounded up: see `qform_of`."""
+    try:
+        return nibabel.load(path)
+    except ValueError:
+        is_second, _ = Nifti2Image.path_maybe_image(path)
+        if not is_second:
+            raise
+    return _RoundedNifti2Image.from_filename(path)
 
 
 def from_object(source: Any, header_only: bool, path: Path | None = None) -> Image:
@@ -130,7 +150,7 @@ class _Voxels(NamedTuple):
 def _voxels(source: Any, name: str, shape: Shape3, header_only: bool) -> _Voxels:
     data = source.dataobj
     if type(data) is not ArrayProxy:
-        array = np.asarray(data)
+        array = _whole_array(data, name)
         dtype = usable_type(name, array.dtype)
         slope, intercept = source.header.get_slope_inter() if isinstance(source.header, Nifti1Header) else UNSCALED
         return _Voxels(dtype, Scaling(slope or 1.0, intercept or 0.0), partial(split_volumes, array, dtype))
@@ -145,6 +165,22 @@ def _voxels(source: Any, name: str, shape: Shape3, header_only: bool) -> _Voxels
     if path.suffix.lower() in GZIP_SUFFIXES + _OTHER_COMPRESSED_SUFFIXES:
         return _Voxels(dtype, scaling, volumes)
     return _Voxels(dtype, scaling, volumes, RawRegions(path, int(data.offset), shape, data.dtype))
+
+
+def _whole_array(data: Any, name: str) -> Array:
+    """For a proxy that scales each volume in its own way, as AFNI's does, and for an array in memory."""
+    if not nibabel.is_proxy(data):
+        return np.asarray(data)
+    require_memory(8 * math.prod(map(int, data.shape)), f"{name}: the image", "Convert it to NIfTI.")
+    try:
+        with np.errstate(all="ignore"):
+            return np.asarray(data)
+    except MemoryError:
+        raise
+    except FileNotFoundError as error:
+        raise damaged(name, f"its companion file is missing ({error})") from error
+    except Exception as error:  # nibabel has no error type of its own for voxels that are cut off
+        raise damaged(name, error) from error
 
 
 def _format_name(source: object) -> str:
@@ -162,7 +198,7 @@ def _check_orientation(name: str, header: Nifti1Header, grid: Grid) -> None:
         )
     elif header["sform_code"] and header["qform_code"]:
         try:
-            qform = TransMatrix(in_units(header.get_qform(), unit_of(header).millimetres))
+            qform = TransMatrix(in_units(qform_of(header), unit_of(header).millimetres))
             gap = float(np.linalg.norm(Grid(grid.shape, qform).corners() - grid.corners(), axis=1).max())
         except (ValueError, HeaderDataError):
             gap = np.inf
