@@ -4,19 +4,15 @@ Arrays are indexed [column, row, slice]. An `affine` takes those indices to DICO
 The builders return pydicom datasets, so that a test can alter them before `save` writes them.
 """
 
-import shutil
 import struct
-import subprocess
 
+import helpers
 import nibabel as nib
 import numpy as np
-import pytest
-from click.testing import CliRunner
+from helpers import attempt, tool
 from pydicom import Dataset, uid
 from pydicom.dataset import FileMetaDataset
 from pydicom.tag import Tag
-
-from mipaffine.cli.main import cli
 
 STUDY, FRAME, OTHER_FRAME = "2.25.1001", "2.25.2001", "2.25.2002"
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -78,7 +74,7 @@ def block(shape, columns, rows, slices):
 
 
 def noise(shape, seed=0):
-    return np.random.default_rng(seed).integers(1, 2000, shape).astype(np.uint16)
+    return helpers.noise(shape, np.uint16, seed, low=1, high=2000)
 
 
 SHAPE = (8, 6, 5)
@@ -311,6 +307,76 @@ def _csa_header(fields):
     return header
 
 
+def private(dataset, group, creator, elements):
+    """Add a maker's `elements`, {offset: (representation, value)}, in a block that is not the usual first one."""
+    dataset.private_block(group, "AN ARCHIVE", create=True).add_new(0x0C, "LO", "7")
+    block = dataset.private_block(group, creator, create=True)
+    for offset, (representation, value) in elements.items():
+        block.add_new(offset, representation, value)
+
+
+def united_imaging_grid(data, affine, time=0):
+    """One volume's slices as tiles, whose positions and times are in a private sequence."""
+    columns, rows, depth = data.shape
+    across = int(np.ceil(np.sqrt(depth)))
+    picture = np.zeros((across * columns, -(-depth // across) * rows, 1), data.dtype)
+    tiles = [_position(affine, k) for k in range(depth)]
+    for k, tile in enumerate(tiles):
+        j, i = divmod(k, across)
+        picture[i * columns : (i + 1) * columns, j * rows : (j + 1) * rows, 0] = data[:, :, k]
+        tile.AcquisitionTime = f"0910{3 * time + 0.01 * k:05.2f}"
+    kind = ["ORIGINAL", "PRIMARY", "M", "VFRAME"]
+    (dataset,) = series(picture, affine, "MR", Manufacturer="UIH", ImageType=kind, InstanceNumber=time + 1)
+    del dataset.ImagePositionPatient
+    private(dataset, 0x0065, "Image Private Header", {0x50: ("DS", depth), 0x51: ("SQ", tiles)})
+    return dataset
+
+
+# Diffusion: each function stores a b-value and an LPS direction as one maker does.
+
+
+def standard_gradient(dataset, b, direction, maker="Philips"):
+    dataset.update(item(Manufacturer=maker, DiffusionBValue=float(b), DiffusionGradientOrientation=list(direction)))
+
+
+def canon_gradient(dataset, b, direction):
+    dataset.Manufacturer = "CANON_MEC"
+    if b:
+        standard_gradient(dataset, b, direction, "CANON_MEC")
+
+
+def early_philips_gradient(dataset, b, direction):
+    dataset.Manufacturer = "Philips Medical Systems"
+    private(dataset, 0x2001, "Philips Imaging DD 001", {0x03: ("FL", b)})
+    private(dataset, 0x2005, "Philips MR Imaging DD 001", {0xB0 + n: ("FL", direction[n]) for n in range(3)})
+
+
+def siemens_gradient(dataset, b, direction):
+    dataset.Manufacturer = "SIEMENS"
+    private(dataset, 0x0019, "SIEMENS MR HEADER", {0x0C: ("IS", b)} | ({0x0E: ("FD", list(direction))} if b else {}))
+
+
+def ge_gradient(dataset, b, direction):
+    dataset.update(item(Manufacturer="GE MEDICAL SYSTEMS", InPlanePhaseEncodingDirection="COL"))
+    stored = decimals(_image_axes(dataset) @ direction * (1, 1, -1))
+    private(dataset, 0x0043, "GEMS_PARM_01", {0x39: ("IS", [b, 8, 0, 0])})
+    private(dataset, 0x0019, "GEMS_ACQU_01", {0xBB + n: ("DS", stored[n]) for n in range(3)})
+
+
+def united_imaging_gradient(dataset, b, direction):
+    dataset.Manufacturer = "UIH"
+    stored = list(_image_axes(dataset) @ direction)
+    private(dataset, 0x0065, "Image Private Header", {0x09: ("FD", b), 0x37: ("FD", stored)})
+
+
+def _image_axes(dataset):
+    along, down = np.reshape(np.array(dataset.ImageOrientationPatient, float), (2, 3))
+    return np.array([along, down, np.cross(along, down)])
+
+
+# Doses and segmentations
+
+
 def dose(stored, affine, scaling, offsets=None):
     """An RT Dose of `stored * scaling` Gy. `offsets` is the Grid Frame Offset Vector, by default `affine`'s steps."""
     if offsets is None:
@@ -470,10 +536,6 @@ def registration(matrices):
 # Commands and checks
 
 
-def attempt(*arguments):
-    return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
-
-
 def mipaffine(*arguments):
     result = attempt(*arguments)
     assert result.exit_code == 0, result.stderr
@@ -483,13 +545,6 @@ def mipaffine(*arguments):
 def message_of(result, folder):
     """What the command said, in lower case and without `folder`, whose name holds the test's own."""
     return result.stderr.replace(str(folder), "").lower()
-
-
-def tool(name, *arguments):
-    """Run an outside program, or skip the test if it is not installed."""
-    if not shutil.which(name):
-        pytest.skip(f"{name} is not installed")
-    return subprocess.run([name, *map(str, arguments)], capture_output=True, text=True, timeout=120)
 
 
 def dcm2niix(source, folder):
@@ -509,7 +564,7 @@ def plastimatch_masks(structures, images, folder):
 
 
 def validation_errors(path):
-    result = tool("dciodvfy", path)
+    result = tool("dciodvfy", path, check=False)
     return [line for line in (result.stdout + result.stderr).splitlines() if line.startswith("Error")]
 
 
@@ -525,3 +580,10 @@ def voxels_on(path, shape, affine):
 
 def assert_image(path, expected, affine, tolerance=1e-3):
     np.testing.assert_allclose(voxels_on(path, expected.shape, affine), expected, rtol=1e-6, atol=tolerance)
+
+
+def table_beside(path):
+    """The b-values and LPS directions in a NIfTI file's .bval and .bvec, whose x is reversed on a right-handed grid."""
+    axes = (LPS_TO_RAS @ nib.load(path).affine)[:3, :3]
+    axes = axes / np.linalg.norm(axes, axis=0) * (-np.sign(np.linalg.det(axes)), 1, 1)
+    return np.loadtxt(path.with_suffix(".bval")), (axes @ np.loadtxt(path.with_suffix(".bvec"))).T

@@ -17,6 +17,7 @@ from mipaffine.formats.dicom.folders import listed
 from mipaffine.formats.dicom.frames import Frame
 from mipaffine.formats.dicom.headers import Attributes, title
 from mipaffine.formats.dicom.identity import SeriesIdentity, SliceReference
+from mipaffine.formats.dicom.timing import time_step
 from mipaffine.formats.dicom.writing import IMPLEMENTATION, decimals, encoded, item, new_uid, patient_and_study, take
 
 CLASSES = {"CT": uid.CTImageStorage, "MR": uid.MRImageStorage, "PT": uid.PositronEmissionTomographyImageStorage}
@@ -87,6 +88,13 @@ class DerivedSeries:
                 self.shared.NumberOfTimeSlices = len(donors)
         elif len(donors) > 1:
             self.shared.NumberOfTemporalPositions = len(donors)
+        if carried.modality == "MR" and len(donors) > 1 and (seconds := time_step(donors).seconds):
+            self.shared.TemporalResolution = decimals(1000 * seconds)  # the source may have it in what is dropped
+        is_sheared = np.linalg.norm(np.cross(self.normal, lps[:3, 2])) > _AT_RIGHT_ANGLES * step
+        self.is_tilted_ct = carried.modality == "CT" and is_sheared
+        if self.is_tilted_ct and _keeps_tilt(donors[0], cosines, lps[:3, 2]):
+            take("GantryDetectorTilt", carried.first.attributes, self.shared)
+        carried.report_dropped(self.shared)
 
     @property
     def identity(self) -> SeriesIdentity:
@@ -98,7 +106,8 @@ class DerivedSeries:
         number = 0
         is_pet = self.carried.modality == "PT"
         for time, volume in enumerate(volumes):
-            stored_type = np.dtype("<u2" if volume.dtype.kind == "u" else "<i2")
+            is_unsigned = volume.dtype.kind == "u" and not self.is_tilted_ct  # dcm2niix corrects a tilt only if signed
+            stored_type = np.dtype("<u2" if is_unsigned else "<i2")
             rescale = None if is_pet else self._rescale(volume, stored_type, centred=True)
             for k, (donor, instance) in enumerate(zip(self.donors[time], self.uids[time], strict=True)):
                 number += 1
@@ -142,6 +151,14 @@ class DerivedSeries:
             return 1, least - limits.min
         # Zero stays exact, as the background.
         return float(f"{max(most, -least, 1e-30) / (limits.max - 1):.9g}"), 0
+
+
+def _keeps_tilt(donors: list[Frame], cosines: Floats, step: Floats) -> bool:
+    """Whether the new slices lie as the source's do, and are stacked along the same line."""
+    table = donors[-1].position - donors[0].position
+    aside = np.linalg.norm(np.cross(table, step))
+    is_along_table = aside < _AT_RIGHT_ANGLES * np.linalg.norm(table) * np.linalg.norm(step)
+    return bool(is_along_table) and np.allclose(cosines, donors[0].axes[:2], atol=_AT_RIGHT_ANGLES)
 
 
 def holds_only_a_derived_series(folder: Path) -> bool:
@@ -188,7 +205,7 @@ _DEFAULTS: dict[str, dict[str, object]] = {
 _ANY_BY_SLICE = "AcquisitionNumber AcquisitionDate AcquisitionTime"
 _BY_SLICE = {
     "CT": "",
-    "MR": "EchoTime EchoNumbers TriggerTime",
+    "MR": "EchoTime EchoNumbers",
     "PT": """FrameReferenceTime ActualFrameDuration DecayFactor TriggerTime FrameTime LowRRValue HighRRValue""",
 }
 _PRESENT_BY_SLICE = {
@@ -204,6 +221,14 @@ _RENEWED = """SOPClassUID SOPInstanceUID SeriesInstanceUID SeriesNumber SeriesDe
     InstanceCreationTime ImageIndex NumberOfSlices NumberOfTimeSlices NumberOfFrames TemporalPositionIdentifier
     NumberOfTemporalPositions DerivationDescription Laterality Manufacturer""".split()
 _NUMBER_OFFSET = 1000
+# C.8.3.1 allows a Trigger Time only with these Scan Options. dcm2niix takes any other for a phase of the heartbeat too.
+_GATED = frozenset(("CG", "PPG"))
+# C.7.3.1 asks for a Laterality, even if it is unknown, for all other body parts, and allows none for these.
+_UNPAIRED = """ABDOMEN ABDOMENPELVIS AORTA BACK BLADDER BRAIN CEREBELLUM CERVIX CHEST CHESTABDOMEN CHESTABDPELVIS
+    CIRCLEOFWILLIS COCCYX COLON CORONARYARTERY CSPINE CTSPINE DUODENUM ESOPHAGUS FACE GALLBLADDER HEAD HEADNECK HEART
+    ILEUM JAW JEJUNUM LARYNX LIVER LSPINE LSSPINE MAXILLA MEDIASTINUM MOUTH NECK NECKCHEST NECKCHESTABDOMEN
+    NECKCHESTABDPELV NOSE PANCREAS PELVIS PENIS PHARYNX PROSTATE RECTUM SCALP SKULL SPINE SPLEEN SSPINE STERNUM
+    STOMACH THYMUS THYROID TLSPINE TONGUE TRACHEA TSPINE URETHRA UTERUS VAGINA VULVA WHOLEBODY""".split()
 
 
 class Carried:
@@ -218,7 +243,12 @@ class Carried:
         self.photometric = "MONOCHROME1" if is_inverted else "MONOCHROME2"
         self._by_slice = f"{_ANY_BY_SLICE} {_BY_SLICE[self.modality]}".split()
         self._sources = list({id(frame.attributes): frame.attributes for frame in frames}.values())
+        self._has_gradients = any(frame.acquisition.gradient.is_directed for frame in frames)
         self._dataset = self._gathered()
+        self._present_by_slice = _PRESENT_BY_SLICE[self.modality].split()
+        if self.modality == "MR" and _GATED.intersection(Attributes(name, self._dataset).texts("ScanOptions")):
+            self._by_slice.append("TriggerTime")
+            self._present_by_slice.append("TriggerTime")
 
     def shared(self) -> Dataset:
         dataset = Dataset()
@@ -227,7 +257,7 @@ class Carried:
 
     def of_slice(self, donor: Frame, volume: int | None) -> Dataset:
         """`volume` counts from 1, in a series of several."""
-        dataset = item(**dict.fromkeys(_PRESENT_BY_SLICE[self.modality].split()))
+        dataset = item(**dict.fromkeys(self._present_by_slice))
         for keyword in self._by_slice:
             take(keyword, donor.attributes, dataset)
         moment = donor.attributes.text("FrameAcquisitionDateTime").partition("+")[0].partition("-")[0]
@@ -262,7 +292,9 @@ class Carried:
                 dataset.pop(keyword, None)
         if any(keyword in dataset for keyword in _CONTRAST.split()):
             dataset.setdefault("ContrastBolusAgent", None)
-        if source.text("Laterality") or not any(k in dataset for k in ("BodyPartExamined", "AnatomicRegionSequence")):
+        if self._has_gradients:
+            dataset.pop("ImageComments", None)  # may spell out the direction
+        if self._needs_laterality(dataset):
             dataset.update(item(Laterality=source.text("Laterality")))
 
         defaults = dict(_DEFAULTS[modality])
@@ -288,8 +320,14 @@ class Carried:
             PositionReferenceIndicator=source.text("PositionReferenceIndicator") if self.same_frame else "",
         )
         dataset.update(renewed)
-        self._report_dropped(dataset)
         return dataset
+
+    def _needs_laterality(self, kept: Dataset) -> bool:
+        if self.first.attributes.text("Laterality"):
+            return True
+        if part := Attributes(self.name, kept).text("BodyPartExamined"):
+            return part not in _UNPAIRED
+        return "AnatomicRegionSequence" not in kept or "Laterality" in self.first.file.dataset
 
     def _image_type(self) -> list[str]:
         if self.modality == "CT":
@@ -302,7 +340,7 @@ class Carried:
     def _is_constant(self, keyword: str) -> bool:
         return len({source.text(keyword) for source in self._sources}) == 1
 
-    def _report_dropped(self, kept: Dataset) -> None:
+    def report_dropped(self, kept: Dataset) -> None:
         tags = {tag for source in self._sources for tag in source.datasets[-1].keys() | source.datasets[0].keys()}
         names = [keyword_for_tag(tag) for tag in sorted(tags) if tag.group > 2 and tag.element and tag not in kept]
         dropped = [name for name in names if name and name not in (*_RENEWED, *self._by_slice)]

@@ -12,6 +12,7 @@ from pydicom import uid
 from mipaffine.errors import FormatError, MipaffineError, OptionError, accessing, option, warn
 from mipaffine.formats.dicom.headers import DicomFile, damaged, read_header
 from mipaffine.formats.dicom.identity import is_dicom_file
+from mipaffine.formats.dicom.makers import is_tiled
 
 MOST_FILES = 200_000
 
@@ -147,7 +148,7 @@ def _series_key(file: DicomFile) -> tuple[str, bool]:
     series = file.attributes.text("SeriesInstanceUID")
     if file.fault and file.pixels is None and (not series or "SeriesNumber" not in file.dataset):
         file.require_whole()  # even its series may be cut short
-    is_image = file.sop_class not in (uid.RTDoseStorage, uid.SegmentationStorage) and bool(file.pixels or file.fault)
+    is_image = not _is_dose_or_segments(file) and bool(file.pixels or file.fault)
     return series, is_image
 
 
@@ -201,11 +202,15 @@ def _same_number(wanted: str, number: str) -> bool:
     return wanted.isdecimal() and (wanted.lstrip("0") or "0") == number
 
 
+def _is_dose_or_segments(file: DicomFile) -> bool:
+    return file.is_dose or file.sop_class == uid.SegmentationStorage
+
+
 def _rank(file: DicomFile) -> int:
     if file.pixels is None:
         return _IMAGE if file.fault and "Image" in file.kind else _NO_PIXELS
-    if file.sop_class in (uid.RTDoseStorage, uid.SegmentationStorage):
+    if _is_dose_or_segments(file):
         return _DOSE_OR_SEGMENTS
     placing = ("ImagePositionPatient", "PerFrameFunctionalGroupsSequence", "DetectorInformationSequence")
-    is_placed = any(keyword in file.dataset for keyword in placing)
+    is_placed = any(keyword in file.dataset for keyword in placing) or is_tiled(file)
     return _IMAGE if is_placed and "LOCALIZER" not in file.attributes.values("ImageType") else _PICTURE

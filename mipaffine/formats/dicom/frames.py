@@ -1,26 +1,26 @@
 """Every kind of DICOM image as frames, each with its own position, orientation and rescale."""
 
 import math
-import struct
 from dataclasses import dataclass, replace
 
 import numpy as np
-from pydicom import Dataset, uid
+from pydicom import Dataset
 
 from mipaffine._support.types import Floats
+from mipaffine.formats.dicom.acquisition import ORDINARY, Acquisition
 from mipaffine.formats.dicom.headers import UNDEFINED_LENGTH, Attributes, DicomFile, damaged, title
 
 MOST_FRAMES = 200_000
+COSINES_WITHIN = 0.02  # some scanners round direction cosines to two decimals
 
 # Each holds one item. Other groups, the makers' private ones above all, repeat these keywords with other meanings.
 _FUNCTIONAL_GROUPS = (
     "PixelMeasuresSequence PlanePositionSequence PlaneOrientationSequence PixelValueTransformationSequence "
     "FrameContentSequence SegmentIdentificationSequence TemporalPositionSequence CardiacSynchronizationSequence "
     "MRImageFrameTypeSequence CTImageFrameTypeSequence PETFrameTypeSequence MREchoSequence "
-    "MRTimingAndRelatedParametersSequence CTXRayDetailsSequence"
+    "MRTimingAndRelatedParametersSequence CTXRayDetailsSequence MRDiffusionSequence"
 ).split()
 _OTHER_SPACINGS = ("ImagerPixelSpacing", "ImagePlanePixelSpacing", "NominalScannedPixelSpacing")
-_COSINES_WITHIN = 0.02  # some scanners round direction cosines to two decimals
 _AXIAL_WITHIN = 1e-6  # of the normal's z; any real tilt makes z coordinates ambiguous as offsets
 _SAME_SCALING_WITHIN = 1e-4  # the same factor, written to fewer digits
 _LEAST_SPACING_MM = 1e-9  # anything less stands for zero
@@ -51,11 +51,19 @@ class Frame:
     time_index: float | None = None
     seconds: float | None = None
     """From the start of a film."""
+    acquisition: Acquisition = ORDINARY
+    is_upside_down: bool = False
+    """Whether its rows are stored in reverse."""
 
     @property
     def normal(self) -> Floats:
         normal = np.cross(*self.steps)
         return np.asarray(normal / np.linalg.norm(normal))
+
+    @property
+    def axes(self) -> Floats:
+        """Unit vectors along a row, down a column and along the normal, one to a line."""
+        return np.vstack([self.steps / np.linalg.norm(self.steps, axis=1, keepdims=True), self.normal])
 
     @property
     def image_type(self) -> tuple[str, ...]:
@@ -78,18 +86,14 @@ def frame_count(file: DicomFile) -> int:
 def frames_of(file: DicomFile) -> list[Frame]:
     attributes = file.attributes
     count = frame_count(file)
-    if attributes.values("PerFrameFunctionalGroupsSequence"):
+    if file.is_enhanced:
         return _enhanced(file, count)
     if shared := attributes.items("SharedFunctionalGroupsSequence"):
         attributes = Attributes(file.path, *_groups_in(shared[0]), *attributes.datasets)
     if "RECON" in attributes.text("ImageType") and (detectors := attributes.sequence("DetectorInformationSequence")):
         attributes = Attributes(file.path, *attributes.datasets, detectors[0])  # nuclear medicine, C.8.4.11
-    first = _frame(file, 0, attributes)
-    if "MOSAIC" in first.image_type:
-        if count > 1:
-            raise attributes.error("a mosaic of several frames is not supported. Export one file for each volume.")
-        return _tiles(first)
-    if file.sop_class == uid.RTDoseStorage:
+    first = frame_from(file, 0, attributes)
+    if file.is_dose:
         return _dose_planes(first, count)
     return [first] if count == 1 else _evenly_stacked(first, count)
 
@@ -103,7 +107,9 @@ def _enhanced(file: DicomFile, count: int) -> list[Frame]:
         )
     shared = [group for item in file.attributes.items("SharedFunctionalGroupsSequence") for group in _groups_in(item)]
     return [
-        _frame(file, number, Attributes(f"{file.path}, frame {number + 1}", *_groups_in(item), *shared, file.dataset))
+        frame_from(
+            file, number, Attributes(f"{file.path}, frame {number + 1}", *_groups_in(item), *shared, file.dataset)
+        )
         for number, item in enumerate(own)
     ]
 
@@ -112,7 +118,7 @@ def _groups_in(item: Attributes) -> list[Dataset]:
     return [*(found[0] for keyword in _FUNCTIONAL_GROUPS if (found := item.sequence(keyword))), *item.datasets]
 
 
-def _frame(file: DicomFile, number: int, attributes: Attributes) -> Frame:
+def frame_from(file: DicomFile, number: int, attributes: Attributes) -> Frame:
     position = attributes.numbers("ImagePositionPatient", 3)
     cosines = attributes.numbers("ImageOrientationPatient", 6)
     (between_rows, between_columns), assumed = _pixel_spacing(attributes)
@@ -123,7 +129,7 @@ def _frame(file: DicomFile, number: int, attributes: Attributes) -> Frame:
     along, down = (cosines[:3], cosines[3:]) if cosines else ((1, 0, 0), (0, 1, 0))
     lengths = math.hypot(*along), math.hypot(*down)
     overlap = sum(a * b for a, b in zip(along, down, strict=True))
-    if max(abs(lengths[0] - 1), abs(lengths[1] - 1), abs(overlap)) > _COSINES_WITHIN:
+    if max(abs(lengths[0] - 1), abs(lengths[1] - 1), abs(overlap)) > COSINES_WITHIN:
         raise attributes.error(
             f"{title('ImageOrientationPatient')} is not two unit vectors at right angles. Export it again."
         )
@@ -149,7 +155,8 @@ def _frame(file: DicomFile, number: int, attributes: Attributes) -> Frame:
 def _pixel_spacing(attributes: Attributes) -> tuple[tuple[float, ...], tuple[str, ...]]:
     """The distance between rows comes first."""
     for keyword in ("PixelSpacing", *_OTHER_SPACINGS):
-        if spacing := attributes.numbers(keyword, 2):
+        spacing = attributes.numbers(keyword, 2)
+        if spacing and any(spacing):  # zeros stand for an unknown spacing
             if min(spacing) < _LEAST_SPACING_MM:
                 raise attributes.error(f"{title(keyword)} is not positive. Export it again.")
             return spacing, (f"no {title('PixelSpacing')}, so {title(keyword)}",) if keyword in _OTHER_SPACINGS else ()
@@ -159,90 +166,6 @@ def _pixel_spacing(attributes: Attributes) -> tuple[tuple[float, ...], tuple[str
         if in_cm and min(spacing) > _LEAST_SPACING_MM:
             return spacing, (f"no {title('PixelSpacing')}, so that of the first ultrasound region",)
     return (1.0, 1.0), (f"no {title('PixelSpacing')}, so 1 mm",)
-
-
-def _tiles(picture: Frame) -> list[Frame]:
-    """A mosaic's position is that of a picture of its whole size, centred on the first slice."""
-    count, normal = _mosaic_layout(Attributes(picture.attributes.place, picture.file.dataset))
-    across = math.isqrt(count - 1) + 1
-    step, assumed = _slice_step(picture.attributes)
-    if picture.size[0] % across or picture.size[1] % across or count > MOST_FRAMES:
-        raise picture.attributes.error(f"this mosaic does not divide into its {count} tiles. Export it again.")
-    if normal is None:
-        normal = picture.normal
-        assumed += ("no SliceNormalVector, so a slice order that may be reversed",)
-    elif not abs(abs(normal @ picture.normal) - 1) < _COSINES_WITHIN:
-        raise picture.attributes.error("this mosaic's SliceNormalVector is not normal to its slices. Export it again.")
-    columns, rows = picture.size[0] // across, picture.size[1] // across
-    first = picture.position + (np.subtract(picture.size, (columns, rows)) / 2) @ picture.steps
-    return [
-        replace(
-            picture,
-            size=(columns, rows),
-            position=first + tile * abs(step) * normal,
-            corner=(tile % across * columns, tile // across * rows),
-            assumed=picture.assumed + assumed,
-        )
-        for tile in range(count)
-    ]
-
-
-def _mosaic_layout(attributes: Attributes) -> tuple[int, Floats | None]:
-    """The number of a Siemens mosaic's tiles, and the direction from each to the next if the file gives it."""
-    header = attributes.private(0x0029, 0x10, "SIEMENS CSA HEADER")
-    try:
-        fields = csa_fields(header) if isinstance(header, bytes) else {}
-        counts = [int(text) for text in fields.get("NumberOfImagesInMosaic", ())]
-        normal = [float(text) for text in fields.get("SliceNormalVector", ())]
-    except (struct.error, ValueError) as error:
-        raise damaged(attributes.place, "its Siemens CSA header is malformed") from error
-    if len(normal) not in (0, 3) or not all(abs(cosine) <= 1 + _COSINES_WITHIN for cosine in normal):
-        raise damaged(attributes.place, "its SliceNormalVector is not a direction")
-    count = counts[0] if any(counts[:1]) else attributes.private(0x0019, 0x0A, "SIEMENS MR HEADER")
-    if isinstance(count, bytes):
-        count = int.from_bytes(count[:2], "little")
-    if not isinstance(count, int) or count < 1:
-        raise attributes.error(
-            "this is a Siemens mosaic without NumberOfImagesInMosaic, which anonymisers remove. "
-            "Export it again with its private elements."
-        )
-    return count, np.array(normal) if normal else None
-
-
-def csa_fields(header: bytes) -> dict[str, list[str]]:
-    """The texts of a Siemens CSA header, by name. nibabel has a reader, but warns whoever imports it.
-
-    A count of fields comes first. Each has a name and a count of items, and each item four integers and a text that
-    is padded to four bytes. The second integer is the text's length; before "SV10", the first is, less the first
-    field's count.
-    """
-    is_sv10 = header.startswith(b"SV10")
-    position = 8 if is_sv10 else 0
-    (field_count,) = struct.unpack_from("<I", header, position)
-    position += 8
-    fields: dict[str, list[str]] = {}
-    first_count = None
-    for _ in range(field_count):
-        name, item_count = struct.unpack_from("<64s12xi4x", header, position)
-        position += 84
-        first_count = item_count if first_count is None else first_count
-        texts = []
-        for _ in range(item_count):
-            old_length, length = struct.unpack_from("<2i8x", header, position)
-            position += 16
-            length = length if is_sv10 else old_length - first_count
-            if not 0 <= length <= len(header) - position:
-                if is_sv10:
-                    raise ValueError("an item is longer than the header")
-                break
-            texts.append(_up_to_nul(header[position : position + length]))
-            position += length + -length % 4
-        fields[_up_to_nul(name)] = list(filter(None, texts))
-    return fields
-
-
-def _up_to_nul(text: bytes) -> str:
-    return text.partition(b"\0")[0].decode("latin-1")
 
 
 def _dose_planes(first: Frame, count: int) -> list[Frame]:
@@ -283,7 +206,7 @@ def _evenly_stacked(first: Frame, count: int) -> list[Frame]:
         steps = attributes.numbers("FrameTimeVector", count)
         moments = (np.cumsum(steps) / 1000).tolist() if steps else [None] * count
         return [replace(first, number=n, time_index=n, seconds=moment) for n, moment in enumerate(moments)]
-    step, assumed = _slice_step(attributes)
+    step, assumed = slice_step(attributes)
     return [
         replace(
             first,
@@ -296,7 +219,7 @@ def _evenly_stacked(first: Frame, count: int) -> list[Frame]:
     ]
 
 
-def _slice_step(attributes: Attributes) -> tuple[float, tuple[str, ...]]:
+def slice_step(attributes: Attributes) -> tuple[float, tuple[str, ...]]:
     if step := attributes.number("SpacingBetweenSlices"):
         return step, ()
     step = attributes.number("SliceThickness") or 1.0

@@ -25,12 +25,12 @@ from mipaffine.errors import FormatError, MipaffineError, accessing
 
 UNDEFINED_LENGTH = 0xFFFFFFFF
 PIXEL_KEYWORDS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
+LARGEST_NUMBER = 1e38  # within float32, and a product of several is still finite
 
 _READ_LATER = 2**12  # bytes; an archive's headers would otherwise fill the memory
 _PLAIN_TEXT = ("CS", "DA", "DS", "DT", "IS", "TM", "UI")
 _VALIDATED_TEXT = ("IS", "UI", *CUSTOMIZABLE_CHARSET_VR)
 _ESCAPE = b"\x1b"  # switches to another character set within a value
-_LARGEST_NUMBER = 1e38  # within float32, and a product of several is still finite
 
 
 def damaged(place: object, cause: object) -> FormatError:
@@ -109,7 +109,7 @@ class Attributes:
             numbers = tuple(map(float, values))  # type: ignore[arg-type]
         except (TypeError, ValueError):
             numbers = (math.nan,)
-        if not all(abs(number) < _LARGEST_NUMBER for number in numbers) or count not in (None, len(numbers)):
+        if not all(abs(number) < LARGEST_NUMBER for number in numbers) or count not in (None, len(numbers)):
             expected = "a finite number" if count == 1 else f"{count or 'all'} finite numbers"
             raise self.error(f"{title(keyword)} is {self.text(keyword)[:80]!r}, not {expected}. Export it again.")
         return numbers
@@ -138,16 +138,6 @@ class Attributes:
 
     def items(self, keyword: str) -> list["Attributes"]:
         return [Attributes(self.place, item) for item in self.sequence(keyword)]
-
-    def private(self, group: int, offset: int, creator: str) -> object:
-        """A maker's own value, or None."""
-        for dataset in self.datasets:
-            with calling_pydicom(self.place):
-                try:
-                    return dataset.get_private_item(group, offset, creator).value
-                except KeyError:
-                    continue
-        return None
 
     def copied(self, key: str | BaseTag) -> DataElement | None:
         """An element for another dataset, decoded throughout; an empty one only if there is no other.
@@ -234,6 +224,17 @@ class DicomFile:
     @cached_property
     def sop_class(self) -> str:
         return self.attributes.text("SOPClassUID") or self.attributes.text("MediaStorageSOPClassUID")
+
+    @cached_property
+    def is_dose(self) -> bool:
+        """Also if it has been stripped of its SOP class."""
+        if not self.sop_class and self.attributes.text("Modality") == "RTDOSE":
+            return True
+        return self.sop_class == uid.RTDoseStorage or bool(self.attributes.values("DoseGridScaling"))
+
+    @property
+    def is_enhanced(self) -> bool:
+        return bool(self.attributes.values("PerFrameFunctionalGroupsSequence"))
 
     @property
     def kind(self) -> str:

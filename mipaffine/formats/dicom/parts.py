@@ -8,9 +8,11 @@ import numpy as np
 from pydicom import uid
 
 from mipaffine.errors import FormatError, option
+from mipaffine.formats.dicom.diffusion import without_mean_images
 from mipaffine.formats.dicom.folders import Series
-from mipaffine.formats.dicom.frames import MOST_FRAMES, Frame, frame_count, frames_of
+from mipaffine.formats.dicom.frames import MOST_FRAMES, Frame, frame_count
 from mipaffine.formats.dicom.headers import DicomFile, title
+from mipaffine.formats.dicom.makers import slices_of
 from mipaffine.formats.dicom.pixels import Pixels
 
 MISPLACED_BY = 0.05  # of a voxel; scanners round positions to as few as two decimals
@@ -26,7 +28,7 @@ class Part:
 
 
 def parts_of(series: Series, name: str) -> list[Part]:
-    """Without repeated files, and without localizers unless there is nothing else."""
+    """Without repeated files, and without localizers or mean diffusion images unless there is nothing else."""
     for file in series.files:
         if file.pixels is None:
             file.require_whole()
@@ -37,9 +39,9 @@ def parts_of(series: Series, name: str) -> list[Part]:
         )
     if sum(map(frame_count, files)) > MOST_FRAMES:
         raise FormatError(f"{name}: more than the limit of {MOST_FRAMES:,} frames for a series. Split it.")
-    frames = [frame for file in _without_copies(files) for frame in frames_of(file)]
+    frames = [frame for file in _without_copies(files) for frame in slices_of(file)]
     frames = [frame for frame in frames if "LOCALIZER" not in frame.image_type] or frames
-    parts = [Part(frames)]
+    parts = [Part(without_mean_images(frames))]
     for key in (_whole_object, _frame_of_reference, _size):
         parts = [piece for part in parts for piece in _split(part, key)]
     parts = [piece for part in parts for piece in _split(part, _planes(name))]
@@ -85,7 +87,7 @@ def _whole_object(frame: Frame) -> str:
     """Doses of one series are those of several beams or plans, not a series in time."""
     file = frame.file
     stands_alone = file.sop_class == uid.SegmentationStorage or (
-        file.sop_class == uid.RTDoseStorage and len(frame.attributes.values("GridFrameOffsetVector")) > 1
+        file.is_dose and len(frame.attributes.values("GridFrameOffsetVector")) > 1
     )
     return file.attributes.text("ConcatenationUID") or str(file.path) if stands_alone else "the slices"
 

@@ -1,10 +1,10 @@
-"""Stored numbers and their values. Plain ones are read as they lie; SimpleITK decodes compressed ones."""
+"""Stored numbers and their values. Plain ones are read as they lie; SimpleITK decodes most compressed ones."""
 
 import copy
 import math
 import tempfile
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from pydicom.pixels.utils import pixel_array
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import FormatError, accessing, warn
+from mipaffine.formats.dicom.bits import Padding, padding_of
 from mipaffine.formats.dicom.frames import Frame, frame_count
 from mipaffine.formats.dicom.headers import UNDEFINED_LENGTH, DicomFile, calling_pydicom, damaged, title, uid_name
 from mipaffine.formats.dicom.writing import encoded, item
@@ -87,6 +88,12 @@ class Pixels:
         samples = 2 if self.photometric == "YBR_FULL_422" else self.samples
         return -(-math.prod(self.shape) * samples * self.allocated // 8)
 
+    @cached_property
+    def _padding(self) -> Padding | None:
+        if self.allocated > 1 or self.is_compressed:
+            return None
+        return padding_of(self.file, self.shape[0], math.prod(self.shape[1:]))
+
     def check(self) -> None:
         """Whatever shows without decoding."""
         file = self.file
@@ -96,11 +103,18 @@ class Pixels:
             raise FormatError(f"{file.path}: the transfer syntax {name!r} is not supported. Export it uncompressed.")
         if self.is_compressed:
             return
+        if self._padding:
+            warn(
+                f"{file.path}: by the length of its pixels, each {self._padding.unit} starts on a new byte, against "
+                "the standard. It is read so; check the result."
+            )
+            return
         needed = self._plain_length
         sizes = f"it has {self.element.length:,} bytes of pixels, where its header asks for {needed:,}"
         if not needed <= self.element.length < needed + max(needed // self.shape[0], 4):
             raise damaged(file.path, sizes)
-        if self.element.length >= needed + 4:
+        harmless = needed % 2 if self.allocated == 1 else 3  # more bits may have shifted the frames
+        if self.element.length > needed + harmless:
             warn(f"{file.path}: {sizes}; the rest is taken as padding.")
 
     def read(self) -> Array:
@@ -133,7 +147,10 @@ class Pixels:
         with accessing(path), calling_pydicom(path):
             whole = pydicom.dcmread(path, force=True)
             stored = whole[self.element.keyword]
-        by_itk = self.is_compressed and self.allocated > 1
+        if self._padding:
+            return self._padding.frames(stored.value, math.prod(self.shape[1:])).reshape(self.shape)
+        is_wide_rle = self.file.syntax == uid.RLELossless and self.has_wide_colours  # ITK mixes up their bytes
+        by_itk = self.is_compressed and self.allocated > 1 and not is_wide_rle
         values = self._decoded_by_itk(stored) if by_itk else self._decoded_by_pydicom(whole)
         shape = (*self.shape, 3) if self.samples == 3 else self.shape
         if values.size != math.prod(shape):
@@ -232,7 +249,8 @@ class Decoder:
             self._held[file] = self._pixels[file].read()
         self._left[file] -= 1
         frames = self._held[file] if self._left[file] else self._held.pop(file)
-        return frames[frame.number, row : row + frame.size[1], column : column + frame.size[0]].swapaxes(0, 1)
+        rows = frames[frame.number, row : row + frame.size[1], column : column + frame.size[0]]
+        return (rows[::-1] if frame.is_upside_down else rows).swapaxes(0, 1)
 
 
 def value_type(frames: list[Frame], pixels: dict[DicomFile, Pixels]) -> DType:
@@ -241,7 +259,7 @@ def value_type(frames: list[Frame], pixels: dict[DicomFile, Pixels]) -> DType:
     if any(map(_has_table, pixels)):
         return np.dtype(np.uint16 if all(map(_has_table, pixels)) else np.float64)
     rescales = {(frame.slope, frame.intercept, pixels[frame.file].limits) for frame in frames}
-    if frames[0].attributes.values("DoseGridScaling"):
+    if frames[0].file.is_dose:
         return np.dtype(np.float64)
     if all((slope, intercept) == (1, 0) for slope, intercept, _ in rescales):
         return stored
@@ -280,7 +298,7 @@ def report_meaning(frame: Frame, name: str) -> None:
                 f"{name}: it has a {title('RealWorldValueMappingSequence')}, which is not applied: {rule} gives "
                 f"{units or 'its own units'!r}. The values here follow Rescale Slope and Intercept."
             )
-    if attributes.values("DoseGridScaling") and (units := attributes.text("DoseUnits")) != "GY":
+    if frame.file.is_dose and (units := attributes.text("DoseUnits")) != "GY":
         warn(f"{name}: its {title('DoseUnits')} are {units[:16] or 'not stated'}, so the values are not in gray.")
     if attributes.text("AnatomicalOrientationType") == "QUADRUPED":
         warn(f"{name}: this is a quadruped, so world A stands for ventral and S for cranial.")

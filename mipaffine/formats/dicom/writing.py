@@ -22,6 +22,11 @@ _ALWAYS_PRESENT = (
     "PatientName PatientID PatientBirthDate PatientSex StudyDate StudyTime StudyID AccessionNumber "
     "ReferringPhysicianName"
 ).split()
+_NEEDED_EVEN_IF_EMPTY = (  # for an animal, or in a clinical trial
+    "PatientBreedDescription PatientBreedCodeSequence BreedRegistrationSequence ResponsiblePerson "
+    "ResponsibleOrganization PatientSexNeutered ClinicalTrialProtocolName ClinicalTrialSiteID ClinicalTrialSiteName "
+    "ClinicalTrialTimePointID ClinicalTrialCoordinatingCenterName"
+).split()
 _OF_THE_STUDY = (
     "SpecificCharacterSet TimezoneOffsetFromUTC StudyInstanceUID StudyDescription ProcedureCodeSequence "
     "ReferencedStudySequence IssuerOfAccessionNumberSequence PhysiciansOfRecord NameOfPhysiciansReadingStudy "
@@ -73,7 +78,8 @@ def decimals(values: ArrayLike) -> str:
 
 def patient_and_study(source: Attributes) -> Dataset:
     """A new dataset with `source`'s."""
-    dataset = item(**dict.fromkeys(_ALWAYS_PRESENT))
+    present = [keyword for keyword in _NEEDED_EVEN_IF_EMPTY if keyword in source.datasets[0]]
+    dataset = item(**dict.fromkeys([*_ALWAYS_PRESENT, *present]))
     tags = [tag for tag in source.datasets[0].keys() if tag.group in _PATIENT_GROUPS and tag.element]  # noqa: SIM118
     for key in (*tags, *map(Tag, (*_ALWAYS_PRESENT, *_OF_THE_STUDY))):
         take(key, source, dataset)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, OptionError, option, warn
+from mipaffine.formats.dicom.diffusion import gradients_of, has_gradients
 from mipaffine.formats.dicom.folders import Export, listed, scan
 from mipaffine.formats.dicom.frames import Frame
 from mipaffine.formats.dicom.headers import DicomFile
@@ -17,9 +19,11 @@ from mipaffine.formats.dicom.identity import SeriesIdentity, SliceReference
 from mipaffine.formats.dicom.parts import Part, parts_of
 from mipaffine.formats.dicom.pixels import Pixels, report_meaning, value_type, volumes_from
 from mipaffine.formats.dicom.segments import Segmentation
-from mipaffine.formats.dicom.stacks import Stack, report_uneven, stack_of, time_step, volumes_of
+from mipaffine.formats.dicom.stacks import Stack, report_uneven, stack_of
+from mipaffine.formats.dicom.timing import lacks_volumes, time_step
+from mipaffine.formats.dicom.volumes import volumes_of
 from mipaffine.formats.images import DICOM
-from mipaffine.formats.images.header_fields import LARGEST_TIME, Timing, VoxelKind
+from mipaffine.formats.images.header_fields import LARGEST_TIME, GradientTable, Timing, VoxelKind
 from mipaffine.formats.images.image import RGB, Image, UnevenSlices, grid_of, series_shape
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.grid import Grid
@@ -42,7 +46,7 @@ def read_from(export: Export, header_only: bool, series: str | None = None, pref
         for each in pixels.values():
             each.check()
         report_meaning(frames[0], name)
-    if assumed := dict.fromkeys(note for frame in frames for note in frame.assumed):
+    if assumed := dict.fromkeys(note for frame in frames for note in (*frame.assumed, *frame.acquisition.assumed)):
         warn(f"{name}: the geometry is incomplete, and the result may be misplaced. It has {'; '.join(assumed)}.")
     is_segmentation = frames[0].attributes.text("Modality") == "SEG"
     stack, image = (_segmentation if is_segmentation else _series)(frames, pixels, name)
@@ -70,8 +74,8 @@ def _series(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> 
     volumes = volumes_of(stack.slices, name)
     report_uneven(stack, name)
     axes = series_shape(len(volumes))
-    time = Timing().at(min(time_step(volumes, name), LARGEST_TIME)) if axes else Timing()
-    is_dose = first.attributes.values("DoseGridScaling") and first.attributes.text("DoseUnits") == "GY"
+    time = _timing(volumes, name) if axes else Timing()
+    is_dose = first.file.is_dose and first.attributes.text("DoseUnits") == "GY"
     kind = VoxelKind.VALUES
     dtype = value_type(frames, pixels)
     colours: Sequence[int | None] = [None]
@@ -96,8 +100,23 @@ def _series(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> 
         kind=kind,
         time=time,
         description=b"dose in Gy" if is_dose else b"",
+        gradients=partial(_table, volumes, name) if kind is VoxelKind.VALUES and has_gradients(volumes) else None,
         dicom=_identity(stack, volumes),
     )
+
+
+def _timing(volumes: list[list[Frame]], name: str) -> Timing:
+    if lacks_volumes(volumes):
+        warn(f"{name}: by their temporal positions, volumes are missing; there are {len(volumes)}.")
+    step = time_step(volumes)
+    if step.remark:
+        warn(f"{name}: {step.remark}.")
+    return Timing().at(min(step.seconds, LARGEST_TIME))
+
+
+def _table(volumes: list[list[Frame]], name: str) -> GradientTable:
+    directions, b_values = gradients_of(volumes, name)
+    return GradientTable(directions @ np.asarray(RAS_TO_LPS)[:3, :3], b_values)
 
 
 def _segmentation(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> tuple[Stack, Image]:

@@ -152,3 +152,47 @@ def test_a_batch_writes_series(tmp_path):
     assert [row.status for row in ma.batch(tmp_path / "jobs.csv")] == ["skipped"] * 2
     np.testing.assert_array_equal(voxels(ma.resample(tmp_path / "new" / "b")), VOXELS + 1)
     assert ma.load_voi(tmp_path / "new" / "a_rs.dcm", tmp_path / "new" / "a").name == "PTV"
+
+
+ANIMAL = dict.fromkeys(
+    ["PatientBreedDescription", "ResponsiblePerson", "ResponsibleOrganization", "PatientSexNeutered"]
+)
+ANIMAL |= {"PatientSpeciesDescription": "Dog", "PatientBreedCodeSequence": [], "BreedRegistrationSequence": []}
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"BodyPartExamined": "EXTREMITY"},
+        {"BodyPartExamined": "BRAIN"},
+        {"ScanOptions": "CG"},
+        {"ScanOptions": "PPG", "TriggerTime": 40},
+        {"ScanOptions": "FS", "TriggerTime": 40},
+        ANIMAL,
+    ],
+)
+def test_conditional_attributes_are_there_just_when_they_must_be(tmp_path, attributes):
+    slices, _ = written(build.series(VOXELS, TURNED, "MR", **attributes), tmp_path)
+    assert validation_errors(slices[0].filename) == []
+
+
+def tilted_ct():
+    tilt = np.radians(20)
+    axes = np.array([[1, 0, 0], [0, np.cos(tilt), -np.sin(tilt)], [0, 0, 1]])
+    grid = build.placed((1.5, 2, 3), (-10, 20, -30), axes)
+    return build.series(VOXELS, grid, GantryDetectorTilt=20, BitsStored=12, HighBit=11)
+
+
+def test_dcm2niix_corrects_a_written_tilt_as_it_does_the_source_s(tmp_path):
+    slices, said = written(tilted_ct(), tmp_path)
+    assert (slices[0].GantryDetectorTilt, "GantryDetectorTilt" in said) == (20, False)
+    assert validation_errors(slices[0].filename) == []
+    for name in ("in", "out"):
+        build.tool("dcm2niix", "-z", "n", "-f", name, "-o", tmp_path, tmp_path / name)
+    expected = nib.load(tmp_path / "in_Tilt_1.nii")
+    assert_image(tmp_path / "out_Tilt_1.nii", expected.get_fdata(), LPS_TO_RAS @ expected.affine)
+
+
+@pytest.mark.parametrize("flags", [["--deoblique"], ["--header-only", "--rotate", "10,0,0"]])
+def test_a_tilt_that_no_longer_holds_is_dropped(tmp_path, flags):
+    assert "GantryDetectorTilt" not in written(tilted_ct(), tmp_path, *flags)[0][0]

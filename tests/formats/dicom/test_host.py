@@ -14,6 +14,7 @@ from pydicom.tag import Tag
 
 import mipaffine as ma
 from mipaffine.formats.dicom import frames, stacks
+from mipaffine.formats.dicom.makers import siemens
 from mipaffine.formats.vois import rtstruct
 
 RINGS = build.box(TURNED, (1, 4), (2, 5), range(1, 4))
@@ -146,7 +147,7 @@ def test_a_scanner_s_csa_header_reads_as_in_nibabel(name):
     from nibabel.nicom import csareader
 
     header = (Path(nib.__file__).parent / "nicom" / "tests" / "data" / name).read_bytes()
-    ours, theirs = frames.csa_fields(header), csareader.read(header)
+    ours, theirs = siemens.csa_fields(header), csareader.read(header)
     assert list(ours) == list(theirs["tags"])
     assert list(map(int, ours["NumberOfImagesInMosaic"])) == [csareader.get_n_mosaic(theirs)]
     assert list(map(float, ours["SliceNormalVector"])) == csareader.get_slice_normal(theirs).tolist()
