@@ -340,9 +340,9 @@ def standard_gradient(dataset, b, direction, maker="Philips"):
 
 
 def canon_gradient(dataset, b, direction):
-    dataset.Manufacturer = "CANON_MEC"
+    dataset.Manufacturer = "TOSHIBA_MEC"
     if b:
-        standard_gradient(dataset, b, direction, "CANON_MEC")
+        standard_gradient(dataset, b, direction, dataset.Manufacturer)
 
 
 def early_philips_gradient(dataset, b, direction):

@@ -13,6 +13,7 @@ from pydicom.datadict import keyword_for_tag
 
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import FormatError, option, warn
+from mipaffine.formats.atomic import contents
 from mipaffine.formats.dicom.folders import listed
 from mipaffine.formats.dicom.frames import Frame
 from mipaffine.formats.dicom.headers import Attributes, title
@@ -166,7 +167,7 @@ def holds_only_a_derived_series(folder: Path) -> bool:
         with path.open("rb") as file:
             return path.name[:2] in CLASSES and IMPLEMENTATION.encode() in file.read(512)
 
-    return all(path.is_file() and is_ours(path) for path in folder.iterdir())
+    return all(path.is_file() and is_ours(path) for path in contents(folder))
 
 
 # For each table: the keywords that are kept; those that must be there even if empty; defaults for those that need

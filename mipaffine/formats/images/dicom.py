@@ -35,10 +35,21 @@ _SERIES_AND_PART = re.compile(r"(.*):([0-9]{1,6})")
 
 def read(path: Path, header_only: bool, series: str | None = None, preferred: Collection[str] = ()) -> Image:
     """`series` is as `--series` takes it. Without it, a series whose UID is `preferred` comes first."""
-    return read_from(scan(path), header_only, series, preferred)
+    return _image_in(scan(path), header_only, series, preferred)
 
 
-def read_from(export: Export, header_only: bool, series: str | None = None, preferred: Collection[str] = ()) -> Image:
+def read_from(export: Export, header_only: bool, series: str | None = None) -> Image:
+    """The image to describe: a gradient table that cannot be read gets a warning, and is left out."""
+    image = _image_in(export, header_only, series, ())
+    try:
+        table = image.gradients() if image.gradients else None
+    except FormatError as error:
+        warn(str(error))
+        table = None
+    return replace(image, gradients=None if table is None else lambda: table)
+
+
+def _image_in(export: Export, header_only: bool, series: str | None, preferred: Collection[str]) -> Image:
     name = str(export.path)
     frames = _chosen_frames(export, series, preferred)
     pixels = {file: Pixels(file) for file in dict.fromkeys(frame.file for frame in frames)}

@@ -196,3 +196,13 @@ def test_dcm2niix_corrects_a_written_tilt_as_it_does_the_source_s(tmp_path):
 @pytest.mark.parametrize("flags", [["--deoblique"], ["--header-only", "--rotate", "10,0,0"]])
 def test_a_tilt_that_no_longer_holds_is_dropped(tmp_path, flags):
     assert "GantryDetectorTilt" not in written(tilted_ct(), tmp_path, *flags)[0][0]
+
+
+def test_what_file_managers_leave_in_a_folder_does_not_count(tmp_path):
+    written(build.series(VOXELS, TURNED), tmp_path)
+    for name in (".DS_Store", "._CT000001.dcm", "desktop.ini", "Thumbs.db"):
+        (tmp_path / "out" / name).write_bytes(b"\0\5\x16\7" + bytes(200))
+    assert mipaffine("resample", tmp_path / "out", tmp_path / "out.nii").stderr == ""
+    assert_image(tmp_path / "out.nii", VOXELS, TURNED)
+    mipaffine("resample", tmp_path / "in", tmp_path / "out", "--to", "dicom", "--force", "--shape", "8,6,3")
+    assert len(list((tmp_path / "out").glob("CT*"))) == 3

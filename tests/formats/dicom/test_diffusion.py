@@ -95,14 +95,17 @@ def test_tables_agree_with_dcm2niix(tmp_path, store):
     assert_same_axes(build.table_beside(tmp_path / "out.nii"), theirs)
 
 
-def test_a_scanner_s_mosaics_agree_with_dcm2niix(tmp_path):
+@pytest.mark.filterwarnings("ignore:The DICOM readers are highly experimental")
+def test_a_scanner_s_mosaics_agree_with_their_csa_header(tmp_path):
+    from nibabel.nicom import csareader
+
     (tmp_path / "in").mkdir()
     for name in ("siemens_dwi_0", "siemens_dwi_1000"):
         packed = NIBABEL_DATA.parent.parent / "nicom" / "tests" / "data" / f"{name}.dcm.gz"
         (tmp_path / "in" / name).write_bytes(gzip.decompress(packed.read_bytes()))
     mipaffine("resample", tmp_path / "in", tmp_path / "out.nii")
-    theirs = build.table_beside(dcm2niix(tmp_path / "in", tmp_path / "check"))
-    assert_same_axes(build.table_beside(tmp_path / "out.nii"), theirs)
+    direction = csareader.get_g_vector(csareader.get_csa_header(pydicom.dcmread(tmp_path / "in" / name)))
+    assert_table(tmp_path / "out.nii", [0, 1000], [(0, 0, 0), direction])
 
 
 @pytest.mark.parametrize(
