@@ -14,7 +14,8 @@ from mipaffine.formats.images.header_fields import SourceMetadata, keys_in_words
 from mipaffine.formats.images.image import Image
 
 LPS = "left-posterior-superior"
-SIGNS = {"right-anterior-superior": (1, 1, 1), "left-anterior-superior": (-1, 1, 1), LPS: (-1, -1, 1)}
+RAS = "right-anterior-superior"
+SIGNS = {RAS: (1, 1, 1), "left-anterior-superior": (-1, 1, 1), LPS: (-1, -1, 1)}
 """From each space to RAS."""
 
 _SEGMENT_KEY = re.compile(r"Segment([0-9]{1,6})_(?:ID|Name|LabelValue|Extent)")
@@ -33,8 +34,6 @@ class NrrdMetadata(SourceMetadata):
     measurement_frame: Floats | None = None
     """Its columns are the axes of the components, in `space`."""
     pairs: dict[str, str] = field(default_factory=dict)
-    nominal_b_value: str | None = None
-    """Of a diffusion series, whose other keys become the image's `gradients`."""
     sample_units: str | None = None
     is_oriented: bool = True
     """Whether the file named its space."""

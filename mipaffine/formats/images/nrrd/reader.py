@@ -1,6 +1,7 @@
 """An NRRD file as an image: its space and units, and which of its axes are not in space."""
 
 import math
+import re
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -27,11 +28,13 @@ from mipaffine.formats.images.header_fields import (
 from mipaffine.formats.images.image import RGB, RGBA, Image, damaged, grid_of, split_volumes
 from mipaffine.formats.images.nrrd.file import NrrdFile, open_nrrd
 from mipaffine.formats.images.nrrd.gradients import has_table, table_in, without_table
-from mipaffine.formats.images.nrrd.metadata import LPS, SIGNS, NrrdMetadata, is_segmentation
+from mipaffine.formats.images.nrrd.metadata import LPS, RAS, SIGNS, NrrdMetadata, is_segmentation
 
 _ABBREVIATIONS = {"".join(word[0] for word in space.split("-")): space for space in SIGNS}
 _UNORIENTED = ("scanner-xyz", "3d-right-handed", "3d-left-handed")
 _UNSAID = ("", "???", "none")
+_NO_LENGTH = (*_UNSAID, "pixel", "pixels", "voxel", "voxels")  # Fiji writes `pixel` for an uncalibrated image
+_EARLY_EXTENT = "Segmentation_Extent"
 _IN_SPACE = ("domain", "space", *_UNSAID)
 _IN_A_SERIES = ("list", "time", "stub", "scalar", *_IN_SPACE)
 
@@ -77,7 +80,7 @@ def read(path: Path, header_only: bool) -> Image:
         kind=fields["kinds"][others[0]] if others and "kinds" in fields else None,
         list_comes_first=bool(axes.series) and axes.series[0] < axes.spatial[0],
         measurement_frame=_measurement_frame(file),
-        pairs={key: value for key, value in kept_keys(file.pairs).items() if not key.startswith("axis ")},
+        pairs=_kept_pairs(file),
         sample_units=fields.get("sample units"),
         is_oriented=space is not None,
     )
@@ -100,6 +103,12 @@ def read(path: Path, header_only: bool) -> Image:
         source_metadata=metadata,
         gradients=gradients,
     )
+
+
+def _kept_pairs(file: NrrdFile) -> dict[str, str]:
+    """Without those that went into the grid and the timing."""
+    pairs = kept_keys(file.pairs)
+    return {key: value for key, value in pairs.items() if not key.startswith("axis ") and key != _EARLY_EXTENT}
 
 
 def _sorted_axes(file: NrrdFile, kinds: list[str]) -> _Axes:
@@ -160,7 +169,22 @@ def _spatial_axes(file: NrrdFile, kinds: list[str]) -> list[int]:
     return spatial
 
 
+def _is_early_segmentation(file: NrrdFile) -> bool:
+    """Early versions of 3D Slicer wrote RAS numbers in four dimensions of no named space."""
+    return file.fields.get("space dimension") == 4 and "space" not in file.fields and _EARLY_EXTENT in file.pairs
+
+
+def _first_index(file: NrrdFile) -> Floats:
+    """Of an early segmentation's first stored voxel. Its origin is that of the index 0."""
+    words = file.pairs[_EARLY_EXTENT].split()
+    if len(words) != 6 or not all(re.fullmatch(r"-?[0-9]{1,10}", word) for word in words):
+        raise damaged(file.path, f"its {_EARLY_EXTENT!r} is not six indices")
+    return np.array(words[::2], np.float64)
+
+
 def _space(file: NrrdFile) -> str | None:
+    if _is_early_segmentation(file):
+        return RAS
     written = file.fields.get("space", "").lower().replace(" ", "-").replace("_", "-")
     word = written.removesuffix("-time")
     space = word if word in SIGNS else _ABBREVIATIONS.get(word) or _ABBREVIATIONS.get(word.removesuffix("t"))
@@ -192,9 +216,11 @@ def _affine(file: NrrdFile, spatial: list[int], space: str) -> tuple[Floats, str
         affine[: len(origin), 3] = origin
     if len(spatial) == 1:
         affine[:3, 1] = np.linalg.svd(np.nan_to_num(affine[None, :3, 0]))[2][1]
-    names = [*("" if name in _UNSAID else name for name in names[:3]), *[""] * 3][:3]
+    names = [*("" if name.lower() in _NO_LENGTH else name for name in names[:3]), *[""] * 3][:3]
     factors = [factor_of(name or names[0], MILLIMETRES, f"{file.path}: by 'space units', an axis") for name in names]
     with np.errstate(all="ignore"):
+        if _is_early_segmentation(file):
+            affine[:3, 3] += affine[:3, :3] @ _first_index(file)
         affine[:3] *= np.multiply(SIGNS[space], factors)[:, None]
     return affine, names[0] or None, factors[0]
 
