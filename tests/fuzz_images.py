@@ -2,15 +2,22 @@
 
 import json
 import shutil
+import zlib
 from contextlib import suppress
 
 import numpy as np
+import PIL.Image
+import tifffile
 from helpers import NIBABEL_DATA, ROOT, nifti, oblique_affine
 
 import mipaffine as ma
 from mipaffine.jobs.files.info import describe
 
-ENDINGS = {"images": [".nrrd", ".xml", ".mgh", ".mha"], "hdf5": [".mnc", ".h5"], "zarr": [".zarr"] * 4}
+ENDINGS = {
+    "images": [".nrrd", ".xml", ".mgh", ".mha", ".mif", ".tif", ".png"],
+    "hdf5": [".mnc", ".h5"],
+    "zarr": [".zarr"] * 4,
+}
 METADATA = ["zarr.json", "scale0/image/zarr.json", ".zattrs", "0/.zarray"]
 
 
@@ -30,7 +37,7 @@ def seeds(target, folder):
         )
         return [bytes([n]) + (folder / f"{n // 2}.zarr" / name).read_bytes() for n, name in enumerate(METADATA)]
     found = []
-    for choice, ending in enumerate(ENDINGS[target]):
+    for choice, ending in enumerate(ENDINGS[target][:-1]):  # a PNG holds no series
         ma.resample_file(nifti(data, oblique_affine()), folder / f"seed{ending}")
         found.append(bytes([choice]) + (folder / f"seed{ending}").read_bytes())
     shutil.copy(ROOT / "tests" / "data" / "mipav_xml" / "oblique_nifti.raw", folder / "case.raw")
@@ -45,7 +52,64 @@ def seeds(target, folder):
     ):
         file_inputs.write_nrrd(folder / "seed.nrrd", data, lines)
         found.append(b"\0" + (folder / "seed.nrrd").read_bytes())
-    return found
+    return found + mrtrix_seeds() + tiff_seeds(folder) + png_seeds(folder)
+
+
+def mrtrix_seeds():
+    header = (
+        "mrtrix image\ndim: 2,3,4,2\nvox: 1,2,3,nan\nlayout: -2,+1,+3,-0\ndatatype: {}\nscaling: 1,2\n"
+        "dw_scheme: 0,0,0,0\ndw_scheme: 1,0,0,1000\npe_scheme: 0,1,0,0.1\nSliceTiming: 0,1\nfile: . 400\nEND\n"
+    )
+    return [b"\4" + header.format(datatype).encode().ljust(500, b"\0") for datatype in ("Bit", "Int16BE")]
+
+
+def tiff_seeds(folder):
+    path = folder / "seed.tif"
+    stack = np.arange(120, dtype=np.uint8).reshape(2, 2, 5, 6)
+    sizes = {f"PhysicalSize{axis}": 2 for axis in "XYZ"}
+    found = []
+    for options in (
+        {"imagej": True, "metadata": {"axes": "ZCYX", "unit": "um", "spacing": 2, "xorigin": 1, "cf": 0, "c1": 2}},
+        {"imagej": True, "truncate": True, "metadata": {"axes": "TCYX", "finterval": 2}},
+        {"ome": True, "metadata": {"axes": "TZYX", **sizes}},
+    ):
+        tifffile.imwrite(path, stack, **options)
+        found.append(path.read_bytes())
+    tifffile.imwrite(path, stack[0], planarconfig="separate", tile=(16, 16), compression="zlib", predictor=True)
+    found.append(path.read_bytes())
+    for mode, compression in (
+        ("P", "packbits"),
+        ("1", "group4"),
+        ("YCbCr", "jpeg"),
+        ("F", "tiff_lzw"),
+        ("CMYK", "raw"),
+    ):
+        PIL.Image.fromarray(stack[0, 0]).convert(mode).save(
+            path, compression=compression, dpi=(9, 9), tiffinfo={274: 6}
+        )
+        found.append(path.read_bytes())
+    return [b"\5" + data for data in found]
+
+
+def png_seeds(folder):
+    path = folder / "seed.png"
+    plane = np.arange(30, dtype=np.uint8).reshape(5, 6)
+    ma.resample_file(nifti(plane.astype(np.uint16)), path)
+    found = [path.read_bytes()]
+    for mode, transparency in (("P", 1), ("1", None), ("RGB", (1, 1, 1)), ("LA", None)):
+        PIL.Image.fromarray(plane).convert(mode).save(path, transparency=transparency)
+        found.append(path.read_bytes())
+    return [b"\6" + data for data in found]
+
+
+def with_right_checksums(png):
+    """Or else no changed chunk would be read."""
+    data = bytearray(png)
+    start = 8
+    while (end := start + 8 + int.from_bytes(data[start : start + 4])) + 4 <= len(data):
+        data[end : end + 4] = zlib.crc32(data[start + 4 : end]).to_bytes(4)
+        start = end + 4
+    return bytes(data)
 
 
 def with_another_value(data, rng):
@@ -67,11 +131,13 @@ def with_another_value(data, rng):
 def attempt(target, folder, choice, data):
     ending = ENDINGS[target][choice % len(ENDINGS[target])]
     path = folder / f"case{ending}"
+    if ending == ".png":
+        data = with_right_checksums(data)
     if target == "zarr":
         shutil.rmtree(path, ignore_errors=True)
         shutil.copytree(folder / f"{choice % 4 // 2}.zarr", path)
     (path / METADATA[choice % 4] if target == "zarr" else path).write_bytes(data)
     if describe(path) and ending != ".h5":
         output = folder / f"out{'.nii' if ending == '.mnc' else ending}"
-        ma.resample_file(path, output, shape=(3, 3, 3), force=True)
+        ma.resample_file(path, output, shape=(3, 3, 1 if ending == ".png" else 3), force=True)
         describe(output)

@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     import mipaffine.formats.images.nifti.writer
     import mipaffine.formats.images.nrrd.reader
     import mipaffine.formats.images.nrrd.writer
+    import mipaffine.formats.images.pictures.png
+    import mipaffine.formats.images.pictures.reader
+    import mipaffine.formats.images.pictures.tiff_writer
     import mipaffine.formats.images.zarr.store
     from mipaffine.formats.images.image import Image, Regions
     from mipaffine.geometry.mipav_frame import OpenedAs
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
     mrtrix_modules = modules.mrtrix
     nifti_modules = modules.nifti
     nrrd_modules = modules.nrrd
+    picture_modules = modules.pictures
     zarr_modules = modules.zarr
 else:
     modules = OnFirstUse(__name__)
@@ -39,6 +43,7 @@ else:
     mrtrix_modules = OnFirstUse(f"{__name__}.mrtrix")
     nifti_modules = OnFirstUse(f"{__name__}.nifti")
     nrrd_modules = OnFirstUse(f"{__name__}.nrrd")
+    picture_modules = OnFirstUse(f"{__name__}.pictures")
     zarr_modules = OnFirstUse(f"{__name__}.zarr")
 
 
@@ -123,8 +128,8 @@ MIPAV = ImageFormat(
     members=lambda path: mipav_modules.reader.members(path),
     mipav_opens_as="own",
 )
-PNG = ImageFormat("PNG", (".png",), lambda: modules.itk, lambda: modules.itk)
-TIFF = ImageFormat("TIFF", (".tif", ".tiff"), lambda: modules.itk, lambda: modules.itk)
+PNG = ImageFormat("PNG", (".png",), lambda: picture_modules.reader, lambda: picture_modules.png)
+TIFF = ImageFormat("TIFF", (".tif", ".tiff"), lambda: picture_modules.reader, lambda: picture_modules.tiff_writer)
 DICOM = ImageFormat("DICOM", (".dcm",), lambda: modules.dicom, streams=True, mipav_opens_as="dicom")
 ZARR = ImageFormat(
     "OME-Zarr",

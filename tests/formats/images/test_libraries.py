@@ -42,12 +42,11 @@ def test_nibabel_still_logs_errors(caplog):
     assert "a header is broken" in caplog.text
 
 
-@pytest.mark.parametrize("name", ["out.mha", "out.png", "out.tif"])
-@pytest.mark.parametrize("lost", [16, 24, 100, 400])  # a TIFF's last 15 bytes only name its software
-def test_a_write_that_is_cut_off_unnoticed_is_an_error(monkeypatch, name, lost):
+@pytest.mark.parametrize("lost", [16, 24, 100, 400])
+def test_a_write_that_is_cut_off_unnoticed_is_an_error(monkeypatch, lost):
     after_itk_writes(monkeypatch, lambda path: os.truncate(path, path.stat().st_size - lost))
     with pytest.raises(OSError, match="cannot write"):
-        ma.resample_file(nifti(noise((30, 40), "u1"), np.diag([-0.3, -0.7, 1, 1])), name)
+        ma.resample_file(nifti(noise((30, 40), "u1"), np.diag([-0.3, -0.7, 1, 1])), "out.mha")
     assert not list(Path().iterdir())
 
 

@@ -1,0 +1,1 @@
+"""PNG and TIFF, placed as ITK places them: from the top left pixel, along LPS's x and y."""
