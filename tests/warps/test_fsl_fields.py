@@ -51,6 +51,13 @@ def test_a_field_without_orientation_lies_on_the_reference(reference, format):
     np.testing.assert_allclose(pulled(back, sources), here, atol=1e-3)
 
 
+def test_an_analyze_field_lies_on_the_reference():
+    image = nib.AnalyzeImage(nib.load("relative.nii").get_fdata(dtype="f4"), None)
+    image.header.set_zooms((*TEMPLATE.header.get_zooms(), 1))
+    warp = ma.load_warp(saved(image, "field.hdr"), "fsl", SUBJECT, TEMPLATE)
+    np.testing.assert_allclose(pulled(warp), SOURCES, atol=1e-3)
+
+
 def test_a_field_without_orientation_needs_the_reference(run):
     step = f"fsl:{unoriented_field(TEMPLATE, False)}"
     assert "--like" in run("resample", "subject.nii", "out.nii", "-t", step, status=1).stderr

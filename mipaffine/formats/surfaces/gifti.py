@@ -17,7 +17,7 @@ from mipaffine.formats.transforms.matrices import matrix_from
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 
-LARGEST_UNZIPPED = 2**30
+LARGEST_UNZIPPED = 2 * 2**30
 
 # NIfTI's codes for spaces, and GIFTI's for encodings and orders.
 _SCANNER = 1

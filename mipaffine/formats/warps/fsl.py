@@ -8,7 +8,10 @@ import numpy as np
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, MissingImageError, warn
+from mipaffine.formats.format import by_ending
+from mipaffine.formats.images import NIFTI_PAIR
 from mipaffine.formats.images.header_fields import NO_SPACE
+from mipaffine.formats.images.nifti.header import NiftiMetadata
 from mipaffine.formats.images.nifti.warp_intents import (
     FSL_ABSOLUTE,
     FSL_COEFFICIENTS,
@@ -81,9 +84,10 @@ class Absolute:
 
 
 def is_on_reference_grid(image: Image) -> bool:
-    """A coefficient file's header is no geometry, and convertwarp may leave a field's without any."""
+    """A coefficient file's header is no geometry, and convertwarp may leave a field's without any, as Analyze does."""
     code, _ = intent_of(image)
-    return code not in FSL_COEFFICIENTS and image.space != NO_SPACE
+    is_analyze = image.path and by_ending([NIFTI_PAIR], image.path) and NiftiMetadata.of(image).header is None
+    return code not in FSL_COEFFICIENTS and image.space != NO_SPACE and not is_analyze
 
 
 class _Place(NamedTuple):
