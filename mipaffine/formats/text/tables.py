@@ -4,13 +4,13 @@ import csv
 import io
 import re
 from array import array
-from collections.abc import Callable, Container, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import compress, islice
 
 import numpy as np
 
-from mipaffine._support.types import Floats
+from mipaffine._support.types import Array, Floats
 from mipaffine.errors import FormatError
 from mipaffine.formats.text.decoder import Line, parse_number
 
@@ -36,12 +36,16 @@ class Table:
     line_numbers: Sequence[int]
     overlong: Container[int] = ()
     """The rows of a `loose` table that had more cells than names."""
+    parsed: Mapping[int, Floats] = field(default_factory=dict)
+    """Columns that were read straight as numbers. Their cells are left out of `columns`."""
 
     def error(self, row: int, problem: str) -> FormatError:
         return FormatError(f"{self.source}, line {self.line_numbers[row]}: {problem}")
 
     def numbers(self, column: int) -> Floats:
         """A column of finite numbers. Where the file uses no decimal points, a comma is one."""
+        if column in self.parsed:
+            return self.parsed[column]
         cells = self.columns[column]
         try:
             numbers = np.fromiter(map(float, cells), np.float64, len(cells))
@@ -68,18 +72,26 @@ def key_of(name: str) -> str:
 
 
 def read_table(
-    text: str, source: object, is_header: Callable[[list[str]], object], expected: str, loose: bool = False
+    text: str,
+    source: object,
+    is_header: Callable[[list[str]], object],
+    expected: str,
+    loose: bool = False,
+    numeric: Callable[[list[str]], Collection[str] | None] | None = None,
 ) -> Table:
     """`is_header` gets a row's keys and says whether it names the columns; `expected` describes such a row.
 
-    A `loose` table may repeat names, and its rows may have any length.
+    A `loose` table may repeat names, and its rows may have any length. `numeric` picks, from the header's keys, the
+    columns that are wanted as numbers only.
     """
     above: list[Line] = []
     for number, line, end in first_lines(text):
         for delimiter in _DELIMITERS:
             names = [name.strip() for name in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
-            if is_header(list(map(key_of, names))):
-                return read_rows(text[end:], str(source), number, delimiter, names, above, loose=loose)
+            keys = list(map(key_of, names))
+            if is_header(keys):
+                wanted = numeric(keys) if numeric else None
+                return read_rows(text[end:], str(source), number, delimiter, names, above, loose=loose, numeric=wanted)
         if line.strip(' \t,;"'):
             above.append(Line(str(source), number, line.strip()))
     is_long = text.count("\n") >= _MOST_LINES_ABOVE_HEADER
@@ -102,6 +114,7 @@ def read_rows(
     above: list[Line],
     extra_cells: int = 0,
     loose: bool = False,
+    numeric: Collection[str] | None = None,
 ) -> Table:
     """Rows may end in `extra_cells` that have no name, which are dropped."""
     names = names[: max((index + 1 for index, name in enumerate(names) if name), default=0)]
@@ -111,6 +124,16 @@ def read_rows(
     if len(set(keys)) < len(keys) and not loose:
         repeated = next(key for key in keys if keys.count(key) > 1)
         raise FormatError(f"{source}, line {lines_read}: the column {repeated!r} appears twice. Keep one.")
+
+    are_numbers = [key_of(name) in (numeric or ()) for name in names]
+    is_each_named_once = numeric and sum(are_numbers) == len(numeric)
+    records = _plain_records(body, delimiter, are_numbers) if is_each_named_once else None
+    if records is not None:
+        fields = [records[name] for name in records.dtype.names or ()]
+        parsed = {index: column for index, column in enumerate(fields) if column.dtype != object}
+        columns = [column.tolist() if column.dtype == object else () for column in fields]
+        line_numbers = range(lines_read + 1, lines_read + 1 + len(records))
+        return Table(source, above, delimiter, names, columns, line_numbers, parsed=parsed)
 
     # StringIO would take four bytes for each character.
     lines = io.TextIOWrapper(io.BytesIO(body.encode(errors="surrogatepass")), "utf-8", "surrogatepass", newline="\n")
@@ -136,6 +159,26 @@ def read_rows(
     except csv.Error as error:
         raise FormatError(f"{source}, line {lines_read + reader.line_num}: {error}. Correct the row.") from None
     return Table(source, above, delimiter, names, [cells[index::width] for index in range(width)], numbers, overlong)
+
+
+def _plain_records(body: str, delimiter: str, are_numbers: list[bool]) -> Array | None:
+    """Full rows with no quotes or padding, as programs write them, by NumPy's fast reader.
+
+    None for anything else, which the csv module reads, or refuses by its line.
+    """
+    if not body.strip() or '"' in body:
+        return None
+    if " " in body and (body.startswith(" ") or "\n " in body or f"{delimiter} " in body):
+        return None
+    lines = body.removesuffix("\n").split("\n")
+    dtype = np.dtype([("", np.float64 if is_number else object) for is_number in are_numbers])
+    try:
+        records = np.loadtxt(lines, dtype, comments=None, delimiter=delimiter, ndmin=1)
+    except ValueError:
+        return None
+    are_finite = all(np.isfinite(records[name]).all() for name in compress(dtype.names or (), are_numbers))
+    has_blank_lines = len(records) < len(lines)
+    return records if are_finite and not has_blank_lines else None
 
 
 def _is_filler(row: list[str], width: int) -> bool:

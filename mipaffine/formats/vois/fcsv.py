@@ -45,7 +45,7 @@ def read(file: VoiFile) -> list[Voi]:
     cells_in_a_row = len(next(csv.reader([first_row], delimiter=delimiter), []))
     if len(names) == len(_COLUMNS) == cells_in_a_row - 2:
         names = [*names, *_STATUS]
-    table = tables.read_rows(body, str(file.path), start, delimiter, names, [], extra_cells=2)
+    table = tables.read_rows(body, str(file.path), start, delimiter, names, [], extra_cells=2, numeric=("x", "y", "z"))
     cells = dict(zip(names, table.columns, strict=True))
     columns = {name: tables.from_text(cells[name]) for name in names if name not in ("x", "y", "z", *_STATUS)}
     points = np.column_stack([table.numbers(names.index(axis)) for axis in "xyz"])

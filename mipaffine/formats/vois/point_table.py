@@ -48,7 +48,8 @@ class _Layout:
 
 
 def read(file: VoiFile) -> list[Voi]:
-    table = tables.read_table(file.read_text(), file.path, _axes_among, "x, y and z (or r, a, s; l, p, s; i, j, k)")
+    expected = "x, y and z (or r, a, s; l, p, s; i, j, k)"
+    table = tables.read_table(file.read_text(), file.path, _axes_among, expected, numeric=_axes_among)
     keys = list(map(key_of, table.names))
     axes = _axes_among(keys)
     assert axes

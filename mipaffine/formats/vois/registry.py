@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from mipaffine.errors import TooLargeError, accessing
-from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable
+from mipaffine.formats.atomic import atomic_folder, atomic_output, check_folder, check_writable, contents
 from mipaffine.formats.dicom.identity import is_dicom_file, starts_as_dicom
 from mipaffine.formats.images.registry import ImageLike, looks_like_image
 from mipaffine.formats.text import decoder
@@ -134,4 +134,4 @@ def _members(file: VoiFile) -> list[Path]:
 
 
 def _holds_only_vois(folder: Path) -> bool:
-    return all(re.fullmatch(r"[0-9]{3,}_.*\.xml", path.name) for path in folder.iterdir())
+    return all(re.fullmatch(r"[0-9]{3,}_.*\.xml", path.name) for path in contents(folder))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mipaffine._support.choices import PointSpace
 from mipaffine.errors import MipaffineError, OptionError, collecting_warnings, option
-from mipaffine.formats.atomic import atomic_folder
+from mipaffine.formats.atomic import atomic_folder, check_folder, contents
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nifti import writer
 from mipaffine.formats.images.nifti.header import INTENT_CODES, intent_of, with_intent
@@ -44,6 +44,8 @@ def fill_files(
         raise OptionError(
             f"{output}: {option('split', True)} writes a folder with a file for each VOI. Give a name with no ending."
         )
+    else:
+        check_folder(output, force=force, is_replaceable=_holds_only_masks)
     header = image_under(paths, image, series)
     vois: list[Voi] = []
     for path in paths:
@@ -60,8 +62,7 @@ def fill_files(
 
 def _save_masks(vois: Sequence[Voi], image: Image, folder: Path, filling: Filling, *, force: bool) -> list[Path]:
     names = _file_names(vois)
-    is_empty = folder.is_dir() and not any(folder.iterdir())
-    with atomic_folder(folder, force=force or is_empty, is_replaceable=_holds_only_masks) as staged:
+    with atomic_folder(folder, force=force, is_replaceable=_holds_only_masks) as staged:
         for voi, name in zip(vois, names, strict=True):
             mask = filling.mask([voi], image, labels=[1])
             writer.write(with_intent(mask, INTENT_CODES[mask.kind], _MARK), staged / name, thread_count())
@@ -96,7 +97,7 @@ def _holds_only_masks(folder: Path) -> bool:
         with collecting_warnings():
             return all(
                 path.name.endswith(_ENDING) and intent_of(open_image(path, header_only=True))[1] == _MARK
-                for path in folder.iterdir()
+                for path in contents(folder)
             )
     except MipaffineError:
         return False

@@ -53,6 +53,17 @@ def test_long_columns_have_no_exponents(tmp_path, rows, first):
     assert (tmp_path / "a.csv").read_text().splitlines()[1] == f"{first},RAS"
 
 
+@pytest.mark.parametrize("delimiter", ",;\t|")
+def test_plain_rows_read_as_quoted_ones(tmp_path, delimiter):
+    """NumPy reads the first file, and the csv module the second."""
+    rows = [["note", "r", "a", "s", "id"], ["#1 é ", "1e-3", "+2.", "-.5", "007"], ["", "0.1", "0", "3", ""]]
+    for name, form in (("a.csv", "{}"), ("b.csv", '"{}"')):
+        (tmp_path / name).write_text("\n".join(delimiter.join(map(form.format, row)) for row in rows), "utf-8")
+        (curve,) = ma.load_voi(tmp_path / name).curves
+        assert curve.points.tolist() == [[0.001, 2, -0.5], [0.1, 0, 3]]
+        assert curve.columns == {"note": ["#1 é ", ""], "id": ["007", ""]}
+
+
 def test_a_column_that_an_earlier_release_pickled_opens():
     cells = PackedCells.__new__(PackedCells)
     cells.__setstate__({"chars": np.frombuffer("aé\0\0\0\0b\0".encode(), np.uint8).reshape(3, 3)})
