@@ -7,12 +7,12 @@ from typing import get_args
 import pytest
 
 from mipaffine.sampling import native_engine
-from mipaffine.sampling.kernels import ALIASES, KERNELS, KernelName
+from mipaffine.sampling.kernels import ALIASES, CHOICES, KERNELS, KernelName
 
 
 @pytest.mark.usefixtures("_native")
 def test_every_kernel_is_known_to_editors_and_to_the_native_engine():
-    assert set(get_args(KernelName)) == KERNELS.keys() | ALIASES.keys()
+    assert set(get_args(KernelName)) == CHOICES.keys() | ALIASES.keys()
     assert set(native_engine._extension().Kernel.__members__) == {kernel.name for kernel in KERNELS.values()}
 
 

@@ -21,7 +21,7 @@ class Flag(NamedTuple):
     help: str
     metavar: str | None
     counts: tuple[int, ...]
-    """How many numbers it may have."""
+    """How many numbers or words it may have."""
     words: tuple[str, ...]
     default: object
     """A switch that is on by default is only turned off; one whose default is None goes either way."""

@@ -54,6 +54,14 @@ class Words(click.Choice[str]):
         return super().convert(ours if ours in self.choices else value, param, ctx)
 
 
+class SeveralWords(Words):
+    """One choice, or several with commas between them."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        convert = super().convert
+        return ",".join(convert(word.strip(), param, ctx) for word in str(value).split(","))
+
+
 def one_of(*choices: str) -> Words:
     return Words(choices, case_sensitive=False)
 
@@ -83,6 +91,8 @@ def option(name: str, flag: Flag) -> Callable[[Any], Any]:
         metavar = "|".join((*flag.words, str(flag.metavar)))
     elif flag.syntax == "file" and flag.words:
         kind = click.Path(readable=False)  # as text, in which ./nonzero still differs from the word
+    elif flag.words and flag.counts:
+        kind = SeveralWords(flag.words, case_sensitive=False)
     elif flag.words:
         kind = one_of(*flag.words)
     names = ("--like", "--reference") if name == "like" else (f"--{dashed}",)

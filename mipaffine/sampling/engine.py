@@ -26,7 +26,7 @@ _HOW_TO_BUILD = f"Install a C++ compiler {_COMPILER}, then reinstall mipaffine."
 class Engine(Protocol):
     """Arrays are 3D and in the machine's byte order; `fill` is a 0D array of the target's type.
 
-    `copy` and `interpolate` write all of `target` and return how many samples fell inside the source.
+    Those that take a `target` write all of it, and return how many samples fell inside the source.
     """
 
     def value_range(self, source: Array) -> ValueRange: ...
@@ -35,7 +35,7 @@ class Engine(Protocol):
         """Where points of shape (3, n) go, as a new array."""
 
     def copy(self, source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
-        """Nearest or label, on unsigned integers of one type."""
+        """Nearest, label or the majority, on unsigned integers of one type."""
 
     def interpolate(
         self,
@@ -48,6 +48,15 @@ class Engine(Protocol):
         limits: tuple[float, float],
     ) -> int:
         """Any other kernel, on finite values; or linear with NaN, if `value_range` gave the range of the others."""
+
+    def average(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int:
+        """The mean over each box. A value that is not finite may spoil boxes that it does not lie in."""
+
+    def argmax(self, scores: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
+        """The class with the largest score, by linear or nearest on each axis. `scores` has the classes last.
+
+        The lowest class wins a tie, and NaN never wins.
+        """
 
     def blend_colours(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int | None:
         """Linear, on all channels of RGB or RGBA at once; None where one channel at a time does as well."""

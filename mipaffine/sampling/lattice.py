@@ -11,7 +11,7 @@ from mipaffine._support.types import Array, Box, Floats
 from mipaffine.geometry.boxes import start_of
 from mipaffine.geometry.factors import translation
 from mipaffine.sampling.kernels import Kernel
-from mipaffine.sampling.routes import Route, collapsed
+from mipaffine.sampling.routes import Route, between_voxels, collapsed
 
 SIGMAS_KEPT = 3  # where the Gaussian of antialiasing is cut off
 
@@ -19,6 +19,7 @@ _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _ROUND_OFF = 1e-9  # of a voxel
 _SNAP_STEPS = 1024  # a voxel is divided into these
 _SNAP_WITHIN = np.array([1e-14, 1e-14, 1e-14, 2e-12])  # for a pull's columns: offsets are larger, as are their errors
+_PARALLEL_WITHIN = 2e-3  # of a voxel over the whole grid: DICOM's six decimals state a direction no better
 _LARGEST_SNAPPED = 1e15  # larger numbers have no fraction to tidy, and scaling them could overflow
 
 
@@ -38,6 +39,17 @@ class VoxelMap:
     """Whether the transform is 2D. As in MIPAV, each slice is then clipped to its own range."""
     route: Route = ()
     """With a warp, this leads from target voxels to source voxels, and `pull` is only the nearest affine."""
+    slice_faces: Floats | None = None
+    """For an area over uneven slices: where each of the source's begins, and where the last ends."""
+
+    def squared_up(self, target_shape: tuple[int, ...]) -> Floats | None:
+        """The 3x4 pull without the slant that rounded headers leave; None unless the grids' axes are parallel."""
+        linear = self.pull[:3, :3]
+        straight = np.where(np.arange(3)[:, None] == np.abs(linear).argmax(axis=0), linear, 0)
+        slant = linear - straight
+        if self.route or not straight.any(axis=1).all() or (np.abs(slant) @ target_shape).max() > _PARALLEL_WITHIN:
+            return None
+        return np.column_stack([straight, self.pull[:3, 3] + slant @ (np.array(target_shape) - 1) / 2])
 
 
 @dataclass(frozen=True)
@@ -67,6 +79,10 @@ class SampleLattice:
     """As in `VoxelMap`, unless smoothing mixes the slices."""
     coordinates: tuple[Floats, ...] | None = None
     """For SciPy's own formulas, on the native engine: each axis's coordinates, or with a route each sample's."""
+    sides: Floats | None = None
+    """For an area, a box's length along each target axis: 1, or 0 from one single slice to another."""
+    slice_faces: Floats | None = None
+    """As in `VoxelMap`. It takes the whole source."""
 
     @property
     def tie_margin(self) -> float:
@@ -79,8 +95,18 @@ class SampleLattice:
 
     @property
     def blur(self) -> Array:
-        """How many voxels the smoothing reaches along each source axis."""
-        return smoothing_radius(self.sigmas)
+        """How many voxels the smoothing, or an area's box, reaches along each source axis."""
+        radius = smoothing_radius(self.sigmas)
+        if self.sides is None:
+            return radius
+        return np.asarray(radius + np.ceil(np.abs(self.pull[:, :3]) @ self.sides / 2).astype(int))
+
+    @property
+    def boxes_are_voxels(self) -> bool:
+        """Whether each box of an area is just one of the source's voxels."""
+        if self.route or self.slice_faces is not None or (self.pull % 1).any():
+            return False
+        return source_axes(self.pull) is not None and np.abs(self.pull[:, :3]).max() <= 1
 
     def single_tap_axes(self, source_shape: tuple[int, ...], within: float = 0.0) -> Array:
         """The source axes along which there is nothing to interpolate, if a pull may be `within` of whole numbers."""
@@ -135,8 +161,10 @@ def make_lattice(
     smooths: bool,
 ) -> SampleLattice:
     header_noise = voxel_map.header_noise
-    pull = _snapped(voxel_map.pull[:3])
-    pull[:, :3] *= np.array(target_shape) > 1
+    squared = voxel_map.squared_up(target_shape) if kernel.is_area or kernel.per_axis else None
+    pull = _snapped(voxel_map.pull[:3] if squared is None else squared)
+    sides = _box_sides(pull, source_shape, target_shape) if kernel.has_area else None
+    pull[:, :3] *= np.array(target_shape) > 1 if sides is None else sides
 
     # An axis-aligned row meets a tie or the border with a whole plane of samples at once, so it gets the
     # wide tolerance. An oblique row meets them by chance, where a wide tolerance would only add errors.
@@ -145,7 +173,7 @@ def make_lattice(
     tolerance = _ROUND_OFF + aligned * header_noise
 
     size = np.array(source_shape, dtype=np.float64)
-    if border == "voxel":
+    if border == "voxel" or kernel.has_area:
         low = -0.5 - tolerance
         high = size - 0.5 + tolerance
     else:
@@ -160,12 +188,18 @@ def make_lattice(
         pull,
         low,
         high,
-        edge="mirror" if kernel.needs_prefilter else "nearest",
+        edge=edge_for(kernel),
         nudge=nudge,
-        route=voxel_map.route,
+        route=between_voxels(voxel_map.route) if kernel.is_area else voxel_map.route,
         sigmas=sigmas if smooths and smoothing_radius(sigmas).any() else np.zeros(3),
-        slicewise=voxel_map.slicewise and not sigmas[2],
+        slicewise=voxel_map.slicewise and not sigmas[2] and not kernel.per_axis,
+        sides=sides,
+        slice_faces=voxel_map.slice_faces,
     )
+
+
+def edge_for(kernel: Kernel) -> str:
+    return "mirror" if kernel.needs_prefilter else "nearest"
 
 
 def source_axes(pull: Floats) -> list[int] | None:
@@ -207,6 +241,15 @@ def folded_coordinates(x: Floats, length: int, edge: str, taps: int) -> Floats:
 
 def smoothing_radius(sigmas: Floats) -> Array:
     return np.floor(SIGMAS_KEPT * sigmas + 0.5).astype(int)
+
+
+def _box_sides(pull: Floats, source_shape: tuple[int, ...], target_shape: tuple[int, ...]) -> Floats:
+    """Between two single slices the mean is over an area: their thickness does not count."""
+    sides = np.ones(3)
+    across = np.abs(pull[2, :3]).argmax()
+    if source_shape[2] == target_shape[across] == 1:
+        sides[across] = 0
+    return sides
 
 
 def _antialiasing(pull: Floats, source_shape: tuple[int, ...]) -> Floats:

@@ -2,17 +2,20 @@
 
 import importlib
 import sys
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import cache
 from types import ModuleType
-from typing import NamedTuple
 
 import numpy as np
 
 from mipaffine._support.types import Array, Floats
-from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, Kernel
-from mipaffine.sampling.lattice import SampleLattice, folded, folded_coordinates, smoothing_radius, source_axes
+from mipaffine.sampling import area
+from mipaffine.sampling.kernels import LABEL, LINEAR, MAJORITY, NEAREST, Kernel
+from mipaffine.sampling.lattice import SampleLattice, source_axes
 from mipaffine.sampling.routes import Deformation, Inverse, Leg, Route, collapsed
+from mipaffine.sampling.tables import AxisTable, table_for, table_of_overlaps
 from mipaffine.sampling.values import ValueRange, type_limits
 
 _BYTES = ValueRange(0, 255)
@@ -37,20 +40,6 @@ def instruction_sets() -> tuple[str, ...]:
         return ()
 
 
-class _AxisTable(NamedTuple):
-    """For a target axis that runs along one of the source's: its taps and weights, with any smoothing folded in."""
-
-    source_axis: int
-    start: int
-    """The first sample that is inside. The others follow it."""
-    first: Array
-    """For each of those, where its taps begin in `voxels`."""
-    weights: Floats
-    """A row for each tap."""
-    voxels: Array
-    """Source indices, folded at the edges."""
-
-
 @dataclass(frozen=True)
 class NativeEngine:
     threads: int
@@ -66,7 +55,68 @@ class NativeEngine:
         return moved
 
     def copy(self, source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
+        if kernel is MAJORITY:
+            return self._over_boxes(source, target, lattice, LABEL, fill)
         return self.sample(source, target, lattice, kernel, fill)
+
+    def average(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int:
+        return self._over_boxes(source, target, lattice, LINEAR, fill)
+
+    def argmax(self, scores: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
+        rows = _memory_order(scores)
+        axes = area.parallel_axes(lattice)
+        columns = [axes[axis] for axis in rows] if axes else _memory_order(target)
+        laid_out = scores.transpose(*rows, 3)
+        is_half = scores.dtype == np.float16
+        with _written_by_rows(target.transpose(columns)) as result:
+            stored = laid_out.view(np.uint16) if is_half else laid_out
+            job = self.instructions, stored, is_half, result, fill.reshape(1, 1, 1), self.threads
+            if axes:
+                tables = []
+                for place, (axis, along) in enumerate(zip(rows, columns, strict=True)):
+                    table = table_for(lattice, axis, along, target.shape[along], scores.shape[axis], kernel.axes[axis])
+                    tables.append(table._replace(source_axis=place))
+                return int(_extension().argmax_aligned(*job, tables))
+            route = _reordered(lattice.route or (np.vstack([lattice.pull, (0, 0, 0, 1)]),), rows, columns)
+            winners = self._winners(laid_out, target) if kernel is LINEAR else None
+            bounds = lattice.low[rows].tolist(), lattice.high[rows].tolist()
+            return int(_extension().argmax_along_route(*job, _native_kernel(kernel), *bounds, route, winners))
+
+    def _winners(self, scores: Array, target: Array) -> Array | None:
+        """The class at each voxel of the scores, unless that takes more room than twice the target."""
+        if scores[..., 0].size > 2 * target.size:
+            return None
+        winners = np.empty(scores.shape[:3], target.dtype, order="F")
+        self.argmax(scores, winners, _on_voxels(winners.shape), NEAREST, np.zeros((), target.dtype))
+        return winners
+
+    def _over_boxes(self, source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
+        """The majority if `kernel` is label, and otherwise the mean."""
+        rows = _memory_order(source)
+        axes = area.parallel_axes(lattice)
+        columns = [axes[axis] for axis in rows] if axes else _memory_order(target)
+        voxels = _with_contiguous_rows(source.transpose(rows))
+        margin = area.tie_margin(lattice)
+        with _written_by_rows(target.transpose(columns)) as result:
+            job = self._job(voxels, result, fill, kernel, False, type_limits(target.dtype))
+            if axes:
+                found = [area.overlaps(lattice, n, axes[n], target.shape[axes[n]], source.shape[n]) for n in rows]
+                tables = [table_of_overlaps(each, place) for place, each in enumerate(found)]
+                covers = [each.cover for each in found]
+                return int(_extension().area_aligned(*job, tables, covers, [each.centre for each in found], margin))
+            boxes = area.boxes_of(lattice)
+            inside = _extension().area_subsampled(
+                *job,
+                pull=boxes.pull[rows][:, [*columns, 3]].tolist(),
+                sides=boxes.sides[columns].tolist(),
+                most_samples=boxes.most_samples[columns].tolist(),
+                negligible=area.NEGLIGIBLE,
+                tie_margin=margin,
+                source_start=lattice.source_start[rows].tolist(),
+                target_start=lattice.target_start[columns].tolist(),
+                route=_reordered(lattice.route, rows, columns),
+            )
+            return int(inside)
 
     def interpolate(
         self,
@@ -91,6 +141,31 @@ class NativeEngine:
                 return inside
             source = self.prefilter(source, kernel, single, flat_axis)
         return self.sample(source, target, lattice, kernel, fill, flat_axis, single, limits, source_range)
+
+    def resize_slices(self, source: Array, target: Array, kernel: Kernel, slices: Array, margin: int) -> bool:
+        """Give each slice of `target` the field of view of the source's that `slices` names, and keep to its range.
+
+        `kernel` is a B-spline, and the edge is repeated `margin` times. Returns False if a value is not finite.
+        """
+        values = self.value_range(source)
+        if not values.finite:
+            return False
+        rows = _memory_order(source, last=2)
+        steps = np.divide(source.shape, target.shape)
+        padded = np.array(source.shape) + 2 * margin
+        pull = np.column_stack([np.diag(steps), steps / 2 - 0.5 + margin])
+        lattice = replace(_on_voxels(tuple(padded)), pull=pull, low=np.full(3, -1.0), edge="mirror")
+        tables = [
+            table_for(lattice, axis, axis, target.shape[axis], padded[axis], kernel)._replace(source_axis=place)
+            for place, axis in enumerate(rows[:2])
+        ]
+        tables.append(AxisTable(2, 0, slices, np.ones((1, len(slices))), np.arange(source.shape[2])))
+        single = single_precision_suffices(source, target, kernel, values)
+        with _written_by_rows(target.transpose(rows)) as result:
+            voxels = _with_contiguous_rows(source.transpose(rows))
+            job = self._job(voxels, result, np.zeros((), target.dtype), kernel, single, values[:2])
+            _extension().resize_slices(*job, tables, kernel.spline_order, margin)
+        return True
 
     def blend_colours(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int | None:
         if sys.byteorder != "little" or (not lattice.route and source_axes(lattice.pull)):
@@ -129,13 +204,11 @@ class NativeEngine:
     ) -> tuple[object, ...]:
         """The arguments with which every sampling loop begins."""
         arrays = map(_without_colours, (source, target, fill.reshape(1, 1, 1).copy()))
-        return self.instructions, *arrays, getattr(_extension().Kernel, kernel.name), single, limits, self.threads
+        return self.instructions, *arrays, _native_kernel(kernel), single, limits, self.threads
 
     def _smoothed(self, source: Array, sigmas: Floats, single: bool) -> Array:
         result = np.empty_like(source, np.float32 if single else np.float64)
-        on_voxels = SampleLattice(
-            np.eye(4)[:3], np.zeros(3), np.array(source.shape, float), "nearest", np.zeros(3), sigmas=sigmas
-        )
+        on_voxels = replace(_on_voxels(source.shape), sigmas=sigmas)
         self.sample(
             source, result, on_voxels, LINEAR, np.zeros((), result.dtype), None, single, type_limits(result.dtype)
         )
@@ -184,15 +257,12 @@ class NativeEngine:
         if not kernel.copies and source.dtype.kind in "iu" and source.dtype.itemsize == 8:
             source = source.astype(np.float64)
         rows, columns = _memory_orders(source, target, lattice, flat_axis)
-        view = target.transpose(columns)
-        result = view if _has_contiguous_rows(view) else np.empty(view.shape, view.dtype, order="F")
         native = _extension()
-        job = self._job(_with_contiguous_rows(source.transpose(rows)), result, fill, kernel, single, limits)
         has_nan = values is not None and not values.finite
-        if not has_nan and (tables := _tables(source, target, lattice, kernel, rows, columns, flat_axis)):
-            inside = native.sample_aligned(*job, tables)
-        else:
-            route = lattice.route and collapsed((np.eye(4)[:, [*columns, 3]], *lattice.route, np.eye(4)[[*rows, 3]]))
+        with _written_by_rows(target.transpose(columns)) as result:
+            job = self._job(_with_contiguous_rows(source.transpose(rows)), result, fill, kernel, single, limits)
+            if not has_nan and (tables := _tables(source, target, lattice, kernel, rows, columns, flat_axis)):
+                return int(native.sample_aligned(*job, tables))
             inside = native.sample(
                 *job,
                 pull=lattice.pull[rows][:, [*columns, 3]].tolist(),
@@ -205,12 +275,14 @@ class NativeEngine:
                 tie_margin=lattice.tie_margin,
                 source_start=lattice.source_start[rows].tolist(),
                 target_start=lattice.target_start[columns].tolist(),
-                route=list(map(_native_leg, route)),
-                given=list(lattice.coordinates or ()) if route else [],
+                route=_reordered(lattice.route, rows, columns),
+                given=list(lattice.coordinates or ()) if lattice.route else [],
             )
-        if result is not view:
-            view[...] = result
-        return int(inside)
+            return int(inside)
+
+
+def _on_voxels(shape: tuple[int, ...]) -> SampleLattice:
+    return SampleLattice(np.eye(4)[:3], np.zeros(3), np.array(shape, float), "nearest", np.zeros(3))
 
 
 def _memory_orders(
@@ -243,7 +315,7 @@ def _tables(
     rows: list[int],
     columns: list[int],
     flat_axis: int | None = None,
-) -> list[_AxisTable] | None:
+) -> list[AxisTable] | None:
     """In the target's memory order; None if tables cannot serve."""
     axes = _tabled_axes(lattice, kernel, rows, columns)
     if not axes:
@@ -251,45 +323,24 @@ def _tables(
     tables = []
     for along, axis in zip(columns, axes, strict=True):
         own = NEAREST if axis == flat_axis else kernel
-        table = _table_for(lattice, axis, along, target.shape[along], source.shape[axis], own)
+        table = table_for(lattice, axis, along, target.shape[along], source.shape[axis], own)
         tables.append(table._replace(source_axis=rows.index(axis)))
     return tables
-
-
-def _table_for(lattice: SampleLattice, axis: int, along: int, count: int, length: int, kernel: Kernel) -> _AxisTable:
-    """For the `count` samples on target axis `along`, in a source `axis` of `length` voxels."""
-    if lattice.coordinates is None:
-        x = lattice.pull[axis, 3] + (lattice.target_start[along] + np.arange(count)) * lattice.pull[axis, along]
-    else:
-        x = lattice.coordinates[axis]
-    inside = np.flatnonzero((x >= lattice.low[axis]) & (x <= lattice.high[axis]))
-    x = folded_coordinates(x[inside] - lattice.source_start[axis], length, lattice.edge, kernel.taps)
-    x += kernel.taps % 2 / 2  # an odd number of taps lies around the nearest voxel
-    cells = np.floor(x)
-    first = cells.astype(np.int64) - (kernel.taps - 1) // 2
-    weights = kernel.weights_at(x - cells)
-    if smoothing_radius(lattice.sigmas[axis]):
-        first, weights = _with_smoothing(first, weights, lattice.sigmas[axis], length)
-    least, most = (first.min(), first.max()) if len(first) else (0, 0)
-    voxels = folded(np.arange(least, most + len(weights)), length, lattice.edge)
-    return _AxisTable(axis, int(inside[0]) if len(inside) else 0, first - least, weights, voxels)
-
-
-def _with_smoothing(first: Array, weights: Floats, sigma: float, length: int) -> tuple[Array, Floats]:
-    """The taps, widened by SciPy's Gaussian. One beyond the edge takes the smoothed edge voxel."""
-    radius = int(smoothing_radius(np.asarray(sigma)))
-    bell = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
-    bell /= bell.sum()
-    places = folded(first + np.arange(len(weights))[:, None], length, "nearest")
-    wide = np.zeros((len(weights) + 2 * radius, len(first)))
-    for place, weight in zip(places - places[0], weights, strict=True):
-        wide[place + np.arange(len(bell))[:, None], np.arange(len(first))] += bell[:, None] * weight
-    return places[0] - radius, wide
 
 
 def _without_colours(array: Array) -> Array:
     """Contiguous rows of colours, as rows of bytes."""
     return array.T.view(np.uint8).T if array.dtype.names else array
+
+
+def _native_kernel(kernel: Kernel) -> object:
+    return getattr(_extension().Kernel, kernel.name)
+
+
+def _reordered(route: Route, rows: list[int], columns: list[int]) -> list[object]:
+    """Native legs, between the two arrays with their axes in memory order."""
+    legs = route and collapsed((np.eye(4)[:, [*columns, 3]], *route, np.eye(4)[[*rows, 3]]))
+    return list(map(_native_leg, legs))
 
 
 def _native_leg(leg: Leg) -> object:
@@ -333,3 +384,12 @@ def _has_contiguous_rows(array: Array) -> bool:
 
 def _with_contiguous_rows(array: Array) -> Array:
     return array if _has_contiguous_rows(array) else array.copy(order="F")
+
+
+@contextmanager
+def _written_by_rows(target: Array) -> Iterator[Array]:
+    """The target, or a stand-in with contiguous rows that is then copied to it."""
+    result = target if _has_contiguous_rows(target) else np.empty(target.shape, target.dtype, order="F")
+    yield result
+    if result is not target:
+        target[...] = result

@@ -77,6 +77,11 @@ def for_voxels(route: Route, shape: tuple[int, ...]) -> Route:
     return route
 
 
+def between_voxels(route: Route) -> Route:
+    """Undoes `for_voxels`, for points anywhere in a grid's voxels."""
+    return tuple(replace(leg, order=1) if isinstance(leg, Deformation) and leg.order == 0 else leg for leg in route)
+
+
 def stored_bytes(route: Route) -> int:
     fields = (leg.forward if isinstance(leg, Inverse) else leg for leg in route)
     return sum(each.values.nbytes for each in fields if isinstance(each, Deformation))

@@ -1,15 +1,16 @@
 """Resample one volume of any element type. What both engines share happens here, once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import OptionError
 from mipaffine.sampling.engine import Engine
-from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, Kernel
+from mipaffine.sampling.kernels import AREA, LABEL, LINEAR, MAJORITY, NEAREST, Kernel
 from mipaffine.sampling.lattice import SampleLattice, VoxelMap, make_lattice, source_axes
-from mipaffine.sampling.values import UNLIMITED, ValueRange, as_bits, converted, type_limits, without_negative_zero
+from mipaffine.sampling.per_axis import passes_for
+from mipaffine.sampling.values import UNLIMITED, ValueRange, as_bits, converted, ranks, restore_from_ranks, type_limits
 
 _NEGLIGIBLE_WEIGHT = 1e-12  # round-off leaves no more on the neighbour of a sample that lies on a voxel
 
@@ -50,7 +51,7 @@ class Sampler:
 
     @property
     def may_smooth(self) -> bool:
-        return self.antialias and not self.kernel.copies
+        return self.antialias and self.kernel.can_antialias
 
     def lattice_for(
         self, voxel_map: VoxelMap, source_shape: tuple[int, ...], target_shape: tuple[int, ...]
@@ -61,7 +62,10 @@ class Sampler:
         """Whether any result mixes several voxels. A pull `within` that of whole numbers is taken to be whole."""
         if self.kernel.copies:
             return False
-        return lattice.smooths or not lattice.single_tap_axes(source_shape, within).all()
+        if self.kernel.has_area:
+            return not lattice.boxes_are_voxels
+        is_copied = np.array([each.copies for each in self.kernel.axes])
+        return lattice.smooths or not (is_copied | lattice.single_tap_axes(source_shape, within)).all()
 
     def sample(self, source: Array, target: Array, voxel_map: VoxelMap, fill: Array) -> int:
         """Write all of `target`, and return how many of its voxels fell inside `source`."""
@@ -71,7 +75,7 @@ class Sampler:
         self, lattice: SampleLattice, source: Array, target: Array, fill: Array, ranges: Floats | None = None
     ) -> int:
         """As `sample`. If `source` is the window that the lattice names, `ranges` are the whole's `slice_ranges`."""
-        if self.kernel is LABEL and source.dtype.kind in "Vc":
+        if self.kernel.votes and source.dtype.kind in "Vc":
             return self._vote_on_colours(source, target, lattice, fill)
         clips_slices = lattice.slicewise and self.clips_overshoot
         slices = lattice.slice_by_slice(source.shape[2], target.shape[2]) if clips_slices else None
@@ -82,6 +86,12 @@ class Sampler:
             own_ranges = None if ranges is None else ranges[:, [int(lattice.source_start[2]) + z]]
             inside += self._channels(source[:, :, z : z + 1], target[:, :, k : k + 1], fill, part, own_ranges)
         return inside
+
+    def argmax(self, scores: Array, target: Array, voxel_map: VoxelMap, fill: Array) -> int:
+        """As `Engine.argmax`."""
+        lattice = self.lattice_for(voxel_map, scores.shape[:3], target.shape)
+        is_nearest = np.array([each is NEAREST for each in self.kernel.axes])
+        return self.engine.argmax(scores, target, lattice.shifted(lattice.nudge * is_nearest), self.kernel, fill)
 
     def _channels(
         self, source: Array, target: Array, fill: Array, lattice: SampleLattice, ranges: Floats | None
@@ -98,10 +108,56 @@ class Sampler:
         self, source: Array, target: Array, fill: Array, lattice: SampleLattice, whole: ValueRange | None
     ) -> int:
         if self.blends(lattice, source.shape):
-            return self._interpolate(source, target, fill, lattice, whole)
+            blend = self._in_passes if self.kernel.per_axis else self._interpolate
+            return blend(source, target, fill, lattice, whole)
+        if self.kernel.per_axis and self.kernel.copies:
+            return self._in_passes(source, target, fill, lattice, whole)
         if self.kernel is LABEL and not lattice.single_tap_axes(source.shape).all():
-            return self._copy(without_negative_zero(source), target, fill, lattice, LABEL)
+            return self._vote(source, target, fill, lattice)
+        if self.kernel is MAJORITY and not lattice.boxes_are_voxels:
+            return self._vote(source, target, fill, lattice)
         return self._copy(source, target, fill, lattice.with_ties_settled(), NEAREST)
+
+    def _vote(self, source: Array, target: Array, fill: Array, lattice: SampleLattice) -> int:
+        """The engines compare bits, whose order is that of the labels unless one has a sign."""
+        source = converted(source, target.dtype)
+        signed = f"i{source.itemsize}"
+        if (
+            source.dtype.kind == "u"
+            or min(float(fill.view(signed)), self.engine.value_range(source.view(signed)).least) >= 0
+        ):
+            return self._copy(source, target, fill, lattice, self.kernel)
+        inside = self.engine.copy(ranks(source), as_bits(target), lattice, self.kernel, ranks(fill))
+        restore_from_ranks(target)
+        return inside
+
+    def _in_passes(
+        self, source: Array, target: Array, fill: Array, lattice: SampleLattice, whole: ValueRange | None
+    ) -> int:
+        """With a kernel for each axis. Values wait as floats between passes, and are clipped and rounded once."""
+        passes = passes_for(self.kernel.axes, lattice, source.shape, target.shape)
+        result = target.transpose(passes.axes)[passes.inside]
+        if result.size < target.size:
+            target[...] = fill
+        if not result.size:
+            return 0
+        if whole is None and self.clips_overshoot:
+            whole = self.engine.value_range(source)
+            whole = whole if whole.finite else _range_of(slice_ranges(source), 0)
+        blending = [step for step in passes.steps if not step.kernel.copies]
+        clipping = [step for step in blending if step.kernel is not AREA][-1:]
+        for step in passes.steps:
+            dtype = source.dtype
+            if step is passes.steps[-1] or any(step is last for last in blending[-1:]):
+                dtype = target.dtype
+            elif not step.kernel.copies:
+                dtype = target.dtype if target.dtype.kind == "f" else np.dtype(np.float64)
+            values = result if step is passes.steps[-1] else np.empty_like(source, dtype, shape=step.shape)
+            clip = self.clips_overshoot and any(step is last for last in clipping)
+            own_fill = converted(fill, dtype) if step.kernel.is_area else np.zeros((), dtype)
+            replace(self, kernel=step.kernel, clip=clip)._channel(source, values, own_fill, step.lattice, whole)
+            source = values
+        return result.size
 
     def _copy(self, source: Array, target: Array, fill: Array, lattice: SampleLattice, kernel: Kernel) -> int:
         source = converted(source, target.dtype)
@@ -110,6 +166,8 @@ class Sampler:
     def _interpolate(
         self, source: Array, target: Array, fill: Array, lattice: SampleLattice, whole: ValueRange | None
     ) -> int:
+        if self.kernel is AREA:
+            return self._average(source, target, fill, lattice)
         is_linear = self.kernel is LINEAR
         keeps_integers = source.dtype == target.dtype and source.dtype.kind in "iu"
         if is_linear and keeps_integers and (source.itemsize == 1 or source_axes(lattice.pull)):
@@ -121,6 +179,17 @@ class Sampler:
             return self._around_nonfinite(source, target, fill, lattice, whole)
         limits = type_limits(target.dtype, (whole or values) if self.clip else UNLIMITED)
         return self.engine.interpolate(source, target, lattice, self.kernel, fill, values, limits)
+
+    def _average(self, source: Array, target: Array, fill: Array, lattice: SampleLattice) -> int:
+        """A float result shows any value that is not finite, and is usually far quicker to search than the source."""
+        inside = None
+        if source.dtype.kind != "f" or target.dtype.kind == "f":
+            inside = self.engine.average(source, target, lattice, fill)
+            if source.dtype.kind != "f" or _is_unsaturated(self.engine.value_range(target), target.dtype):
+                return inside
+        if not self.engine.value_range(source).finite:
+            return self._around_nonfinite(source, target, fill, lattice, None)
+        return self.engine.average(source, target, lattice, fill) if inside is None else inside
 
     def _around_nonfinite(
         self, source: Array, target: Array, fill: Array, lattice: SampleLattice, whole: ValueRange | None
@@ -141,6 +210,10 @@ class Sampler:
         """Which of the target's samples give weight to a voxel of the mask, smoothing included."""
         from scipy import ndimage
 
+        if self.kernel is AREA:
+            shares = np.empty_like(target, np.float64)
+            self.engine.average(mask.view(np.uint8), shares, lattice, np.zeros(()))
+            return shares > _NEGLIGIBLE_WEIGHT
         # A kernel's footprint is that of nearest or linear, grown by its other taps.
         radius = lattice.blur + np.where(lattice.single_tap_axes(mask.shape), 0, (self.kernel.taps - 1) // 2)
         grown = np.empty_like(mask, np.uint8)
@@ -159,10 +232,14 @@ class Sampler:
         if source.dtype.kind == "c":
             raise OptionError("complex values are not labels. Choose another kernel, such as nearest.")
         votes = np.empty_like(target, np.uint32)
-        inside = self.engine.copy(_packed(source), votes, lattice, LABEL, _packed(fill))
+        inside = self._channel(_packed(source), votes, _packed(fill), lattice, None)
         for position, channel in enumerate(channels(target)):
             channel[...] = votes >> 8 * position & 255
         return inside
+
+
+def _is_unsaturated(values: ValueRange, dtype: DType) -> bool:
+    return values.finite and values.magnitude < type_limits(dtype)[1]
 
 
 def _range_of(ranges: Floats | None, channel: int) -> ValueRange | None:

@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.geometry.boxes import boxes, slab_shape
-from mipaffine.sampling.kernels import LABEL, Kernel
+from mipaffine.sampling import area, scipy_area
+from mipaffine.sampling.kernels import LABEL, MAJORITY, NEAREST, Kernel
 from mipaffine.sampling.lattice import SIGMAS_KEPT, SampleLattice, folded
 from mipaffine.sampling.routes import Deformation, Inverse, Route
 from mipaffine.sampling.values import ValueRange, converted
@@ -54,10 +55,23 @@ class ScipyEngine:
         return np.array(_followed(route, points))
 
     def copy(self, source: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
+        if kernel is MAJORITY:
+            margin = area.tie_margin(lattice)
+            return self._by_shares(
+                source, target, lattice, fill, lambda part: scipy_area.majorities(part, fill, margin)
+            )
         if kernel is LABEL:
             margin = lattice.tie_margin
             return self._by_blocks(target, lattice, fill, lambda block: _vote(source, block.points, margin))
         return self._by_blocks(target, lattice, fill, lambda block: _nearest(source, block))
+
+    def average(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int:
+        return self._by_shares(
+            source, target, lattice, fill, lambda part: converted(scipy_area.means(part, fill), target.dtype)
+        )
+
+    def argmax(self, scores: Array, target: Array, lattice: SampleLattice, kernel: Kernel, fill: Array) -> int:
+        return self._by_blocks(target, lattice, fill, lambda block: _largest(scores, block.points, kernel))
 
     def blend_colours(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int | None:
         return None
@@ -85,6 +99,22 @@ class ScipyEngine:
             return converted(np.clip(values, *limits), target.dtype)
 
         return self._by_blocks(target, lattice, fill, sample)
+
+    def _by_shares(
+        self,
+        source: Array,
+        target: Array,
+        lattice: SampleLattice,
+        fill: Array,
+        reduce: Callable[[scipy_area.Shares], Array],
+    ) -> int:
+        target[...] = fill
+        inside = 0
+        for part in scipy_area.shares(source, target.shape, lattice, fill, _followed):
+            reached = part.weights.any(axis=0)
+            target[part.boxes] = np.where(reached, reduce(part), fill)
+            inside += int(reached.sum())
+        return inside
 
     def _by_blocks(self, target: Array, lattice: SampleLattice, fill: Array, sample: Callable[[_Block], Array]) -> int:
         def work(where: tuple[slice, ...]) -> int:
@@ -173,6 +203,23 @@ def _vote(source: Array, points: Floats, margin: float) -> Array:
     nearest = (np.array([4, 2, 1]) @ (fractions >= 0.5 - margin), np.arange(points.shape[1]))
     lowest = labels.min(axis=0, where=tied, initial=np.iinfo(labels.dtype).max)
     return np.asarray(np.where(tied[nearest], labels[nearest], lowest))
+
+
+def _largest(scores: Array, points: Floats, kernel: Kernel) -> Array:
+    """The class with the largest score. Those of 32 bits or fewer are compared as float32, so that ties stay ties."""
+    is_nearest = np.array([[each is NEAREST] for each in kernel.axes])
+    (xs, ys, zs), fractions = _taps(np.where(is_nearest, np.floor(points + 0.5), points), scores.shape[:3], 2)
+    weights = np.einsum("an,bn,cn->abcn", *np.stack([1 - fractions, fractions], axis=1))
+    counts = weights > 0
+    best = np.full(points.shape[1], -np.inf, np.result_type(scores.dtype, np.float32))
+    winners = np.zeros(points.shape[1], np.intp)
+    with np.errstate(invalid="ignore"):
+        for label in range(scores.shape[3]):
+            corners = scores[xs[:, None, None], ys[:, None], zs, label]
+            score = (weights * corners).sum(axis=(0, 1, 2), where=counts).astype(best.dtype)
+            winners[score > best] = label
+            np.fmax(best, score, out=best)
+    return winners
 
 
 def _followed(route: Route, points: Floats) -> Floats:

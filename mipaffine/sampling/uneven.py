@@ -8,8 +8,9 @@ import numpy as np
 
 from mipaffine._support.types import Array, Box, DType, Floats
 from mipaffine.geometry.boxes import shape_of
+from mipaffine.sampling.kernels import NEAREST
 from mipaffine.sampling.lattice import VoxelMap
-from mipaffine.sampling.sampler import Sampler, channels
+from mipaffine.sampling.sampler import Sampler, channels, slice_ranges
 from mipaffine.sampling.values import converted
 
 _EVEN_WITHIN = 0.005  # of a slice
@@ -52,17 +53,21 @@ def sample(sampler: Sampler, source: Array, target: Array, voxel_map: VoxelMap, 
     Each even run of slices has a matrix of its own, so kernels that reach no farther than the next slice
     interpolate once. Wider ones assume one step under all their taps, and get evened slices, as a warp does.
     """
+    across = sampler.kernel.axes[2]
+    if across.is_area:
+        return _over_areas(sampler, source, target, voxel_map, fill, levels)
     runs = even_runs(levels)
     height = voxel_map.pull[2]
     bounds = list(pairwise([-np.inf, *(levels[first] for first, _ in runs[1:]), np.inf]))
     blocks = [_block_between(height, target.shape, *pair) for pair in bounds]
     work = sum(math.prod(shape_of(block)) for block in blocks)
     is_too_much = work > max(_MOST_PASSES * target.size, _QUICK_WORK)
-    if sampler.kernel.taps > 2 or sampler.may_smooth or voxel_map.route or is_too_much:
-        exact = source.dtype if sampler.kernel.copies or source.dtype.names else np.dtype(np.float64)
-        even = evened(source, levels, round(levels[-1]) + 1, exact, sampler.kernel.copies)
+    if across.taps > 2 or (sampler.may_smooth and across is not NEAREST) or voxel_map.route or is_too_much:
+        exact = source.dtype if across.copies or source.dtype.names else np.dtype(np.float64)
+        even = evened(source, levels, round(levels[-1]) + 1, exact, across.copies)
         return sampler.sample(even, target, voxel_map, fill)
 
+    ranges = slice_ranges(source) if sampler.clips_overshoot else None
     inside = 0
     for (first, last), (low, high), block in zip(runs, bounds, blocks, strict=True):
         if 0 in shape_of(block):
@@ -73,12 +78,25 @@ def sample(sampler: Sampler, source: Array, target: Array, voxel_map: VoxelMap, 
         window = slice(0, source.shape[0]), slice(0, source.shape[1]), slice(max(first - 1, 0), last + 2)
         lattice = sampler.lattice_for(replace(voxel_map, pull=pull), source.shape, target.shape)
         values = np.empty(shape_of(block), target.dtype, order="F")
-        inside += sampler.sample_at(lattice.between(window, block), source[window], values, fill)
+        inside += sampler.sample_at(lattice.between(window, block), source[window], values, fill, ranges)
         i, j = np.ogrid[block[:2]]
         for offset, k in enumerate(range(block[2].start, block[2].stop)):
             heights = i * height[0] + j * height[1] + (k * height[2] + height[3])
             np.copyto(target[block[0], block[1], k], values[:, :, offset], where=(heights >= low) & (heights < high))
     return inside
+
+
+def _over_areas(
+    sampler: Sampler, source: Array, target: Array, voxel_map: VoxelMap, fill: Array, levels: Floats
+) -> int:
+    """Each slice reaches halfway to the next. Sub-samples need even slices, which are made by area too."""
+    faces = np.concatenate([[levels[0] - 0.5], (levels[1:] + levels[:-1]) / 2, [levels[-1] + 0.5]])
+    if voxel_map.squared_up(target.shape) is not None:
+        return sampler.sample(source, target, replace(voxel_map, slice_faces=faces), fill)
+    exact = source.dtype if sampler.kernel.copies or source.dtype.names else np.result_type(source.dtype, np.float64)
+    even = np.empty((*source.shape[:2], round(levels[-1]) + 1), exact, order="F")
+    sampler.sample(source, even, VoxelMap(np.eye(4), slice_faces=faces), np.zeros((), exact))
+    return sampler.sample(even, target, voxel_map, fill)
 
 
 def _block_between(height: Floats, shape: tuple[int, ...], low: float, high: float) -> Box:

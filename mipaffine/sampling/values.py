@@ -62,10 +62,26 @@ def as_bits(values: Array) -> Array:
     return values.view(f"u{values.dtype.itemsize}")
 
 
-def without_negative_zero(values: Array) -> Array:
-    """So that equal labels have equal bits. Copies only if there is one: its bits are the least integer."""
-    bits = values.view(f"i{values.itemsize}")
-    return values + 0 if values.dtype.kind == "f" and bits.min() == np.iinfo(bits.dtype).min else values
+def ranks(labels: Array) -> Array:
+    """Unsigned integers in the order of these signed ones or floats. Both zeros of a float get one rank."""
+    bits = as_bits(labels + 0 if labels.dtype.kind == "f" else labels)
+    return np.asarray(bits ^ _flipped_bits(labels.dtype, bits >= _sign_bit(bits.dtype)))
+
+
+def restore_from_ranks(labels: Array) -> None:
+    """In place, for an array of the labels' type whose bits are `ranks`."""
+    bits = as_bits(labels)
+    bits ^= _flipped_bits(labels.dtype, bits < _sign_bit(bits.dtype))
+
+
+def _sign_bit(unsigned: DType) -> Array:
+    return np.array(1 << (8 * unsigned.itemsize - 1), unsigned)
+
+
+def _flipped_bits(dtype: DType, is_negative: Array) -> Array:
+    """The sign; and in a negative float the rest too, which counts away from zero."""
+    sign = _sign_bit(np.dtype(f"u{dtype.itemsize}"))
+    return np.where(is_negative, sign | ~sign, sign) if dtype.kind == "f" else sign
 
 
 def _rounded(values: Array) -> Array:

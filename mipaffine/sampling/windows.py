@@ -23,6 +23,8 @@ _SMALL_BLOCK = 2**16  # voxels
 
 def margins_for(kernel: Kernel, pull: Floats, dtype: DType, prefilter: bool = True, mode: str = "constant") -> Array:
     """How many voxels around a sample affect it, along each source axis. `dtype` is the result's."""
+    if kernel.per_axis:
+        return np.array([margins_for(each, pull, dtype)[axis] for axis, each in enumerate(kernel.axes)])
     reach = (kernel.taps + 1) // 2
     if kernel.needs_prefilter and prefilter:
         negligible = _NEGLIGIBLE_IN_FLOATS if dtype.kind in "fc" else _NEGLIGIBLE_IN_INTEGERS

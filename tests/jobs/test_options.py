@@ -32,6 +32,9 @@ JOBS = [
     ("volume.nii", {"translate": (4, 0, 0), "fill": "MIN", "interp": "Trilinear", "memory": "1GB"}),
     ("volume.nii", {"conform": True, "spacing": 2, "crop": "NonZero", "margin": (2, 0, 4), "size": (9, 0, 8)}),
     ("volume.nii", {"crop": "other.nii"}),
+    ("volume.nii", {"zoom": (1.2, 0.7, 1), "interp": "Area", "modulate": True}),
+    ("volume.nii", {"shape": (9, 5, 11), "interp": ("Cubic", "trilinear", "nearest")}),
+    ("series.nii", {"rotate": (0, 10, 20), "argmax": True, "fill": 9}),
     ("volume.nii", {"proj": "+proj=affine +xoff=3", "fill": "NaN"}),
     ("volume.nii", {"rotate": (0, 0, 20), "center": "VOI", "voi": "points.csv", "points_space": "LPS"}),
     ("series.nii", {"tr": 0.75, "time_interp": "Nearest", "gradients": False, "fill": -3}),
@@ -97,7 +100,7 @@ def test_those_jobs_try_every_option():
 @pytest.mark.parametrize(
     ("function", "groups", "others"),
     [
-        ("resample", IN_MEMORY, ""),
+        ("resample", IN_MEMORY, "channel_axis"),
         ("resample_file", OptionGroup.__subclasses__(), ""),
         ("transform_surface_file", [options.TransformOptions], "image like force"),
         ("transform_tracts_file", [options.TransformOptions], "image like force"),

@@ -54,11 +54,13 @@ def resample_file(
     pad: bool | None = None,
     orientation: str | None = None,
     deoblique: bool | None = False,
-    interp: KernelName | None = None,
+    interp: KernelName | Sequence[KernelName] | None = None,
     fill: float | Literal["min", "nan"] | None = 0,
     border: Border | None = "voxel",
     clip: bool | None = None,
     antialias: bool | None = False,
+    modulate: bool | None = False,
+    argmax: bool | None = False,
     dtype: "DTypeLike | None" = None,
     header_only: bool | None = False,
     data: DataKind | None = None,
@@ -131,7 +133,7 @@ def resample_file(
         A further transform, as in `resample`.
     like, spacing, shape, crop, margin, size, conform, fit, pad, orientation, deoblique, header_only
         The output's grid, as in `resample`.
-    interp, fill, border, clip, antialias, dtype
+    interp, fill, border, clip, antialias, modulate, argmax, dtype
         Its values, as in `resample`.
     series, data, convention, strain, tr, time_interp, engine, threads, progress
         As in `resample`.

@@ -27,7 +27,7 @@ from mipaffine._support.flags import OptionGroup, flag
 from mipaffine.errors import OptionError, option
 from mipaffine.jobs.options import checks
 from mipaffine.jobs.options.checks import NONZERO, Fill, Numbers
-from mipaffine.sampling.kernels import KERNELS, Kernel
+from mipaffine.sampling.kernels import CHOICES, Kernel
 
 if TYPE_CHECKING:
     from mipaffine._support.cluster import Scheduler
@@ -216,10 +216,12 @@ class VoxelOptions(OptionGroup):
     interp: Kernel | None = flag(
         "word",
         VALUES,
-        f"{', '.join(KERNELS)}. Use label for masks and label maps; nearest also blends nothing. Those after "
-        "linear are sharper and slower.",
+        f"{', '.join(CHOICES)}. Use label for masks and label maps; nearest also blends nothing. From cubic to sinc "
+        "they are sharper and slower. area is the mean over each output voxel, or the majority of labels. "
+        "K,K,K gives a kernel to each of the input's axes.",
         "KERNEL",
-        words=tuple(KERNELS),
+        counts=(3, 2, 1),
+        words=tuple(CHOICES),
         otherwise="linear",
         check=checks.kernel,
     )
@@ -245,6 +247,12 @@ class VoxelOptions(OptionGroup):
         "switch", VALUES, "Smooth first where the output is coarser; not for nearest or label.", default=False
     )
     clip: bool | None = flag("switch", VALUES, "Limit results to the input's range.", otherwise="clip")
+    modulate: bool = flag(
+        "switch", VALUES, "Multiply by the transform's Jacobian determinant, which keeps the integral.", default=False
+    )
+    argmax: bool = flag(
+        "switch", VALUES, "The volumes are scores of classes: write the number of the largest, from 0.", default=False
+    )
     header_only: bool = flag("switch", GRID, "Move the affine and leave the voxels.", default=False)
 
 
@@ -373,12 +381,22 @@ class ResampleOptions(NamedTuple):
         )
         if options.voxels.header_only:
             options._refuse_new_voxels()
+        if options.voxels.argmax:
+            options._refuse_beside_argmax()
         return options
+
+    def _refuse_beside_argmax(self) -> None:
+        for group, name in ((self.voxels, "modulate"), (self.time, "tr")):
+            if group.given(name):
+                raise OptionError(
+                    f"{option('argmax', True)} gives one volume of labels, so it cannot do {group.typed(name)}. "
+                    "Keep one."
+                )
 
     def _refuse_new_voxels(self) -> None:
         needs_new_voxels = {
             self.grid: ("spacing", "shape", "fit", "pad", "deoblique", "crop", "margin", "size", "conform"),
-            self.voxels: ("antialias", "dtype"),
+            self.voxels: ("antialias", "dtype", "modulate", "argmax"),
             self.time: ("tr",),
         }
         for group, names in needs_new_voxels.items():

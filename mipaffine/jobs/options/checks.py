@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
@@ -14,7 +15,7 @@ from mipaffine._support.choices import Center, one_of
 from mipaffine._support.flags import as_path
 from mipaffine._support.memory import bytes_in
 from mipaffine.errors import OptionError, option, warn
-from mipaffine.sampling.kernels import Kernel, kernel_named
+from mipaffine.sampling.kernels import Kernel, combined, kernel_named
 
 if TYPE_CHECKING:
     from mipaffine._support.types import DType
@@ -81,8 +82,12 @@ def orientation(name: str, value: object) -> str:
     return codes
 
 
-def kernel(_: str, value: str) -> Kernel:
-    return kernel_named(value)
+def kernel(name: str, value: object) -> Kernel:
+    """One name, or one for each axis: in a sequence, or in text."""
+    names = value if isinstance(value, tuple | list) else re.findall(r"[^\s,;()\[\]'\"]+", str(value)) or [value]
+    if not 1 <= len(names) <= 3:
+        raise OptionError(f"{option(name)} takes one kernel, or one for each axis; got {value!r:.80}.")
+    return combined([kernel_named(each) for each in names])
 
 
 def fill(name: str, value: object) -> Fill:

@@ -16,20 +16,16 @@ from mipaffine._support.types import Array, DType, Shape3
 from mipaffine.errors import TooLargeError, accessing, in_callers_words, option, warn
 from mipaffine.formats.images.image import UNSCALED, Image
 from mipaffine.jobs.options import Progress
+from mipaffine.jobs.resampling import lookalikes
 from mipaffine.jobs.resampling.output_type import OutputType
 from mipaffine.sampling import uneven
 from mipaffine.sampling.engine import Engine
+from mipaffine.sampling.kernels import NEAREST
 from mipaffine.sampling.lattice import VoxelMap
 from mipaffine.sampling.positions import with_shared_start
 from mipaffine.sampling.routes import stored_bytes
 from mipaffine.sampling.sampler import Sampler, empty_target
 
-# A label map that does not say that it is one.
-_SAMPLED_VOXELS = 2**13
-_FEWEST_MARKED = 64  # voxels among those, or else the marked rows are sought out
-_MOST_ROWS = 256
-_LEAST_FLAT = 0.6  # the share of voxels that equal the next along a row; a scan's noise leaves it far lower
-_FEW_LABELS = 32
 _HARMLESS_BLEND = 1e-6  # of a voxel: headers of one grid differ by this, and integers round back to themselves
 
 
@@ -42,6 +38,7 @@ class VolumeJob:
     sampler: Sampler
     output_type: OutputType
     watches_for_labels: bool = False
+    watches_for_harmonics: bool = False
 
     @property
     def engine(self) -> Engine:
@@ -88,6 +85,18 @@ class VolumeJob:
         volumes = (row.reshape((*self.image.grid.shape[:2], -1), order="F") for row in rows)
         return np.array([volume.ravel(order="F") for volume in job._sampled(volumes, len(rows))])
 
+    def cover(self, volume: int) -> Array:
+        """The share of each output voxel that does not come from the fill, for one of the `voxel_maps`."""
+        kernel = self.sampler.kernel
+        dtype = np.dtype(np.float32 if kernel.has_area else np.uint8)
+        sampler = replace(self.sampler, clip=True, antialias=False)
+        if not kernel.has_area and sampler.border == "voxel":
+            sampler = replace(sampler, kernel=NEAREST)
+        result = np.empty(self.shape, dtype, order="F")
+        ones = np.ones(self.image.grid.shape, np.uint8, order="F")
+        sampler.sample(ones, result, self.voxel_maps[volume], np.zeros((), dtype))
+        return result
+
     def bytes_needed(self, source_voxels: int, target_voxels: int) -> int:
         """A generous estimate: the arrays, and the working copies that the options call for."""
         source = self.image.dtype
@@ -96,21 +105,28 @@ class VolumeJob:
         float64_copies = sum([self.rescales, self.sampler.antialias, kernel.needs_prefilter, source.itemsize >= 8])
         if source != target and (kernel.copies or self.rescales):
             float64_copies += 3  # to round and saturate
+        if kernel.votes and source.kind != "u":
+            float64_copies += 1  # to rank negative labels
+        between_passes = 16 * max(source_voxels, target_voxels) if kernel.per_axis else 0
         route = self.voxel_maps[0].route
         fields = stored_bytes(route)
         if route and self.image.volume_count > 1:
             fields += 12 * target_voxels  # the start that all volumes share
-        return source_voxels * (source.itemsize + 8 * float64_copies) + target_voxels * target.itemsize + fields
+        arrays = source_voxels * (source.itemsize + 8 * float64_copies) + target_voxels * target.itemsize
+        return arrays + between_passes + fields
 
     def warn_of_blended_labels(self, stored: Array) -> None:
         """`stored` is the first volume, or a part of it."""
         image = self.image
-        could_be = self.watches_for_labels and stored.dtype.kind in "iu" and image.scaling == UNSCALED
-        if could_be and image.dicom is None and _looks_like_labels(stored) and self.blends(_HARMLESS_BLEND):
-            warn(
-                f"{image.name}: this looks like a label map, and {self.sampler.kernel.name} blends labels. "
-                f"If so, use {option('interp', 'label')}."
-            )
+        kernel = self.sampler.kernel
+        could_be = self.watches_for_labels and stored.dtype.kind in "iuf" and image.scaling == UNSCALED
+        if not could_be or image.dicom or not lookalikes.looks_like_labels(stored):
+            return
+        if (kernel.has_area or stored.dtype.kind == "f") and lookalikes.looks_like_a_mask(stored):
+            return  # its result is the share of each voxel that is inside, which has a meaning
+        if self.blends(_HARMLESS_BLEND):
+            remedy = option("data", "label") if kernel.has_area else option("interp", "label")
+            warn(f"{image.name}: this looks like a label map, and {kernel.name} blends labels. If so, use {remedy}.")
 
     def warn_of_lost_voxels(self, inside: int) -> None:
         if not inside:
@@ -129,16 +145,26 @@ class VolumeJob:
                 f"strip is left. For parameters along the image's own axes, use {option('space', 'mipav')}."
             )
 
+    def _warn_of_harmonics(self) -> None:
+        warn(
+            f"{self.image.name}: its {self.image.volume_count} volumes look like the spherical harmonics of an FOD, "
+            "and they are not reoriented, so its fibres will point the wrong way. Use MRtrix's "
+            f"`mrtransform -reorient_fod yes`. If they are plain values, give {option('data', 'scalar')}."
+        )
+
     def _sources(self) -> Iterator[Array]:
         volumes = self.stored_volumes()
+        harmonics = lookalikes.HarmonicsWatch(self.image.scaling) if self.watches_for_harmonics else None
         for index, volume in enumerate(read_ahead(volumes) if self.image.volume_count > 1 else volumes):
             if index == 0:
                 self.warn_of_blended_labels(volume)
+            if harmonics and harmonics.is_shown_by(volume, index):
+                self._warn_of_harmonics()
             yield self.image.scaling.apply(volume) if self.rescales else volume
 
     def _sampled(self, volumes: Iterable[Array], count: int) -> Iterator[Array]:
         voxel_maps = self.voxel_maps
-        if count > 1 and voxel_maps[0].route:
+        if count > 1 and voxel_maps[0].route and not self.sampler.kernel.is_area:
             voxel_maps = with_shared_start(voxel_maps, self.shape, self.engine)
         dtype = self.output_type.dtype
         fill = self.output_type.fill
@@ -164,27 +190,6 @@ class VolumeJob:
 
 def _smaller_grid() -> str:
     return f"Check the spacing (mm), the shape and the zoom, or give {option('memory')} to go by blocks."
-
-
-def _looks_like_labels(volume: Array) -> bool:
-    """No negative values, wide areas of one value, and either few values or jumps between them."""
-    rows = volume.transpose(sorted(range(3), key=lambda axis: (volume.shape[axis] == 1, abs(volume.strides[axis]))))
-    stride = math.ceil((rows.size / _SAMPLED_VOXELS) ** (0.5 if rows.shape[2] > 1 else 1))
-    sample = rows[:, min(stride, rows.shape[1]) // 2 :: stride, min(stride, rows.shape[2]) // 2 :: stride]
-    if np.count_nonzero(sample) < _FEWEST_MARKED:  # a small lesion lies between the sampled rows
-        j, k = np.nonzero(rows.any(axis=0))
-        some = slice(None, None, len(j) // _MOST_ROWS + 1)
-        sample = rows[:, j[some], k[some]]
-    if not sample.size or sample.min() < 0:
-        return False
-    here = sample[:-1]
-    following = sample[1:]
-    marked = here != 0
-    changes = here != following
-    if not changes.any() or np.count_nonzero(marked & changes) > (1 - _LEAST_FLAT) * np.count_nonzero(marked):
-        return False
-    jumps = np.abs(here[changes].astype(np.float64) - following[changes])
-    return len(np.unique(here[changes])) <= _FEW_LABELS or bool(np.median(jumps) > 2)
 
 
 def read_ahead(volumes: Iterator[Array]) -> Iterator[Array]:

@@ -91,6 +91,14 @@ def leaves_directions(image: Image, result: Image, chain: Chain) -> bool:
     return all(np.abs(first - second).max() < _SAME_WITHIN for first, second in pairs)
 
 
+def turns_the_world(chain: Chain) -> bool:
+    """Whether directions in the world's frame change. A new grid, a shift or an even zoom leaves them."""
+    if chain.has_warp:
+        return True
+    linears = (np.asarray(matrix)[:3, :3] for matrix in chain.matrices)
+    return any(np.abs(each - each[0, 0] * np.eye(3)).max() > _SAME_WITHIN for each in linears)
+
+
 @dataclass(frozen=True)
 class Reorientation:
     """Samples such an image with its `job`, and turns each voxel's components with the chain.

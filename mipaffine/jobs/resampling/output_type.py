@@ -9,12 +9,14 @@ from mipaffine._support.types import Array, DType
 from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling
 from mipaffine.jobs.options.checks import Fill
-from mipaffine.sampling.kernels import LABEL, Kernel
+from mipaffine.sampling.kernels import Kernel
 from mipaffine.sampling.sampler import channels
 from mipaffine.sampling.values import converted
 
 # In stored steps. A float32 slope and intercept can leave a fill this far from the step that stands for it.
 _SCALING_NOISE = 0.01
+_FEW_VALUES = 32
+_FIRST_LOOK = (slice(None, None, 7),) * 3  # a scan shows its many values in these voxels already
 
 
 @dataclass(frozen=True)
@@ -27,11 +29,13 @@ class OutputType:
     """As it is stored."""
 
 
-def choose_output_type(image: Image, kernel: Kernel, dtype: DType | None, fill: Fill) -> OutputType:
+def choose_output_type(
+    image: Image, kernel: Kernel, dtype: DType | None, fill: Fill, *, unscaled: bool = False
+) -> OutputType:
     """The input's type and scaling, unless another type is asked for or the fill does not fit."""
     wanted = image.dtype if dtype is None else dtype
     _require_same_kind(image, wanted)
-    scaling = image.scaling if wanted == image.dtype else UNSCALED
+    scaling = image.scaling if wanted == image.dtype and not unscaled else UNSCALED
     values = _fill_values(image, fill)
     stored = _stored_fill(values, wanted, scaling)
     if stored is None and dtype is None and wanted.kind in "iu":
@@ -47,11 +51,24 @@ def choose_output_type(image: Image, kernel: Kernel, dtype: DType | None, fill: 
             f"{image.name}: the fill {fill} does not fit in {name}. "
             f"Choose another {option('fill')} or {option('dtype')}."
         )
-    if kernel is LABEL and wanted != image.dtype and not _holds_values(image, wanted):
+    if kernel.votes and wanted != image.dtype and not _holds_values(image, wanted):
         raise OptionError(
             f"{image.name}: {wanted} cannot hold these labels exactly. Keep {image.dtype}, with a fill that fits in it."
         )
     return OutputType(wanted, scaling, stored)
+
+
+def needs_fractions(image: Image) -> bool:
+    """Whether it holds a few different integers, as a mask or sparse counts do. Rounding would lose their means."""
+    if image.dtype.kind not in "iu":
+        return False
+    found = np.empty(0, image.dtype)
+    for piece in image.pieces():
+        for part in (piece[_FIRST_LOOK], piece):
+            found = np.union1d(found, part[np.isin(part, found, invert=True)])
+            if len(found) > _FEW_VALUES:
+                return False
+    return True
 
 
 def value_ranges(image: Image) -> list[tuple[float, float]]:

@@ -6,17 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from mipaffine._support.types import Array
+from mipaffine._support.types import Array, Shape3
 from mipaffine.errors import OptionError, collecting_warnings, counted, option, warn
-from mipaffine.formats.images import NIFTI, ImageFormat, results
+from mipaffine.formats.images import NIFTI, PNG, ImageFormat, results
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.mtx_settings import MtxSettings
 from mipaffine.jobs.options import Progress, ResampleOptions, TransformOptions
+from mipaffine.jobs.resampling.argmax import Argmax, label_type, score_type
 from mipaffine.jobs.resampling.by_volume import VolumeJob, reporting
-from mipaffine.jobs.resampling.directions import Reorientation, components_of, report_not_reoriented
-from mipaffine.jobs.resampling.output_type import OutputType, choose_output_type
+from mipaffine.jobs.resampling.directions import Reorientation, components_of, report_not_reoriented, turns_the_world
+from mipaffine.jobs.resampling.lookalikes import HARMONIC_COUNTS
+from mipaffine.jobs.resampling.modulation import Modulation, modulated_type
+from mipaffine.jobs.resampling.output_type import OutputType, choose_output_type, needs_fractions
 from mipaffine.jobs.resampling.time_axis import NewStep, retimed, with_new_step
 from mipaffine.jobs.transforms.building import Cargo, build_chain
 from mipaffine.jobs.transforms.chain import Chain
@@ -24,7 +27,7 @@ from mipaffine.jobs.transforms.grids import OutputGrid
 from mipaffine.jobs.transforms.placement import PlacedChain, place
 from mipaffine.jobs.transforms.reading import TransformLike, listed_steps
 from mipaffine.sampling.engine import choose_engine, thread_count
-from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, kernel_named
+from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, Kernel, kernel_named
 from mipaffine.sampling.lattice import VoxelMap
 from mipaffine.sampling.sampler import Sampler
 from mipaffine.voi.model import Voi
@@ -46,9 +49,13 @@ class ResamplingPlan:
 
 
 def plan_resampling(
-    image: Image, chain: Chain, options: ResampleOptions, output_format: ImageFormat = NIFTI[0]
+    image: Image,
+    chain: Chain,
+    options: ResampleOptions,
+    output_format: ImageFormat = NIFTI[0],
+    scores: Array | None = None,
 ) -> ResamplingPlan:
-    """Check everything that can be checked from headers."""
+    """Check everything that can be checked from headers. `scores` are as in `Argmax`."""
     _report_other_frame(chain)
     components = components_of(image, options.directions)
     step = None
@@ -57,10 +64,16 @@ def plan_resampling(
     else:
         grid = options.grid
         if grid.crops_to_result:
-            grid = replace(grid, crop=_uncropped(image, chain, options, output_format))
+            grid = replace(grid, crop=_uncropped(image, chain, options, output_format, scores))
         placed = place(chain, image.grid, grid, options.input.points_space, upright=not output_format.holds_oblique)
-        plan, step = _sampled(image, placed, options)
+        plan, step = _sampled(image, placed, options, output_format, holds_directions=components is not None)
 
+    if options.voxels.argmax and plan.job:
+        argmax = Argmax(plan.job, label_type(image, options.voxels.fill, options.voxels.dtype), scores)
+        plan = replace(plan.then(argmax, changes_voxels=True), mixes_volumes=True)
+        return _after_sampling(plan, None, None, options.run.progress)
+    if options.voxels.modulate and plan.job:
+        plan = plan.then(Modulation(plan.job, plan.chain), changes_voxels=True)
     reorientation = None
     if components and plan.job:
         if step or (image.extra_shape and chain.linear.time.scale < 0):
@@ -89,14 +102,16 @@ def chain_for_image(
     return build_chain(transform, images, options, Cargo(vois))
 
 
-def _uncropped(image: Image, chain: Chain, options: ResampleOptions, output_format: ImageFormat) -> Image:
+def _uncropped(
+    image: Image, chain: Chain, options: ResampleOptions, output_format: ImageFormat, scores: Array | None
+) -> Image:
     """The whole result, as the mask of its own box. It is sampled once for that, and its warnings can wait."""
     grid = replace(options.grid, crop=None, margin=None, size=(0,))
     with collecting_warnings():
         plan = plan_resampling(
-            image, chain, options._replace(grid=grid, run=replace(options.run, progress=None)), output_format
+            image, chain, options._replace(grid=grid, run=replace(options.run, progress=None)), output_format, scores
         )
-    if plan.result.grid == image.grid and not chain.moves and options.voxels.dtype is None:
+    if plan.result.grid == image.grid and not chain.moves and not options.voxels.given("dtype", "argmax"):
         return image
 
     def volumes() -> Iterator[Array]:
@@ -111,22 +126,22 @@ def _uncropped(image: Image, chain: Chain, options: ResampleOptions, output_form
     return replace(plan.result.with_voxels(volumes), name=f"the result of {image.name}")
 
 
-def _sampled(image: Image, placed: PlacedChain, options: ResampleOptions) -> tuple[ResamplingPlan, NewStep | None]:
+def _sampled(
+    image: Image, placed: PlacedChain, options: ResampleOptions, output_format: ImageFormat, *, holds_directions: bool
+) -> tuple[ResamplingPlan, NewStep | None]:
     _check_matrices(image, placed.chain)
-    voxels = options.voxels
     sampler = _sampler(image, placed.chain.linear.settings, options)
-    output_type = choose_output_type(image, sampler.kernel, voxels.dtype, voxels.fill)
+    voxel_maps = placed.voxel_maps(sampler.border == "mipav")
+    _check_kernels(image, sampler.kernel, voxel_maps, placed.target.shape)
+    output_type = _output_type(image, placed.chain, sampler.kernel, options, holds_directions)
+    job = _watchful(VolumeJob(image, placed.target.shape, voxel_maps, sampler, output_type), placed.chain, options)
+    may_be_float = options.voxels.dtype is None and output_type.dtype.kind in "iu" and output_format is not PNG
+    if sampler.kernel.has_area and may_be_float and job.blends() and needs_fractions(image):
+        output_type = choose_output_type(image, sampler.kernel, np.dtype(np.float32), options.voxels.fill)
     step = NewStep.asked_for(options.time, sampler.kernel, sampler.clip, output_type.dtype)
     if step:
         output_type = OutputType(step.working_type, output_type.scaling, output_type.fill.astype(step.working_type))
-    job = VolumeJob(
-        image,
-        placed.target.shape,
-        placed.voxel_maps(sampler.border == "mipav"),
-        sampler,
-        output_type,
-        watches_for_labels=voxels.interp is None and options.directions.data is None,
-    )
+    job = replace(job, output_type=output_type)
     reference = placed.chain.images.reference
     blends = not sampler.kernel.copies
     result = results.resampled(
@@ -135,6 +150,32 @@ def _sampled(image: Image, placed: PlacedChain, options: ResampleOptions) -> tup
     if options.grid.orientation and placed.only_reorders and not image.uneven:
         result = results.with_acquisition_axes(result, image, placed.output.indexing)
     return ResamplingPlan(result, placed.chain, job), step
+
+
+def _output_type(
+    image: Image, chain: Chain, kernel: Kernel, options: ResampleOptions, holds_directions: bool
+) -> OutputType:
+    voxels = options.voxels
+    if voxels.argmax:
+        return score_type(image, chain, options)
+    if not voxels.modulate:
+        return choose_output_type(image, kernel, voxels.dtype, voxels.fill)
+    holds_labels = kernel.votes or _holds_labels(image, options)
+    dtype = modulated_type(image, voxels.dtype, holds_labels=holds_labels, holds_directions=holds_directions)
+    return choose_output_type(image, kernel, dtype, voxels.fill, unscaled=True)
+
+
+def _watchful(job: VolumeJob, chain: Chain, options: ResampleOptions) -> VolumeJob:
+    """Where the options do not say what the voxels hold, the job warns of a label map or an FOD."""
+    if options.directions.data or options.voxels.argmax:
+        return job
+    image = job.image
+    could_be_harmonics = image.volume_count in HARMONIC_COUNTS and image.dtype.kind in "if" and not image.gradients
+    return replace(
+        job,
+        watches_for_labels=options.voxels.interp is None or job.sampler.kernel.has_area,
+        watches_for_harmonics=could_be_harmonics and len(job.voxel_maps) == 1 and turns_the_world(chain),
+    )
 
 
 def _after_sampling(
@@ -179,17 +220,37 @@ def _check_matrices(image: Image, chain: Chain) -> None:
         )
 
 
+def _check_kernels(image: Image, kernel: Kernel, voxel_maps: list[VoxelMap], shape: Shape3) -> None:
+    if not kernel.per_axis:
+        return
+    if len(kernel.per_axis) < 3 and image.grid.shape[2] > 1:
+        raise OptionError(
+            f"{image.name}: {option('interp')} takes one kernel or three for a volume; got {kernel.name}."
+        )
+    if any(each.squared_up(shape) is None for each in voxel_maps):
+        raise OptionError(
+            f"{image.name}: a kernel for each axis needs the output's axes to be parallel to the input's, and here a "
+            f"rotation, a shear or a warp lies between them. Give one kernel, such as {option('interp', 'linear')}."
+        )
+
+
+def _holds_labels(image: Image, options: ResampleOptions) -> bool:
+    data = options.directions.data
+    return data == "label" if data else image.is_labels and image.dtype.kind != "c" and not options.voxels.argmax
+
+
 def _sampler(image: Image, settings: MtxSettings | None, options: ResampleOptions) -> Sampler:
     """What the options leave open comes from a .mtx's settings, and from what the image holds."""
     voxels = options.voxels
-    data = options.directions.data
-    is_labels = data == "label" if data else image.is_labels and image.dtype.kind != "c"
+    is_labels = _holds_labels(image, options)
     kernel = kernel_named(settings.interp) if settings else LINEAR
     if is_labels and kernel is not NEAREST:
         kernel = LABEL
+    if voxels.interp:
+        kernel = voxels.interp.on_labels() if is_labels else voxels.interp
     clip = settings.clip if settings else True
     return Sampler(
-        kernel=voxels.interp or kernel,
+        kernel=kernel,
         border=voxels.border,
         clip=clip if voxels.clip is None else voxels.clip,
         antialias=voxels.antialias,

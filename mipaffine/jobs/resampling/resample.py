@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, overload
+from typing import Any, Literal, cast, overload
 
 import numpy as np
 from nibabel.nifti1 import Nifti1Image
@@ -20,7 +20,7 @@ from mipaffine._support.choices import (
 )
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array, GridLike
-from mipaffine.errors import collecting_warnings, warn
+from mipaffine.errors import OptionError, collecting_warnings, option, warn
 from mipaffine.formats.gradients import tables_beside
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nifti.reader import from_array
@@ -28,6 +28,7 @@ from mipaffine.formats.images.nifti.writer import to_object
 from mipaffine.formats.images.registry import ImageLike, open_header
 from mipaffine.formats.vois.registry import RegionLike
 from mipaffine.jobs.options import Progress, ResampleOptions
+from mipaffine.jobs.resampling.arrays import ChannelAxis, Tensor, as_array, classes_last, is_array
 from mipaffine.jobs.resampling.directions import leaves_directions
 from mipaffine.jobs.resampling.plan import chain_for_image, plan_resampling
 from mipaffine.jobs.transforms.placement import open_inputs
@@ -38,7 +39,7 @@ from mipaffine.sampling.kernels import LABEL, KernelName
 # Long aliases are quoted, so that help() shows their names, and spells out the choices.
 @overload
 def resample(
-    image: Array,
+    image: "Array | Tensor",
     transform: "TransformLike" = None,
     *,
     series: int | str | None = None,
@@ -63,11 +64,14 @@ def resample(
     pad: bool | None = None,
     orientation: str | None = None,
     deoblique: bool | None = False,
-    interp: KernelName | None = None,
+    interp: KernelName | Sequence[KernelName] | None = None,
     fill: float | Literal["min", "nan"] | None = 0,
     border: Border | None = "voxel",
     clip: bool | None = None,
     antialias: bool | None = False,
+    modulate: bool | None = False,
+    argmax: bool | None = False,
+    channel_axis: int | None = None,
     dtype: "DTypeLike | None" = None,
     header_only: bool | None = False,
     data: DataKind | None = None,
@@ -106,11 +110,14 @@ def resample(
     pad: bool | None = None,
     orientation: str | None = None,
     deoblique: bool | None = False,
-    interp: KernelName | None = None,
+    interp: KernelName | Sequence[KernelName] | None = None,
     fill: float | Literal["min", "nan"] | None = 0,
     border: Border | None = "voxel",
     clip: bool | None = None,
     antialias: bool | None = False,
+    modulate: bool | None = False,
+    argmax: bool | None = False,
+    channel_axis: int | None = None,
     dtype: "DTypeLike | None" = None,
     header_only: bool | None = False,
     data: DataKind | None = None,
@@ -123,7 +130,7 @@ def resample(
     progress: Progress | None = None,
 ) -> Nifti1Image: ...
 @suggesting
-def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **keywords: Any) -> Nifti1Image | Array:
+def resample(image: "ImageLike | Tensor", transform: "TransformLike" = None, **keywords: Any) -> Nifti1Image | Array:
     """Move an image by a transform and sample it on a grid, interpolating once.
 
     The keywords are the flags of `mipaffine resample`, and None means the default. To write a file or to rotate
@@ -131,9 +138,9 @@ def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **ke
 
     Parameters
     ----------
-    image : path, nibabel image, SimpleITK image or ndarray
+    image : path, nibabel image, SimpleITK image or array
         The moving image. A path may be a DICOM folder. An array has voxels of 1 mm with the first at the origin, and a
-        bool array is a mask.
+        bool array is a mask. Anything with `__array__` or DLPack counts as an array, such as a tensor on the CPU.
     transform : TransMatrix, TransformSeries, Warp, str or list, optional
         What takes the image's points to their new place, in world RAS mm. A file is named as `[inv:][FORMAT:]FILE`, and
         a list is applied in order. Bare numbers count as RAS, so give another tool's matrix as its file, such as
@@ -143,7 +150,8 @@ def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **ke
     spacing : float or sequence, optional
         The new voxel size in mm. None or 0 keeps an axis as it is.
     shape : sequence of int, optional
-        The new voxel counts. By itself it keeps the field of view, as `spacing` does. 0 keeps an axis's.
+        The new voxel counts. By itself it keeps the field of view, as `spacing` does; the two together crop or
+        pad, for which `size` is safer. 0 keeps an axis's.
     crop : path, image, Voi or "nonzero", optional
         Keep the box of a mask or of VOIs, which lie in the output's world on any grid; or of the nonzero result.
     margin : float or sequence of float, optional
@@ -153,9 +161,11 @@ def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **ke
     conform : bool
         Reorient first, as nibabel's `conform` does, so that `spacing` and `size` count along the output's axes. By
         default the result is RAS, with 256 voxels of 1 mm along each.
-    interp : str, optional
+    interp : str or sequence of str, optional
         "nearest", "linear", "cubic", "bspline2" to "bspline5", "lagrange3", "lagrange5", "lagrange7", "sinc", or
         "label" for masks and label maps. By default "linear", or "label" if the file says that it holds labels.
+        "area" is the mean over each output voxel, or the majority of labels. Where the grids' axes are parallel, each
+        of the input's may have its own, as in ("cubic", "cubic", "nearest").
     fill : float, "min" or "nan"
         The value outside the input. For CT, "min" gives air.
     translate, rotate, skew, zoom : sequence of float, optional
@@ -182,9 +192,16 @@ def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **ke
     header_only : bool
         Move the affine and leave the voxels.
     dtype : dtype, optional
-        The result's type. By default, the input's.
+        The result's type. By default the input's, or float32 for the means of a mask under "area".
     antialias : bool
         Smooth first along the axes on which the output is coarser.
+    modulate : bool
+        Multiply by the magnitude of the transform's Jacobian determinant, which keeps the integral. It gives floats.
+    argmax : bool
+        The volumes are scores of classes, such as a network's logits. The result holds the number of the largest, and
+        in a tie the lowest. `fill` is then the label of what lies outside.
+    channel_axis : int, optional
+        The axis of an array that holds its channels or classes. The result has them on the same one.
     clip : bool, optional
         Limit the result to the input's range, which is the default.
     series : int or str, optional
@@ -236,19 +253,28 @@ def resample(image: "ImageLike | Array", transform: "TransformLike" = None, **ke
     >>> ma.resample(ramp, translate=(1.5, 0, 0), fill=-1).ravel().tolist()
     [-1.0, 0.0, 0.5, 1.5]
     """
+    channel_axis = keywords.pop("channel_axis", None)
     options = ResampleOptions.from_keywords(keywords)
-    if not isinstance(image, np.ndarray):
-        return to_object(_resampled(image, transform, options))
-    return _resampled_array(image, transform, options)
+    if not is_array(image):
+        if channel_axis is not None:
+            raise OptionError(f"{option('channel_axis')} serves arrays; an image has its channels last. Leave it out.")
+        return to_object(_resampled(cast("ImageLike", image), transform, options, getattr(image, "dataobj", None)))
+    array = as_array(image)
+    if channel_axis is None:
+        return _resampled_array(array, transform, options)
+    channels = ChannelAxis.of(array, channel_axis)
+    return channels.restored(_resampled_array(channels.moved_last(array), transform, options))
 
 
 def _resampled_array(array: Array, transform: TransformLike, options: ResampleOptions) -> Array:
-    if isinstance(options.grid.crop, np.ndarray):
-        options = options._replace(grid=replace(options.grid, crop=from_array(options.grid.crop)))
-    is_mask = array.dtype == bool and options.voxels.dtype is None
-    if is_mask and options.voxels.interp is None:
-        options = options._replace(voxels=replace(options.voxels, interp=LABEL))
-    result = _resampled(from_array(array), transform, options)
+    if is_array(options.grid.crop):
+        options = options._replace(grid=replace(options.grid, crop=from_array(as_array(options.grid.crop))))
+    voxels = options.voxels
+    gives_fractions = voxels.interp and voxels.interp.has_area and options.directions.data != "label"
+    is_mask = array.dtype == bool and not gives_fractions and not voxels.given("dtype", "modulate", "argmax")
+    if is_mask and voxels.interp is None:
+        options = options._replace(voxels=replace(voxels, interp=LABEL))
+    result = _resampled(from_array(array), transform, options, array)
     like = options.grid.like
     if transform is None and like is not None and not isinstance(like, tuple | list):
         _report_bare_array(like, options.input.series)
@@ -266,9 +292,13 @@ def _report_bare_array(like: ImageLike, series: str | None) -> None:
         )
 
 
-def _resampled(image: ImageLike, transform: TransformLike, options: ResampleOptions) -> Image:
+def _resampled(image: ImageLike, transform: TransformLike, options: ResampleOptions, stored: object) -> Image:
+    """`stored` is what holds the image's numbers, which may be an array."""
     source, images = open_inputs(image, options)
-    plan = plan_resampling(source, chain_for_image(source, images, transform, options.transform), options)
+    scores = classes_last(stored) if options.voxels.argmax and isinstance(stored, np.ndarray) else None
+    plan = plan_resampling(
+        source, chain_for_image(source, images, transform, options.transform), options, scores=scores
+    )
     if (
         options.directions.data is None
         and _has_gradients(source)

@@ -32,7 +32,7 @@ class NewStep:
     def asked_for(cls, options: TimeOptions, spatial: Kernel, clip: bool, dtype: DType) -> NewStep | None:
         if options.tr is None:
             return None
-        alike = "linear" if spatial is LINEAR else "cubic"
+        alike = "linear" if spatial.taps <= LINEAR.taps else "cubic"
         if spatial.copies:
             alike = "nearest"
         return cls(options.tr, options.time_interp or alike, clip, dtype)

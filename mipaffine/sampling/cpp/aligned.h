@@ -18,6 +18,22 @@ INLINE char* target_row(const Job& job, Index x, Index y, Index z, int item_size
     return static_cast<char*>(job.target.data) + (x + y * job.target.stride[1] + z * job.target.stride[2]) * item_size;
 }
 
+INLINE double fill_value(const Job& job) {
+    return with_type(job.target.type, [&](auto zero) { return double(*static_cast<const decltype(zero)*>(job.fill)); });
+}
+
+// Calls write_row(y, z) for each row of the target, and adds up what it returns.
+template <class WriteRow> Index sum_over_rows(const Job& job, Index work_per_voxel, WriteRow write_row) {
+    const Index height = job.target.shape[1];
+    const Index rows = height * job.target.shape[2];
+    const Buffer<Index> counts(rows);
+    parallel_for(rows, job.threads, work_per_voxel * voxels(job.target),
+                 [&](Index row) { counts.data[row] = write_row(row % height, row / height); });
+    Index total = 0;
+    for (Index row = 0; row < rows; ++row) total += counts.data[row];
+    return total;
+}
+
 Index fill_around(const Job& job, const Tables& axes) {
     const Index* shape = job.target.shape;
     const Index inside = axes[0].count * axes[1].count * axes[2].count;
@@ -239,6 +255,15 @@ template <class Real> struct PlaneBlender {
     }
 };
 
+// For an area: the fill stands for the part of each box that lies outside.
+template <class Real> void dilute(const Job& job, const AxisTable& x, double row_cover, Real* means) {
+    const double fill = fill_value(job);
+    for (Index i = 0; i < x.count; ++i) {
+        const double cover = row_cover * x.cover[i];
+        means[i] = cover < 1 ? Real(cover * means[i] + (1 - cover) * fill) : means[i];
+    }
+}
+
 // A strip of rows goes through z, keeping in a ring the source slices that it has resampled in their plane.
 template <class Real> void blend_aligned(const Job& job, const Tables& axes) {
     const AxisTable& x = axes[0];
@@ -272,6 +297,7 @@ template <class Real> void blend_aligned(const Job& job, const Tables& axes) {
             for (Index j = 0; j < rows; ++j) {
                 const auto row_at = [&](int tap) { return ring.data + (slots.data[tap] * rows + j) * x.count; };
                 blend_rows<Real>(z, k, row_at, x.count, line.data);
+                if (x.cover) dilute(job, x, axes[1].cover[top + j] * z.cover[k], line.data);
                 store(job, target_row(job, x.start, axes[1].start + top + j, z.start + k, item_size), x.count,
                       line.data);
             }

@@ -4,6 +4,7 @@
 
 #include "aligned.h"
 #include "prefilter.h"
+#include "range.h"
 
 namespace {
 
@@ -55,6 +56,68 @@ Index sample_aligned_spline(const Job& job, const Tables& axes, const Volume& pl
     const Index inside = fill_around(job, axes);
     if (inside) (job.single ? filter_and_blend<float> : filter_and_blend<double>)(job, axes, planes, degree);
     return inside;
+}
+
+template <class In, class Real> void pad_slice(const Volume& source, Index z, Index margin, const Volume& padded) {
+    const Index width = source.shape[0];
+    for (Index y = 0; y < padded.shape[1]; ++y) {
+        const In* __restrict from = row_of<In>(source, clamped<Index>(y - margin, 0, source.shape[1] - 1), z);
+        Real* __restrict to = row_of<Real>(padded, y, 0);
+        for (Index x = 0; x < width; ++x) to[margin + x] = Real(from[x]);
+        for (Index x = 0; x < margin; ++x) {
+            to[x] = Real(from[0]);
+            to[margin + width + x] = Real(from[width - 1]);
+        }
+    }
+}
+
+// Each slice on its own: its edge is repeated `margin` times, and its result is limited to its own range.
+// The tables of x and y count in the padded slice, and that of z has one tap.
+template <class Real> void resize_slices_as(const Job& job, const Tables& axes, int degree, Index margin) {
+    const AxisTable& z = axes[2];
+    const Type type = job.single ? Type::f32 : Type::f64;
+    const Index width = job.source.shape[0] + 2 * margin;
+    const Index height = job.source.shape[1] + 2 * margin;
+    const Index pitch = width | 8;
+    const Index parts = lesser<Index>(z.count, 2 * job.threads);
+    const int item_size = size_of(job.target.type);
+    const PlaneBlender<Real> plane(type, axes);
+    const auto pad = with_type(job.source.type, [](auto zero) { return &pad_slice<decltype(zero), Real>; });
+
+    parallel_for(parts, job.threads, voxels(job.source), [&](Index part) {
+        const FlushSubnormals flush(job.single);
+        const Buffer<Real> room(2 * pitch * height);
+        const Buffer<Real> line(axes[0].voxel_count);
+        const Buffer<Real> values(axes[0].count);
+        const Volume padded{room.data, type, {width, height, 1}, {1, pitch, 0}};
+        const Volume coefficients{room.data + pitch * height, type, {width, height, 1}, {1, pitch, 0}};
+        const Index first = z.count * part / parts;
+        for (Index k = first; k < z.count * (part + 1) / parts; ++k) {
+            const Index slice = z.voxels[z.first[k]];
+            if (k > first && slice == z.voxels[z.first[k - 1]]) {
+                for (Index j = 0; j < axes[1].count; ++j)
+                    std::memcpy(target_row(job, 0, j, k, item_size), target_row(job, 0, j, k - 1, item_size),
+                                axes[0].count * item_size);
+                continue;
+            }
+            pad(job.source, slice, margin, padded);
+            const Range range = range_as<Real>(padded, 1);
+            Job limited = job;
+            limited.least = range.least;
+            limited.most = range.most;
+            prefilter_as<Real>({padded, coefficients, degree, true, false, 1});
+            for (Index j = 0; j < axes[1].count; ++j) {
+                plane.blend(coefficients, j, 0, line.data, values.data);
+                store(limited, target_row(job, 0, j, k, item_size), axes[0].count, values.data);
+            }
+        }
+    });
+}
+
+void resize_slices(const Job& job, const Tables& axes, int degree, Index margin) {
+    poles_of(degree);  // refuses a bad degree before any buffer is held
+    if (job.single && job.target.type != Type::f32) unsupported("target type for float32 arithmetic");
+    (job.single ? resize_slices_as<float> : resize_slices_as<double>)(job, axes, degree, margin);
 }
 
 }  // namespace

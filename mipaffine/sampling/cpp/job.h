@@ -84,6 +84,25 @@ struct AxisTable {
     const Index* voxels;
     Index voxel_count;
     int source_axis;
+    // For an area, as in `Overlaps` in area.py; otherwise null.
+    const double* cover;
+    const Index* centre;
+};
+
+// As `Boxes` in area.py.
+struct Boxes {
+    double pull[3][4];
+    double sides[3];
+    Index most_samples[3];
+    double negligible;  // of a box or a voxel: no more than round-off
+};
+
+// One volume for each class, as they lie in memory: no axis need be contiguous.
+struct Scores {
+    Volume first;
+    bool is_half;  // float16, which `first` has as 16 unsigned bits
+    Index count;
+    Index stride;
 };
 
 struct Prefilter {
@@ -108,6 +127,12 @@ struct Loops {
     void (*prefilter)(const Prefilter&);
     Range (*range)(const Volume&, int threads);
     void (*follow)(const Route&, double* points, Index count, int threads);  // rows of x, y and z, in place
+    // With the kernel `label` these give the majority, and with any other the mean.
+    Index (*area_aligned)(const Job&, const AxisTable (&)[3]);
+    Index (*area_subsampled)(const Job&, const Boxes&);
+    Index (*argmax_aligned)(const Job&, const Scores&, const AxisTable (&)[3]);
+    Index (*argmax_along_route)(const Job&, const Scores&);
+    void (*resize_slices)(const Job&, const AxisTable (&)[3], int degree, Index margin);
 };
 
 // Calls task(context, i) once for each i below count, on up to `threads` threads.

@@ -1,10 +1,12 @@
 // Picks the loop for a job's kernel and types. Built once per instruction set, as LOOPS_NAME.
 #include "aligned_splines.h"
+#include "area.h"
 #include "bytes.h"
 #include "corners.h"
 #include "lines.h"
 #include "prefilter.h"
 #include "range.h"
+#include "scores.h"
 #include "taps.h"
 
 namespace {
@@ -83,4 +85,6 @@ Index sample(const Job& job) {
 
 }  // namespace
 
-extern const Loops LOOPS_NAME = {sample, sample_aligned, sample_aligned_spline, prefilter, value_range, follow};
+extern const Loops LOOPS_NAME = {
+    sample,       sample_aligned,  sample_aligned_spline, prefilter,          value_range,  follow,
+    area_aligned, area_subsampled, argmax_aligned,        argmax_along_route, resize_slices};

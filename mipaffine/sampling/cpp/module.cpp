@@ -2,6 +2,7 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
@@ -178,8 +179,16 @@ void read_tables(const Job& job, const std::array<Table, 3>& tables, AxisTable (
     if (job.channels > 1) unsupported("tables for colours");
     for (int axis = 0; axis < 3; ++axis) {
         const auto& [from, start, first, weights, voxels] = tables[axis];
-        const AxisTable& table = axes[axis] = {start,          Index(first.size()), int(weights.shape(0)), first.data(),
-                                               weights.data(), voxels.data(),       Index(voxels.size()),  from};
+        const AxisTable& table = axes[axis] = {start,
+                                               Index(first.size()),
+                                               int(weights.shape(0)),
+                                               first.data(),
+                                               weights.data(),
+                                               voxels.data(),
+                                               Index(voxels.size()),
+                                               from,
+                                               nullptr,
+                                               nullptr};
         bool fits = (from == axis || (job.kernel == Kernel::nearest && from >= 0 && from < 3)) && start >= 0 &&
                     start + table.count <= job.target.shape[axis] && weights.shape(1) == first.size() && table.taps > 0;
         for (Index i = 0; i < table.count; ++i)
@@ -213,6 +222,115 @@ Index sample_aligned_spline(const std::string& instructions, Source source, Targ
     const Loops& loops = loops_for(instructions);
     const nb::gil_scoped_release release;
     return loops.sample_aligned_spline(job, axes, room, degree);
+}
+
+void resize_slices(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
+                   bool single, const Pair& limits, int threads, const std::array<Table, 3>& tables, int degree,
+                   Index margin) {
+    const Job job = job_for(source, target, fill, kernel, single, limits, threads);
+    if (kernel == Kernel::nearest || margin < 0) unsupported("kernel or margin");
+    Job padded = job;
+    for (int axis = 0; axis < 2; ++axis) padded.source.shape[axis] += 2 * margin;
+    AxisTable axes[3];
+    read_tables(padded, tables, axes);
+    for (int axis = 0; axis < 3; ++axis) {
+        if (axes[axis].count != job.target.shape[axis]) unsupported("samples outside");
+    }
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    loops.resize_slices(job, axes, degree, margin);
+}
+
+Index area_aligned(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
+                   bool single, const Pair& limits, int threads, const std::array<Table, 3>& tables,
+                   const std::array<Row<double>, 3>& covers, const std::array<Row<Index>, 3>& centres,
+                   double tie_margin) {
+    Job job = job_for(source, target, fill, kernel, single, limits, threads);
+    job.tie_margin = tie_margin;
+    if (kernel == Kernel::nearest) unsupported("kernel");
+    AxisTable axes[3];
+    read_tables(job, tables, axes);
+    for (int axis = 0; axis < 3; ++axis) {
+        AxisTable& table = axes[axis];
+        table.cover = covers[axis].data();
+        table.centre = centres[axis].data();
+        bool fits = Index(covers[axis].size()) == table.count && Index(centres[axis].size()) == table.count;
+        for (Index i = 0; fits && i < table.count; ++i) fits = table.centre[i] < job.source.shape[axis];
+        if (!fits) unsupported("table");
+    }
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    return loops.area_aligned(job, axes);
+}
+
+Index area_subsampled(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
+                      bool single, const Pair& limits, int threads, const Affine& pull, const Triple& sides,
+                      const Triple& most_samples, double negligible, double tie_margin, const Triple& source_start,
+                      const Triple& target_start, const std::vector<Leg>& route) {
+    Job job = job_for(source, target, fill, kernel, single, limits, threads);
+    if (job.channels > 1) unsupported("areas of colours");
+    job.tie_margin = tie_margin;
+    job.route = {route.data(), int(route.size())};
+    Boxes boxes{};
+    std::memcpy(boxes.pull, &pull, sizeof pull);
+    boxes.negligible = negligible;
+    for (int axis = 0; axis < 3; ++axis) {
+        boxes.sides[axis] = sides[axis];
+        boxes.most_samples[axis] = Index(most_samples[axis]);
+        job.source_start[axis] = Index(source_start[axis]);
+        job.target_start[axis] = Index(target_start[axis]);
+    }
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    return loops.area_subsampled(job, boxes);
+}
+
+using ScoreArray = nb::ndarray<nb::ro, nb::ndim<4>, nb::device::cpu>;
+
+Scores scores_of(const ScoreArray& array, bool is_half) {
+    Scores scores{{const_cast<void*>(array.data()), type_of(array.dtype()), {}, {}},
+                  is_half,
+                  Index(array.shape(3)),
+                  array.stride(3)};
+    for (int axis = 0; axis < 3; ++axis) {
+        scores.first.shape[axis] = Index(array.shape(axis));
+        scores.first.stride[axis] = array.stride(axis);
+    }
+    if (array.size() == 0 || scores.count > 1 << 24 || (is_half && scores.first.type != Type::u16))
+        unsupported("scores");
+    return scores;
+}
+
+Index argmax_aligned(const std::string& instructions, ScoreArray array, bool is_half, Target target, Source fill,
+                     int threads, const std::array<Table, 3>& tables) {
+    const Scores scores = scores_of(array, is_half);
+    Job job = job_for(fill, target, fill, Kernel::linear, false, {}, threads);
+    job.source = scores.first;
+    AxisTable axes[3];
+    read_tables(job, tables, axes);
+    for (const AxisTable& table : axes) {
+        if (table.taps > 2) unsupported("kernel for scores");
+    }
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    return loops.argmax_aligned(job, scores, axes);
+}
+
+Index argmax_along_route(const std::string& instructions, ScoreArray array, bool is_half, Target target, Source fill,
+                         int threads, Kernel kernel, const Triple& low, const Triple& high,
+                         const std::vector<Leg>& route, const std::optional<Source>& winners) {
+    const Scores scores = scores_of(array, is_half);
+    Job job = job_for(fill, target, fill, kernel, false, {}, threads);
+    job.source = winners ? volume_of(*winners) : Volume{};
+    job.route = {route.data(), int(route.size())};
+    for (int axis = 0; axis < 3; ++axis) {
+        if (winners && job.source.shape[axis] != scores.first.shape[axis]) unsupported("shape of the winners");
+        job.low[axis] = low[axis];
+        job.high[axis] = high[axis];
+    }
+    const Loops& loops = loops_for(instructions);
+    const nb::gil_scoped_release release;
+    return loops.argmax_along_route(job, scores);
 }
 
 void prefilter(const std::string& instructions, Source source, Target target, int degree, bool planar, bool half_sample,
@@ -272,6 +390,20 @@ NB_MODULE(_mipaffine_native, module) {
     module.def("sample_aligned_spline", sample_aligned_spline, "instructions"_a, "source"_a.noconvert(),
                "target"_a.noconvert(), "fill"_a.noconvert(), "kernel"_a, "single"_a, "limits"_a, "threads"_a,
                "tables"_a.noconvert(), "planes"_a.noconvert(), "degree"_a);
+    module.def("resize_slices", resize_slices, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(),
+               "fill"_a.noconvert(), "kernel"_a, "single"_a, "limits"_a, "threads"_a, "tables"_a.noconvert(),
+               "degree"_a, "margin"_a);
+    module.def("area_aligned", area_aligned, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(),
+               "fill"_a.noconvert(), "kernel"_a, "single"_a, "limits"_a, "threads"_a, "tables"_a.noconvert(),
+               "covers"_a.noconvert(), "centres"_a.noconvert(), "tie_margin"_a);
+    module.def("area_subsampled", area_subsampled, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(),
+               "fill"_a.noconvert(), "kernel"_a, "single"_a, "limits"_a, "threads"_a, "pull"_a, "sides"_a,
+               "most_samples"_a, "negligible"_a, "tie_margin"_a, "source_start"_a, "target_start"_a, "route"_a);
+    module.def("argmax_aligned", argmax_aligned, "instructions"_a, "scores"_a.noconvert(), "is_half"_a,
+               "target"_a.noconvert(), "fill"_a.noconvert(), "threads"_a, "tables"_a.noconvert());
+    module.def("argmax_along_route", argmax_along_route, "instructions"_a, "scores"_a.noconvert(), "is_half"_a,
+               "target"_a.noconvert(), "fill"_a.noconvert(), "threads"_a, "kernel"_a, "low"_a, "high"_a, "route"_a,
+               "winners"_a.noconvert().none());
     module.def("prefilter", prefilter, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(), "degree"_a,
                "planar"_a, "half_sample"_a, "threads"_a);
     module.def("value_range", value_range, "instructions"_a, "source"_a.noconvert(), "threads"_a);
