@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +34,22 @@ if TYPE_CHECKING:
 _ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
+# 0.2 showed the default "edges", which is still that of every image whose file does not call for another way.
+@overload  # type: ignore[misc]  # see `suggesting`
+def view(
+    image: ImageLike | Array | Sequence[ImageLike | Array],
+    *,
+    over: ImageLike | Array | None = None,
+    overlay: Overlay | None = "edges",
+    window: ArrayLike | None = None,
+    cmap: str | Colormap | None = None,
+    voi: Voi | PathLike | Sequence[Voi | PathLike] = (),
+    at: ArrayLike | None = None,
+    titles: Sequence[str] | None = None,
+    points_space: PointSpace | None = None,
+    mipav_flip: bool = True,
+    series: int | str | None = None,
+) -> Figure: ...
 @suggesting
 def view(
     image: ImageLike | Array | Sequence[ImageLike | Array],
@@ -59,8 +75,8 @@ def view(
     over : path, nibabel image, SimpleITK image or array, optional
         A reference, over which a further row lays the image.
     overlay : {"auto", "edges", "checkerboard", "wash", "labels"}
-        How the image is drawn. "auto" goes by what its file says that it holds: a colour wash for a dose, PET or
-        statistical map, the labels' colours for an atlas, and for anatomy grey, with its edges over the reference.
+        How the image is drawn. Left out, or "auto", it goes by what the file says that it holds: anatomy is grey, with
+        its edges over the reference; a dose, PET or statistical map is a colour wash; an atlas has its labels' colours.
     window : (float, float), optional
         The image's values at the two ends of the colour map. A wash is transparent below the first. For a signed map,
         two positive values are magnitudes, so that (3, 8) shows both tails.
