@@ -10,6 +10,7 @@ from file_inputs import affine, assert_same_in_world, mentions, ramp, read_nifti
 from helpers import attempt, noise, tool
 
 import mipaffine as ma
+from mipaffine.formats.images.image import read_region
 from mipaffine.formats.images.mrtrix import keys_of
 from mipaffine.formats.images.registry import open_image
 
@@ -207,6 +208,13 @@ def test_a_series_is_read_a_volume_at_a_time(tmp_path):
     np.testing.assert_array_equal(next(volumes), SERIES[..., 0])
     with pytest.raises(ma.FormatError, match="cut off"):
         next(volumes)
+
+
+def test_a_box_is_read_on_its_own(tmp_path):
+    path = write_mif(tmp_path / "in.mif", SERIES.astype(">i2"), dim="5,4,6,3", layout="-1,0,2,3", datatype="Int16BE")
+    image = open_image(path)
+    box = np.s_[1:3, 2:5, 4:6]
+    np.testing.assert_array_equal(read_region(image.regions, 2, box, image.dtype), SERIES[..., 2][box])
 
 
 def test_a_header_written_by_hand(tmp_path):

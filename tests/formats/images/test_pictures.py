@@ -198,6 +198,20 @@ def test_grey_with_alpha(dtype):
         assert file.pages.first.extrasamples == (2,)
 
 
+def test_an_interlaced_png_of_wide_colours():
+    picture = samples(3, "u2")
+    passes = [(0, 8, 0, 8), (0, 8, 4, 8), (4, 8, 0, 4), (0, 4, 2, 4), (2, 4, 0, 2), (0, 2, 1, 2), (1, 2, 0, 1)]
+    rows = [row for top, down, left, across in passes for row in picture[top::down, left::across]]
+    stream = zlib.compress(b"".join(b"\0" + row.astype(">u2").tobytes() for row in rows))
+    chunks = [
+        chunk(b"IHDR", struct.pack(">IIBBBBB", 37, 21, 16, 2, 0, 0, 1)),
+        chunk(b"IDAT", stream),
+        chunk(b"IEND", b""),
+    ]
+    Path("in.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(chunks))
+    assert_holds("in.png", picture)
+
+
 @pytest.mark.parametrize(
     "write",
     [
@@ -375,6 +389,14 @@ def test_what_is_not_read_is_named(tag, value, cause):
     with tifffile.TiffFile("in.tif", mode="r+") as file:
         file.pages.first.tags[tag].overwrite(value)
     assert f"{cause} is not supported" in refusal("in.tif")
+
+
+def test_a_broken_strip_gets_one_message(capfd):
+    PIL.Image.fromarray(GREY).save("in.tif", compression="tiff_lzw")
+    data = Path("in.tif").read_bytes()
+    Path("in.tif").write_bytes(data[:50] + b"\xff" * 50 + data[100:])
+    assert "damaged" in attempt("resample", "in.tif", "out.nii").stderr
+    assert not capfd.readouterr().err
 
 
 def test_bad_pngs():

@@ -14,6 +14,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -26,10 +27,11 @@ from mipaffine._support.types import Array, DType
 from mipaffine.errors import FormatError, MipaffineError, accessing
 from mipaffine.formats.images.image import damaged
 from mipaffine.formats.images.pictures import pixels
+from mipaffine.formats.itk_calls import calling_itk
 
 _OWN_TO_TIFFFILE = (COMPRESSION.NONE, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE, COMPRESSION.LZMA)
 _OF_BYTES = (*_OWN_TO_TIFFFILE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD)
-_FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
+_FAX = (2, 3, 4)  # CCITT's codes, whose names differ among tifffile's versions
 _COLOURS = (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR, PHOTOMETRIC.SEPARATED)
 _GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
 _CODEC_TAGS = ("FillOrder", "T4Options", "T6Options", "JPEGTables")
@@ -237,7 +239,8 @@ def _decoded(page: TiffPage | TiffFrame, layout: PageLayout, strips: list[bytes]
         tags = page.aspage().tags
         copied = [_Tag(*tags[name].astuple()[:4]) for name in names if name in tags]  # type: ignore[arg-type]
     file = _stand_in(layout, strips, rows, copied, order)
-    with library_errors(path), TiffImageFile(io.BytesIO(file)) as picture:
+    # libtiff prints its faults, here as it does inside ITK.
+    with calling_itk(partial(damaged, path)), library_errors(path), TiffImageFile(io.BytesIO(file)) as picture:
         picture.im = PIL.Image.new(picture.mode, picture.size).im  # or else Pillow applies its own limit of size
         values = np.asarray(picture)
     if layout.codec_gives_pixels:

@@ -1,5 +1,7 @@
 """Write TIFF, uncompressed: a picture as one plain page, and a stack as ImageJ's or else as OME's."""
 
+import math
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -113,9 +115,12 @@ def _time_step(image: Image) -> float:
     return float(f"{max(image.time.step, 0):.7g}") if has_frames and image.time.is_time else 0.0
 
 
-def _resolution(image: Image, millimetres: float, path: Path) -> tuple[float, float]:
-    """Pixels in so many millimetres."""
-    across, down = (millimetres / image.grid.spacing[:2]).tolist()
-    if not all(1 / _LARGEST_RATIONAL < count < _LARGEST_RATIONAL for count in (across, down)):
-        raise FormatError(f"{path.name}: TIFF cannot state a pixel size of {image.grid.spacing[0]:g} mm. Write NIfTI.")
-    return across, down
+def _resolution(image: Image, millimetres: float, path: Path) -> list[tuple[int, int]]:
+    """Pixels in so many millimetres, across and down, as the nearest fractions that TIFF holds."""
+    fractions = []
+    for size in image.grid.spacing[:2].tolist():
+        count = millimetres / size
+        if not 1 / _LARGEST_RATIONAL < count < _LARGEST_RATIONAL:
+            raise FormatError(f"{path.name}: TIFF cannot state a pixel size of {size:g} mm. Write NIfTI.")
+        fractions.append(Fraction(count).limit_denominator(_LARGEST_RATIONAL // math.ceil(count)).as_integer_ratio())
+    return fractions
