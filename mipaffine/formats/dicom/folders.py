@@ -13,6 +13,7 @@ from mipaffine.errors import FormatError, MipaffineError, OptionError, accessing
 from mipaffine.formats.dicom.headers import DicomFile, damaged, read_header
 from mipaffine.formats.dicom.identity import is_dicom_file
 from mipaffine.formats.dicom.makers import is_tiled
+from mipaffine.formats.dicom.parsing import Parser
 
 MOST_FILES = 200_000
 
@@ -125,10 +126,11 @@ def scan(path: Path) -> Export:
     by_series = defaultdict(list)
     indexes = []
     unreadable = []
+    parser = Parser()
     for member in list(_members(path)):
         try:
             if is_dicom_file(member):
-                file = read_header(member)
+                file = read_header(member, parser)
                 if file.sop_class == uid.MediaStorageDirectoryStorage:
                     indexes.append(file)
                 else:

@@ -22,12 +22,12 @@ from pydicom.tag import BaseTag, Tag
 from pydicom.valuerep import ALLOW_BACKSLASH, CUSTOMIZABLE_CHARSET_VR, TEXT_VR_DELIMS, PersonName
 
 from mipaffine.errors import FormatError, MipaffineError, accessing
+from mipaffine.formats.dicom.parsing import Parser
 
 UNDEFINED_LENGTH = 0xFFFFFFFF
 PIXEL_KEYWORDS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 LARGEST_NUMBER = 1e38  # within float32, and a product of several is still finite
 
-_READ_LATER = 2**12  # bytes; an archive's headers would otherwise fill the memory
 _PLAIN_TEXT = ("CS", "DA", "DS", "DT", "IS", "TM", "UI")
 _VALIDATED_TEXT = ("IS", "UI", *CUSTOMIZABLE_CHARSET_VR)
 _ESCAPE = b"\x1b"  # switches to another character set within a value
@@ -81,10 +81,10 @@ class Attributes:
             stored = dataset.get_item(tag, keep_deferred=True)
             if stored is None:
                 continue
-            if representation in _PLAIN_TEXT and isinstance(stored, RawDataElement) and stored.value is not None:
-                # pydicom's conversion would take most of a series' time.
-                if text := stored.value.decode("latin-1").strip(" \0"):
-                    return [part.strip() for part in text.split("\\")]
+            plain = _plain_values(stored, representation)
+            if plain is not None:
+                if plain:
+                    return plain
                 continue
             element = self._element(dataset, tag)
             if element.is_empty:
@@ -169,6 +169,18 @@ class Attributes:
             return dataset[tag]
 
 
+def _plain_values(stored: RawDataElement | DataElement, representation: str) -> Sequence[object] | None:
+    """Those of the simplest kinds, since pydicom's conversion would take most of a series' time. Otherwise None."""
+    if not isinstance(stored, RawDataElement) or stored.value is None:
+        return None
+    if representation in _PLAIN_TEXT:
+        text = stored.value.decode("latin-1").strip(" \0")
+        return [part.strip() for part in text.split("\\")] if text else []
+    if representation == "US" and stored.VR in (None, "US") and len(stored.value) == 2:
+        return [int.from_bytes(stored.value, "little" if stored.is_little_endian else "big")]
+    return None
+
+
 def _unvalidated(raw: RawDataElement, character_set: str | Sequence[str]) -> DataElement | None:
     """The element as pydicom converts it, or None for a kind about which it does not complain.
 
@@ -245,15 +257,31 @@ class DicomFile:
     def syntax(self) -> str:
         return self.attributes.text("TransferSyntaxUID")
 
+    def with_pixels(self) -> pydicom.FileDataset:
+        """A dataset of the caller's own, for a decoder."""
+        pixels = self.pixels
+        assert pixels
+        with accessing(self.path), self.path.open("rb") as file, calling_pydicom(self.path):
+            if pixels.offset is None or not self.dataset.original_encoding[1]:
+                return pydicom.dcmread(file, force=True)
+            whole = Parser().before_pixels(self.path, file)
+            is_compressed = pixels.length == UNDEFINED_LENGTH
+            length = _end_of_fragments(file, pixels.offset) - 8 - pixels.offset if is_compressed else pixels.length
+            file.seek(pixels.offset)
+            value = file.read(int(length))
+            whole.add(DataElement(pixels.keyword, "OB", value, is_undefined_length=is_compressed))
+            return whole
+
     def require_whole(self) -> None:
         if self.fault:
             raise damaged(self.path, self.fault)
 
 
-def read_header(path: Path) -> DicomFile:
+def read_header(path: Path, parser: Parser | None = None) -> DicomFile:
+    """The files of a series are read faster through one `parser`."""
     with accessing(path), path.open("rb") as file:
         with calling_pydicom(path):
-            dataset = pydicom.dcmread(file, defer_size=_READ_LATER, stop_before_pixels=True, force=True)
+            dataset = (parser or Parser()).before_pixels(path, file)
         if Attributes(path, dataset.file_meta).text("TransferSyntaxUID") == uid.DeflatedExplicitVRLittleEndian:
             return _inflated(path)
         pixels = _pixel_element(file, bool(dataset.original_encoding[1]))

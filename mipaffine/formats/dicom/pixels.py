@@ -144,8 +144,8 @@ class Pixels:
 
     def _decoded(self) -> Array:
         path = self.file.path
-        with accessing(path), calling_pydicom(path):
-            whole = pydicom.dcmread(path, force=True)
+        whole = self.file.with_pixels()
+        with calling_pydicom(path):
             stored = whole[self.element.keyword]
         if self._padding:
             return self._padding.frames(stored.value, math.prod(self.shape[1:])).reshape(self.shape)

@@ -13,7 +13,7 @@ from pydicom.encaps import encapsulate, generate_frames
 from pydicom.tag import Tag
 
 import mipaffine as ma
-from mipaffine.formats.dicom import frames, stacks
+from mipaffine.formats.dicom import frames, parsing, stacks
 from mipaffine.formats.dicom.makers import siemens
 from mipaffine.formats.vois import rtstruct
 
@@ -52,7 +52,7 @@ def test_memory_that_runs_out_in_pydicom_is_not_called_damage(tmp_path, monkeypa
         raise MemoryError
 
     ct, _ = planned(tmp_path)
-    monkeypatch.setattr(pydicom, "dcmread", fail)
+    monkeypatch.setattr(parsing, "data_element_generator", fail)
     with pytest.raises(MemoryError):
         ma.resample(ct)
 
