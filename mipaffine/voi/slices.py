@@ -58,9 +58,10 @@ def skips_slices(voi: Voi, grid: Grid, levels: Floats | None = None) -> bool:
 
 
 def in_every_slice(voi: Voi, grid: Grid) -> Voi:
-    """For contours that lie in the grid's slices: each repeated in all the slices that its slab holds."""
+    """For polygons that lie in the grid's slices: each repeated in all the slices that its slab holds."""
     to_voxels = grid.affine.inv()
     curves = []
+    repeated: set[int] = set()
     for stack in stacks_in(voi):
         assert stack.step is not None
         a_slice_on = stack.step / to_voxels.apply_vectors(stack.step)[2]
@@ -68,11 +69,12 @@ def in_every_slice(voi: Voi, grid: Grid) -> Voi:
         # As in filling, a slab holds a slice that lies on its lower face, and not one on its upper face.
         starts, ends = (faces - _ON_A_FACE * abs(gap) for faces in stack.slabs())
         for level, rings, start, end in zip(stack.levels, stack.planes, starts, ends, strict=True):
+            repeated.update(map(id, rings))
             own = round(to_voxels.apply(rings[0][0])[2])
             shifts = np.arange(grid.shape[2]) - own
             held = (start <= level + shifts * gap) & (level + shifts * gap < end)
             curves += [Curve(ring + shift * a_slice_on) for shift in sorted({0, *shifts[held]}) for ring in rings]
-    others = [curve for curve in voi.curves if curve.kind != "contour"]
+    others = [curve for curve in voi.curves if id(curve.points) not in repeated]  # those that enclose nothing
     step = tuple(np.asarray(grid.affine)[:3, 2].tolist())
     return with_reaches(replace(voi, curves=curves + others, slice_step=step), None)
 

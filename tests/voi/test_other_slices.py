@@ -91,6 +91,9 @@ def test_a_file_with_no_thickness_keeps_its_gaps_through_a_conversion(run, name)
     run("voi", "transform", name, "new.mrk.json")
     for path in (name, "new.mrk.json"):
         assert_fills(path, thick, mask)
+    assert "--image" in run("voi", "transform", name, "guessed.csv", "--like", thick).stderr
+    assert run("voi", "transform", name, "known.csv", "--like", thick, "--image", thick).stderr == ""
+    assert_fills("known.csv", thick, mask)
 
 
 @pytest.mark.parametrize("ending", [".mrk.json", ".csv", ".xml"])
@@ -101,6 +104,15 @@ def test_the_thickness_follows_a_rotation_and_a_zoom(run, ending):
     run("voi", "transform", f"a{ending}", f"b{ending}", *flags)
     run("voi", "transform", f"b{ending}", f"c{ending}", *flags)
     assert ma.load_voi(f"c{ending}", "thick.nii").volume == pytest.approx(3 * mask.sum() / 4)
+
+
+def test_a_slab_whose_faces_fall_on_slices_fills_the_same_ones_from_mipavs_file(tmp_path):
+    voi = ma.Voi([[[1, 1, 3], [5, 1, 3], [5, 4, 3]], [[1, 1, 0], [2, 2, 0]]], slice_step=(0, 0, 2))
+    thin = nifti(np.zeros((7, 6, 6)))
+    ma.save_voi(voi, tmp_path / "a.xml", thin)
+    stored = ma.load_voi(tmp_path / "a.xml", thin)
+    assert [contour[0, 2] for contour in stored.contours()] == [2, 3, 0]
+    np.testing.assert_array_equal(voxels(ma.voi_mask(stored, thin)), voxels(ma.voi_mask(voi, thin)))
 
 
 def test_a_markups_thickness_is_in_its_unit_and_must_be_positive(tmp_path):

@@ -21,7 +21,7 @@ from mipaffine.jobs.transforms.placement import place, shared_series
 from mipaffine.jobs.transforms.reading import TransformLike, read_steps
 from mipaffine.jobs.vois.io import checked_space, drawn_image, image_under, load_vois, placed_on, voi_file_at
 from mipaffine.voi.model import Voi, series_drawn_on
-from mipaffine.voi.slices import report_outside
+from mipaffine.voi.slices import ROUGHLY, report_outside, skips_slices, slice_numbers
 from mipaffine.warps.warp import Warp
 
 if TYPE_CHECKING:
@@ -191,10 +191,22 @@ def move(vois: Sequence[Voi], chain: Chain, onto: "Image | None" = None) -> list
 def move_for(vois: Sequence[Voi], chain: Chain, file: VoiFile, *, reslice: bool) -> list[Voi]:
     """As `file` can hold them."""
     moved = _moved_for(vois, chain, file, reslice=reslice)
-    if file.image:
-        return moved
-    # With no image, nothing tells thick slices from skipped ones, so the file must not state a guess.
-    return [new if old.slice_step else replace(new, slice_step=None) for old, new in zip(vois, moved, strict=True)]
+    return [
+        new if old.slice_step else _with_guessed_step(new, chain, file) for old, new in zip(vois, moved, strict=True)
+    ]
+
+
+def _with_guessed_step(voi: Voi, chain: Chain, file: VoiFile) -> Voi:
+    """Moving took the gaps between its planes for their thickness. Only their image tells thick from skipped slices."""
+    if file.image is None:
+        return replace(voi, slice_step=None)  # so that the file states no guess
+    grid = file.image.grid
+    if chain.images.moving is None and skips_slices(voi, grid) and slice_numbers(voi.contours(), grid, ROUGHLY):
+        warn(
+            f"{file.path}: the contours of VOI {voi.name!r} lie several slices apart, and are taken to be that thick. "
+            f"If slices were skipped in drawing, give the image that they were drawn on with {option('image')}."
+        )
+    return voi
 
 
 def _moved_for(vois: Sequence[Voi], chain: Chain, file: VoiFile, *, reslice: bool) -> list[Voi]:
