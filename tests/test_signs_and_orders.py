@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import nibabel as nib
+import nrrd
 import numpy as np
 import pytest
 from helpers import LPS, assert_same_push, nifti, noise, oblique_affine, saved, voxels, world_of
@@ -25,6 +26,12 @@ def scaled_voxels(image):
     if np.linalg.det(image.affine) > 0:
         scaled[0] = -scaled[0, 0], 0, 0, scaled[0, 0] * (image.shape[0] - 1)
     return scaled @ np.linalg.inv(image.affine)
+
+
+def fnirt_coefficients():
+    """Of a run that began from a FLIRT matrix."""
+    headers = {path: nib.load(path).header for path in sorted(WARPS.rglob("*.nii.gz"))}
+    return next(path for path, header in headers.items() if header["intent_code"] == 2007 and header["srow_x"][3] != 0)
 
 
 def write_elastix(name, *entries):
@@ -119,8 +126,7 @@ def test_gradients_follow_the_matrix_that_an_elastix_spline_is_added_to(run):
 def test_gradients_follow_the_matrix_inside_fnirt_s_coefficients():
     """It is FLIRT's, in the sform."""
     moving, fixed = (nib.load(WARPS / name) for name in ("moving.nii.gz", "fixed.nii.gz"))
-    files = (path for path in sorted(WARPS.rglob("*.nii.gz")) if nib.load(path).header["intent_code"] == 2007)
-    path = next(path for path in files if not np.allclose(nib.load(path).header.get_sform(), np.eye(4)))
+    path = fnirt_coefficients()
     expected = np.linalg.inv(scaled_voxels(fixed)) @ nib.load(path).header.get_sform() @ scaled_voxels(moving)
     assert_same_push(steps_of(ma.load_warp(path, "fsl", moving, fixed)).linear.matrices[0], expected, 1e-3)
 
@@ -218,3 +224,85 @@ def test_two_fsl_fields_meet_on_the_grid_of_the_one_that_faces_the_middle(run, f
     second = f"inv:{write_field('2.nii', c, b, ma.TransMatrix.from_params((1, 2, 3)))}"
     moved = ma.load_warp([first, second], moving=a, reference=c).apply(POINTS)
     np.testing.assert_allclose(moved, PUSH.apply(POINTS) - (1, 2, 3), atol=1e-3)
+
+
+def test_a_matrix_that_stretches_or_shrinks_one_axis_is_not_rigid():
+    assert not any(ma.TransMatrix.from_params(rotate=(5, 10, 15), zoom=(1, z, 1)).is_rigid() for z in (0.8, 1.2))
+
+
+def test_grids_that_meet_at_one_corner_do_not_match():
+    grid = Grid((4, 5, 6), ma.TransMatrix.identity())
+    assert not any(grid.matches(grid.moved(ma.TransMatrix.from_params(zoom=(z, 1, 1)))) for z in (0.8, 1.2))
+
+
+def test_a_mask_s_negative_voxels_count():
+    mask = np.zeros((5, 5, 5))
+    mask[4, 0, 0] = -1
+    doubled = ma.TransMatrix.from_params(zoom=2)
+    assert ma.compare_transforms(doubled, np.eye(4), mask=nifti(mask)) == pytest.approx((4, 4))
+
+
+def test_mipav_s_parameters_are_in_mm_whatever_the_file_s_unit():
+    image = nifti(noise((6, 7, 8)), from_matvec(np.diag([-500, -400, 900]), (3000, 1000, -2000)))
+    image.header.set_xyzt_units("micron")
+    moved = ma.resample(image, translate=(1, 0, 0), space="mipav", header_only=True)
+    np.testing.assert_allclose(moved.affine[:3, 3], (2000, 1000, -2000), atol=1e-2)
+
+
+def test_an_inverted_warp_turns_gradients_back_and_keeps_its_matrix_beyond_its_field():
+    """FNIRT's coefficients state a matrix apart from their field."""
+    moving, fixed = (nib.load(WARPS / name) for name in ("moving.nii.gz", "fixed.nii.gz"))
+    warp = ma.load_warp(fnirt_coefficients(), "fsl", moving, fixed)
+    (push,) = steps_of(warp).linear.matrices
+    assert_same_push(steps_of(warp.inv()).linear.matrices[0], push.inv(), 1e-6)
+    far = np.array([900.0, -700, 800])
+    np.testing.assert_allclose(warp.apply(far), push.apply(far), atol=1e-3)
+
+
+def test_a_field_is_in_the_reference_s_space(run):
+    for name, code in (("moving.nii", 1), ("fixed.nii", 4)):
+        image = centred((4, 5, 6))
+        image.header["sform_code"] = code
+        nib.save(image, name)
+    run(
+        "warp",
+        "convert",
+        "field.nii",
+        "--translate",
+        "1,2,3",
+        "--moving",
+        "moving.nii",
+        "--like",
+        "fixed.nii",
+        "--to",
+        "itk",
+    )
+    assert nib.load("field.nii").header["sform_code"] == 4
+
+
+def test_an_inverse_is_written_for_mipav_with_either_image_alone(run):
+    image = nifti(noise((6, 7, 8)), np.diag([-1, -2, 3, 1]))
+    nib.save(image, "in.nii")
+    np.savetxt("shift.txt", from_matvec(np.eye(3), (1, 2, 3)))
+    for side in ("moving", "reference"):
+        run("matrix", "invert", "ras:shift.txt", f"{side}.mtx", f"--{side}", "in.nii")
+        assert ma.read_mtx(f"{side}.mtx")[0].matrix[:3, 3].tolist() == [1, 2, -3]
+
+
+def test_a_mtx_for_a_reference_holds_its_grid_and_is_anchored_as_mipav_holds_that_image(run):
+    moving = nifti(noise((6, 7, 8)), from_matvec(np.diag([-1, -2, 3]), (0, 9, 0)))
+    reference = nifti(noise((5, 9, 4)), np.diag([-2, 1, 2, 1]))
+    ma.save_transform(np.eye(4), "same.mtx", moving=moving, reference=reference)
+    assert ma.read_mtx("same.mtx")[0].settings.shape == (5, 9, 4)
+    result = ma.resample(moving, "same.mtx", like=reference, shape=(5, 4, 4), spacing=2)
+    assert apply_affine(result.affine, (0, 3, 0)).tolist() == [0, 8, 0]  # MIPAV counts this y from its far end
+
+
+def test_gradients_of_any_length_go_into_an_nrrd_as_unit_vectors_scaled_by_b(run):
+    nib.save(nifti(noise((4, 5, 6, 3)), np.diag([-2, 2, 2, 1])), "dwi.nii")
+    np.savetxt("dwi.b", [[0, 0, 0, 0], [0, 0, 2, 1000], [0, 0.5, 0, 250]])
+    assert "unit vectors" in run("resample", "dwi.nii", "dwi.nrrd").stderr
+    header = nrrd.read_header("dwi.nrrd")
+    assert float(header["DWMRI_b-value"]) == 1000
+    rows = [list(map(float, header[f"DWMRI_gradient_000{index}"].split())) for index in range(3)]
+    assert rows == [[0, 0, 0], [0, 0, 1], [0, -0.5, 0]]

@@ -13,7 +13,6 @@ from mipaffine.cli import flags
 from mipaffine.cli.printing import print_json, printable
 from mipaffine.cli.progress import progress_bar
 from mipaffine.cli.sections import InSections
-from mipaffine.cli.startup import load_nibabel
 from mipaffine.jobs.options import FOR_ALL_ROWS
 
 if TYPE_CHECKING:
@@ -39,7 +38,6 @@ def batch(manifest: Path, as_json: bool, **options: Any) -> None:
     Example:
       mipaffine batch cohort.csv --spacing 2 --dry-run
     """
-    load_nibabel()
     from mipaffine.jobs.files.batch import batch as run_batch
 
     source = click.get_current_context().get_parameter_source

@@ -9,7 +9,6 @@ from mipaffine.cli import flags
 from mipaffine.cli.printing import printing_notes
 from mipaffine.cli.progress import progress_bar
 from mipaffine.cli.sections import InSections
-from mipaffine.cli.startup import load_nibabel
 from mipaffine.jobs.options import FLAGS
 
 
@@ -30,7 +29,6 @@ def resample(image: Path, output: Path, transform: tuple[str, ...], **options: A
       mipaffine resample ct_mask.nii.gz mask_1mm.nii.gz --like ct_1mm.nii.gz --interp label
       mipaffine resample moving.nii.gz aligned.nii.gz -t 0GenericAffine.mat --like fixed.nii.gz
     """
-    load_nibabel()
     from mipaffine.jobs.files.resample import resample_file
 
     with progress_bar("step") as progress, printing_notes():

@@ -7,7 +7,6 @@ import click
 
 from mipaffine.cli import flags
 from mipaffine.cli.sections import WithSections
-from mipaffine.cli.startup import load_nibabel
 
 moving = flags.stacked(
     click.argument("path", metavar="IN", type=flags.FILE),
@@ -40,7 +39,6 @@ def transform_surface(path: Path, output: Path, transform: tuple[str, ...], **op
     Example:
       mipaffine surface transform pial.surf.gii moved.surf.gii -t fsl:flirt.mat --image t1.nii.gz --like mni.nii.gz
     """
-    load_nibabel()
     from mipaffine.jobs.shapes import transform_surface_file
 
     transform_surface_file(path, output, transform, **options)
@@ -65,7 +63,6 @@ def transform_tracts(path: Path, output: Path, transform: tuple[str, ...], **opt
     Example:
       mipaffine tracts transform tracks.trk moved.trk -t dwi_to_t1.lta --like t1.nii.gz
     """
-    load_nibabel()
     from mipaffine.jobs.shapes import transform_tracts_file
 
     transform_tracts_file(path, output, transform, **options)

@@ -1,22 +1,43 @@
 """Imports take longer than a typical job, so the command's own process trims them."""
 
 import gc
-import importlib
 import os
 import sys
+import threading
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 
 
 def prepare_process() -> None:
     # Our matrices are tiny, and BLAS's idle threads spin on the cores that the engine needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
+    sys.meta_path.insert(0, _TrimmedNibabel())
+
+
+class _TrimmedNibabel:
+    """A finder that steps in when a job first imports nibabel, so that a job without it pays nothing."""
+
+    def __init__(self) -> None:
+        self._importing_thread: int | None = None
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        if name == "nibabel":
+            import logging
+
+            # It logs a header's fault before it raises the same words.
+            logging.getLogger("nibabel.global").addFilter(lambda record: record.levelno < logging.ERROR)
+            self._importing_thread = threading.get_ident()
+        # pydicom takes a fifth of a second, and nibabel wants it only to parse extensions that we copy as bytes.
+        if name == "pydicom" and self._is_importing_nibabel():
+            raise ModuleNotFoundError("pydicom is not loaded for nibabel", name=name)
+        return None
+
+    def _is_importing_nibabel(self) -> bool:
+        is_unfinished = "nibabel" in sys.modules and not hasattr(sys.modules["nibabel"], "load")
+        return is_unfinished and self._importing_thread == threading.get_ident()
 
 
 def load_nibabel() -> None:
-    """Without pydicom, which takes a fifth of a second and only parses extensions that we copy as bytes."""
-    if "pydicom" not in sys.modules:
-        sys.modules["pydicom"] = None  # type: ignore[assignment]
-        try:
-            importlib.import_module("nibabel")
-        finally:
-            del sys.modules["pydicom"]
+    """Does nothing."""

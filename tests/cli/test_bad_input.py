@@ -140,7 +140,8 @@ def test_outputs_are_replaced_only_by_force(run):
         assert Path(existing).read_text() == "precious"
         run("resample", HEAD, output, "--force")
         assert nib.load(output).shape == nib.load(HEAD).shape
-        assert Path(existing).stat().st_mode & 0o777 == 0o640
+        if os.name == "posix":
+            assert Path(existing).stat().st_mode & 0o777 == 0o640
 
 
 def test_an_image_can_replace_itself(run):
