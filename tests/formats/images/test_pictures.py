@@ -366,6 +366,14 @@ def test_another_stack_is_refused_by_what_it_lacks(options, missing):
     assert missing in refusal("in.tif")
 
 
+def test_pages_in_a_circle_are_refused():
+    tifffile.imwrite("in.tif", ramp((2, 6, 7), "u2"), metadata=None)
+    with tifffile.TiffFile("in.tif", mode="r+") as file:
+        file.filehandle.seek(file.pages.next_page_offset)
+        file.filehandle.write(struct.pack("<I", file.pages.first.offset))
+    assert "circle" in refusal("in.tif")
+
+
 def test_a_thumbnail_is_no_page():
     with tifffile.TiffWriter("in.tif") as file:
         file.write(GREY)

@@ -54,9 +54,12 @@ def stack_in(file: TiffFile, path: Path) -> Stack:
 
 def _full_pages(file: TiffFile, path: Path) -> list[int]:
     """The numbers of those that are not thumbnails or masks."""
+    are_full: dict[int, bool] = {}  # by each page's place in the file
     with library_errors(path):
-        pages = (page.aspage() for page in islice(file.pages, MOST_PAGES + 1))
-        are_full = [not (page.is_reduced or page.is_mask) for page in pages]
+        for page in (each.aspage() for each in islice(file.pages, MOST_PAGES + 1)):
+            if page.offset in are_full:
+                raise damaged(path, "its list of pages runs in a circle")
+            are_full[page.offset] = not (page.is_reduced or page.is_mask)
         if len(are_full) > MOST_PAGES:
             raise FormatError(f"{path}: it has more pages than the limit of {MOST_PAGES:,}. Save it as OME-Zarr.")
         if not are_full:
@@ -65,7 +68,7 @@ def _full_pages(file: TiffFile, path: Path) -> list[int]:
         (following,) = struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))
     if following:  # tifffile only logs that, and stops
         raise damaged(path, f"its list of pages breaks off after page {len(are_full)}")
-    return [number for number, is_full in enumerate(are_full) if is_full] or [0]
+    return [number for number, is_full in enumerate(are_full.values()) if is_full] or [0]
 
 
 def _imagej_stack(file: TiffFile, first: TiffPage, pages: list[int], keys: Mapping[str, object], path: Path) -> Stack:
