@@ -4,8 +4,9 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from mipaffine.errors import MipaffineError, collecting_warnings, warn
+from mipaffine.errors import MipaffineError, TooLargeError, collecting_warnings, warn
 from mipaffine.formats.atomic import staged_as
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.registry import open_image
@@ -13,6 +14,9 @@ from mipaffine.jobs.pictures.view import save_picture
 from mipaffine.jobs.resampling.plan import ResamplingPlan
 from mipaffine.jobs.vois.move import move
 from mipaffine.voi.model import Voi
+
+if TYPE_CHECKING:
+    from mipaffine.jobs.pictures.figures import PictureRow
 
 _drawing = threading.Lock()  # a batch runs on threads, and Matplotlib does not
 
@@ -34,9 +38,19 @@ def previewing(
     title = f"after: {output.name}"
     moved = move(vois, plan.chain, result) if vois else []
     try:
-        rows += rows_for(result, title, moved, plan.chain.images.reference)
-    except MipaffineError as error:  # resampling needs only the reference's header
-        warn(f"the preview leaves out the reference. {error}")
-        rows += rows_for(result, title, moved)
+        rows += _rows_after(result, title, moved, plan.chain.images.reference)
+    except TooLargeError:  # a volume that took hours by blocks is not given up for its picture
+        warn(f"the preview leaves out {output}, which is too large to draw.")
     with _drawing:
         save_picture(draw_rows(rows, "edges"), picture, force=force)
+
+
+def _rows_after(result: Image, title: str, vois: Sequence[Voi], reference: Image | None) -> "list[PictureRow]":
+    from mipaffine.jobs.pictures.figures import rows_for
+
+    try:
+        return rows_for(result, title, vois, reference)
+    except MipaffineError as error:  # resampling needs only the reference's header
+        rows = rows_for(result, title, vois)
+        warn(f"the preview leaves out the reference. {error}")
+        return rows

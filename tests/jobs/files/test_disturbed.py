@@ -213,3 +213,19 @@ def test_ctrl_c_stops_the_rows_that_are_running(inputs, tmp_path, monkeypatch):
     with handling(signal.SIGINT, signal.default_int_handler), pytest.raises(KeyboardInterrupt):
         ma.batch(tmp_path / "jobs.csv", jobs=1)
     assert [path.name for path in tmp_path.iterdir()] == ["jobs.csv"]
+
+
+def test_an_output_that_is_too_large_to_draw_is_kept(inputs, tmp_path, monkeypatch):
+    from mipaffine.jobs.pictures import figures
+
+    rows_for = figures.rows_for
+
+    def only_before(image, title, *others):
+        if title.startswith("after"):
+            raise ma.TooLargeError("one volume")
+        return rows_for(image, title, *others)
+
+    monkeypatch.setattr(figures, "rows_for", only_before)
+    with pytest.warns(ma.MipaffineWarning, match="too large to draw"):
+        ma.resample_file(inputs / "flat.nii", tmp_path / "a.nii", preview=tmp_path / "a.png")
+    assert {path.name for path in tmp_path.iterdir()} == {"a.nii", "a.png"}
