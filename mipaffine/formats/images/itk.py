@@ -1,7 +1,4 @@
-"""Files and objects through SimpleITK. ITK's world is LPS, and its arrays list the axes backwards.
-
-`read` and `write` are those of PNG and TIFF, placed as ITK places them: from the top left pixel, along LPS's x and y.
-"""
+"""Files and objects through SimpleITK. ITK's world is LPS, and its arrays list the axes backwards."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -14,63 +11,13 @@ import SimpleITK as sitk
 
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Floats
-from mipaffine.errors import FormatError, option, warn
-from mipaffine.formats.images import PNG, TIFF, ImageFormat
+from mipaffine.formats.images import ImageFormat
 from mipaffine.formats.images.header_fields import DESCRIPTION_KEY, Timing, VoxelKind, as_description
 from mipaffine.formats.images.image import RGB, RGBA, UNSCALED, Image, damaged, grid_of, split_volumes
 from mipaffine.formats.itk_calls import calling_itk
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
-from mipaffine.geometry.grid import Grid
-from mipaffine.geometry.matrix import TransMatrix
 
 _COLOURS = {3: RGB, 4: RGBA}
-_PICTURE_TYPES = {PNG: ("uint8", "uint16"), TIFF: ("uint8", "int8", "uint16", "int16", "float32")}
-_PNG_END = b"IEND\xaeB`\x82"
-_SAME_PLACE = 1e-4  # mm
-
-
-def read(path: Path, header_only: bool) -> Image:
-    image = read_file(path, _picture_format(path))
-    if image.grid.shape[2] > 1:
-        raise FormatError(
-            f"{path}: it has {image.grid.shape[2]} pages, which may be slices, channels or times. Save the stack as "
-            "NIfTI or OME-Zarr."
-        )
-    return image
-
-
-def write(image: Image, path: Path, threads: int) -> None:
-    row = _picture_format(path)
-    image = image.unscaled()
-    if image.grid.shape[2] > 1 or image.volume_count > 1:
-        raise FormatError(f"{path.name}: {row.name} holds one slice, and this image is {image.shape}. Write NIfTI.")
-    if not image.dtype.names and image.dtype.name not in _PICTURE_TYPES[row]:
-        raise FormatError(
-            f"{path.name}: {row.name} cannot hold {image.dtype}. Choose {' or '.join(_PICTURE_TYPES[row])} with "
-            f"{option('dtype')}, or write NIfTI."
-        )
-    plain = Grid(image.grid.shape, TransMatrix(np.diag([*image.grid.spacing * (-1, -1, 1), 1])), 2)
-    if not np.allclose(plain.affine, image.grid.affine, atol=_SAME_PLACE):
-        warn(f"{path.name}: {row.name} keeps the pixel size, but not the image's position or orientation.")
-    picture = to_object(replace(image, grid=plain, extra_shape=()))
-    write_file(picture, path, {})
-    if not _is_whole(path, picture):
-        raise OSError("it was not written to its end")
-
-
-def _picture_format(path: Path) -> ImageFormat:
-    return PNG if path.suffix.lower() in PNG.endings else TIFF
-
-
-def _is_whole(path: Path, picture: Any) -> bool:
-    """ITK takes no notice of a write that fails as the file is closed."""
-    if _picture_format(path) is PNG:
-        return path.read_bytes().endswith(_PNG_END)
-    with calling_itk(OSError):
-        found = sitk.ReadImage(str(path), imageIO="TIFFImageIO")
-    # The pixel size follows the pixels, and is stored as a rounded fraction.
-    same_size = np.allclose(found.GetSpacing(), picture.GetSpacing(), rtol=1e-3)
-    return same_size and bool(sitk.Hash(found) == sitk.Hash(picture))
 
 
 def read_file(path: Path, format: ImageFormat) -> Image:
