@@ -16,7 +16,7 @@ from mipaffine.jobs.vois.move import move
 from mipaffine.voi.model import Voi
 
 if TYPE_CHECKING:
-    from mipaffine.jobs.pictures.figures import PictureRow
+    from mipaffine.jobs.pictures.rows import PictureRow
 
 _drawing = threading.Lock()  # a batch runs on threads, and Matplotlib does not
 
