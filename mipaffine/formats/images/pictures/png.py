@@ -46,6 +46,7 @@ _MODES = {
 }
 _UNASSOCIATED_ALPHA = 2
 _FILTER_UP = 2
+_ZLIB_LEVEL = 4  # higher ones take several times as long, for a few per cent
 _PIECE_BYTES = 2**20
 
 
@@ -257,4 +258,4 @@ def _compressed(picture: Array) -> bytes:
     rows = np.ascontiguousarray(picture, picture.dtype.newbyteorder(">")).view(np.uint8).reshape(len(picture), -1)
     filtered = np.insert(rows, 0, _FILTER_UP, axis=1)
     filtered[1:, 1:] -= rows[:-1]
-    return zlib.compress(filtered.tobytes())
+    return zlib.compress(filtered.tobytes(), _ZLIB_LEVEL)
