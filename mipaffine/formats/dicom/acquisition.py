@@ -19,6 +19,7 @@ class Gradient(NamedTuple):
     is_mean: bool = False
     """Whether the scanner computed the frame from those of all directions."""
     is_stated: bool = True
+    """False if the file says nothing of diffusion."""
 
     @property
     def is_directed(self) -> bool:

@@ -252,3 +252,11 @@ def test_written_series_has_no_stale_direction(tmp_path, store, volumes):
         for element in pydicom.dcmread(path).iterall():
             assert not element.is_private
             assert not element.keyword.startswith(("Diffusion", "ImageComments"))
+
+
+def test_table_beside_a_written_left_handed_series_still_fits_it(tmp_path):
+    """Its slices are read back in the other order, which changes what a .bvec means."""
+    source = save(classic(build.siemens_gradient), tmp_path / "in")
+    mipaffine("resample", source, tmp_path / "out", "--to", "dicom", "--orientation", "LPI")
+    mipaffine("resample", tmp_path / "out", tmp_path / "again.nii")
+    assert_table(tmp_path / "again.nii")

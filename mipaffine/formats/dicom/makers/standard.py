@@ -1,4 +1,4 @@
-"""The standard's attributes for diffusion (C.8.13.5.9), which some makers also put into classic images."""
+"""The standard's attributes for diffusion, which some makers also put into classic images."""
 
 from mipaffine.errors import FormatError
 from mipaffine.formats.dicom.acquisition import UNSTATED, UNWEIGHTED, Acquisition, Gradient
