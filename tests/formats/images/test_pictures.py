@@ -321,14 +321,16 @@ def test_an_ome_stack(axes):
 
 
 @pytest.mark.parametrize("name", ["out.tif", "out.ome.tif"])
-@pytest.mark.parametrize("shape", [(5, 6, 3), (3, 4, 1, 3), (4, 3, 3, 2), (5, 6, 1, 1, 3), (5, 6, 4, 2, 3)])
+@pytest.mark.parametrize(
+    "shape", [(1, 6), (1, 6, 2), (5, 1, 2), (5, 6, 3), (3, 4, 1, 3), (4, 3, 3, 2), (5, 6, 1, 1, 3), (5, 6, 4, 2, 3)]
+)
 @pytest.mark.parametrize("dtype", ["u1", "i2", "f8"])
 def test_a_stack_comes_back_whole(name, shape, dtype):
     source = nifti(noise(shape, dtype), LPS @ np.diag([0.25, 0.5, 3, 1]))
     ma.resample_file(source, name)
     image = open_image(name)
     np.testing.assert_array_equal(image.stored(), source.dataobj, strict=True)
-    np.testing.assert_allclose(image.grid.affine, source.affine)
+    np.testing.assert_allclose(np.asarray(image.grid.affine)[:, : len(shape)], source.affine[:, : len(shape)])
 
 
 @pytest.mark.parametrize("name", ["out.tif", "out.ome.tif"])

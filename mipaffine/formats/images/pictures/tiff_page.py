@@ -173,6 +173,8 @@ def picture_of(page: TiffPage | TiffFrame, layout: PageLayout, path: Path) -> Ar
         places = [(int(start), int(size)) for start, size in zip(page.dataoffsets, page.databytecounts, strict=False)]
     if len(places) < segment_count:
         raise damaged(path, f"a page lists {len(places)} of its {segment_count} strips or tiles")
+    if max(size for _, size in places) > page.parent.filehandle.size:
+        raise damaged(path, "a strip or a tile is longer than the file")
     pixels.require_room(path, segment_count * layout.segment_bytes)
     if layout.needs_libtiff:
         picture = _by_libtiff(page, layout, places[:segment_count], path)

@@ -52,7 +52,8 @@ def write(image: Image, path: Path, threads: int) -> None:
     # Bytes, and a file of our own: NumPy's writing and tifffile's closing both let a failure pass.
     with path.open("wb") as file, TiffWriter(file, bigtiff=is_big, imagej=is_imagej, ome=is_ome) as writer:
         data = (pages[index].tobytes() for index in np.ndindex(pages.shape[:3]))
-        shape = pages.shape if pages.shape[-1] > 1 else pages.shape[:-1]
+        # In ImageJ's format, tifffile would take a single column for the samples if those were left out.
+        shape = pages.shape if is_imagej or pages.shape[-1] > 1 else pages.shape[:-1]
         writer.write(data, shape=shape[3:] if is_plain else shape, dtype=pages.dtype, software="mipaffine", **keywords)
 
 
@@ -78,7 +79,7 @@ def _plain(image: Image, path: Path) -> _Keywords:
 def _imagej(image: Image, path: Path) -> _Keywords:
     millimetres = _unit(image).millimetres
     keys: _Keywords = {
-        "axes": _axes(image),
+        "axes": "TZCYXS",
         "unit": "micron" if _unit(image) is LengthUnit.MICROMETER else "mm",
         "spacing": float(image.grid.spacing[2] / millimetres),
     }
@@ -92,17 +93,13 @@ def _imagej(image: Image, path: Path) -> _Keywords:
 def _ome(image: Image, path: Path) -> _Keywords:
     if image.dtype in (np.int64, np.uint64):
         raise FormatError(f"{path.name}: OME-TIFF cannot hold {image.dtype}. Choose int32 with {option('dtype')}.")
-    keys: _Keywords = {"axes": _axes(image)}
+    keys: _Keywords = {"axes": "TZCYXS" if image.dtype.names else "TZCYX"}
     for axis, size in zip("XYZ", image.grid.spacing.tolist(), strict=True):
         keys[f"PhysicalSize{axis}"] = size / _unit(image).millimetres
         keys[f"PhysicalSize{axis}Unit"] = "\u00b5m" if _unit(image) is LengthUnit.MICROMETER else "mm"
     if step := _time_step(image):
         keys["TimeIncrement"] = step
     return _plain(image, path) | {"metadata": keys}
-
-
-def _axes(image: Image) -> str:
-    return "TZCYXS" if image.dtype.names else "TZCYX"
 
 
 def _unit(image: Image) -> LengthUnit:
