@@ -33,7 +33,9 @@ def surface() -> None:
 @surface.command("transform", short_help="Move a surface as resample moves its image.")
 @moving
 def transform_surface(path: Path, output: Path, transform: tuple[str, ...], **options: Any) -> None:
-    """Move a surface to where `resample` puts its image. OUT is GIFTI if it ends in .gii, and FreeSurfer's otherwise.
+    """Move a surface to where `resample` puts its image.
+
+    OUT is GIFTI if it ends in .gii or .gii.gz, and FreeSurfer's otherwise.
 
     \b
     Example:

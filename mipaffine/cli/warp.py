@@ -9,7 +9,6 @@ import click
 
 from mipaffine.cli import flags
 from mipaffine.cli.sections import WithSections
-from mipaffine.cli.startup import load_nibabel
 from mipaffine.formats.warps import WRITTEN
 from mipaffine.jobs.options import TransformOptions
 
@@ -45,7 +44,6 @@ def convert(output: Path, transform: tuple[str, ...], like: Path, moving: Path, 
     Example:
       mipaffine warp convert fnirt.nii.gz -t Composite.h5 --moving t1.nii.gz --like mni.nii.gz --to fsl
     """
-    load_nibabel()
     from mipaffine.jobs.transforms.fields import save_field
 
     save_field(_chain(transform, moving, like, options), output, to, force=options["force"])
@@ -63,7 +61,6 @@ def jacobian(output: Path, transform: tuple[str, ...], like: Path, moving: Path,
     Example:
       mipaffine warp jacobian jacobian.nii.gz -t 1Warp.nii.gz --like mni.nii.gz --log
     """
-    load_nibabel()
     from mipaffine.jobs.transforms.fields import save_jacobian
 
     save_jacobian(_chain(transform, moving, like, options), output, log=log, force=options["force"])

@@ -62,7 +62,7 @@ def transform_surface_file(
     path : path
         A GIFTI or FreeSurfer surface.
     output : path
-        It is GIFTI if it ends in .gii, and FreeSurfer's otherwise.
+        It is GIFTI if it ends in .gii or .gii.gz, and FreeSurfer's otherwise.
     transform : TransMatrix, Warp, str or list, optional
         As in `resample`.
     image, like : path, nibabel image or SimpleITK image, optional

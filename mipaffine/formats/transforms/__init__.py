@@ -6,7 +6,9 @@ formats share a module. Nothing heavy is imported here, since the command's --he
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from mipaffine.formats.format import Format, OnFirstUse
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
         plastimatch,
         proj,
     )  # fmt: skip
-    from mipaffine.formats.transforms.content import FileContent  # noqa: F401
+    from mipaffine.formats.transforms.content import FileContent
     from mipaffine.formats.transforms.image_pair import ImagePair
     from mipaffine.geometry.world_affine import WorldAffine
     from mipaffine.warps.steps import Step
@@ -65,6 +67,8 @@ class TransformFormat(Format[Reader["FileContent"], Writer]):
     """Its grid is then a wish for the output, not a record of an image."""
     cancelling_frame: str | None = None
     """The frame that it shares with its package's warps, so that the image between the two need not be known."""
+    included_files: Callable[[FileContent], list[Path]] | None = None
+    """Gives the other files that one names and applies."""
 
 
 # In the order of recognition.
@@ -79,7 +83,14 @@ FORMATS = (
         holds_series=True,
         holds_warps=True,
     ),
-    TransformFormat("elastix", (), lambda: modules.elastix, lambda: modules.elastix, holds_warps=True),
+    TransformFormat(
+        "elastix",
+        (),
+        lambda: modules.elastix,
+        lambda: modules.elastix,
+        holds_warps=True,
+        included_files=lambda source: modules.elastix.earlier_files(source),
+    ),
     TransformFormat("plastimatch", (), lambda: modules.plastimatch, holds_warps=True),
     TransformFormat(
         "lta", (".lta",), lambda: modules.freesurfer.Lta(), lambda: modules.freesurfer.Lta(), aliases=("freesurfer",)
@@ -118,7 +129,7 @@ FORMATS = (
     TransformFormat("greedy", (), lambda: modules.bare.GREEDY, lambda: modules.bare.GREEDY),
     TransformFormat("c3d", (), lambda: modules.bare.C3D, lambda: modules.bare.C3D),
     TransformFormat("ras", (), lambda: modules.bare.RAS, lambda: modules.bare.RAS, holds_series=True),
-    TransformFormat("mcflirt", (), lambda: modules.motion.Mcflirt(), needs_images=True),
+    TransformFormat("mcflirt", (), lambda: modules.motion.Mcflirt(), needs_images=True, cancelling_frame="FSL"),
     TransformFormat("spm", (), lambda: modules.motion.Spm()),
 )
 BY_NAME = {row.name: row for row in FORMATS}

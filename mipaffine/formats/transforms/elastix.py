@@ -103,6 +103,10 @@ def _stages_of(source: FileContent) -> list[Stage]:
     return stages
 
 
+def earlier_files(source: FileContent) -> list[Path]:
+    return [stage.source.path for stage in _stages_of(source)[1:]]
+
+
 def read(source: FileContent, images: ImagePair) -> list[Step]:
     stages = _stages_of(source)
     pulls = _own_pulls(stages[-1])

@@ -34,7 +34,14 @@ class Mcflirt:
     def read(self, source: FileContent, images: ImagePair) -> list[Step]:
         """Without a reference the series is its own, as it is for MCFLIRT."""
         rows = _parameter_rows(source)
-        if images.reference is None and images.moving and images.moving.volume_count > 1:
+        if images.reference is images.stand_in:  # its frame would cancel, but its centre of mass does not
+            images = replace(images, reference=None)
+        if (
+            images.reference is None
+            and images.moving
+            and images.moving.volume_count > 1
+            and images.moving is not images.stand_in
+        ):
             images = replace(images, reference=images.moving)
         moving, reference = images.both(f"{source.path}: MCFLIRT's .par")
         frame = fsl_frame_of(reference)

@@ -20,7 +20,6 @@ from mipaffine.formats import transforms, warps
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.itk_classes import from_sitk
-from mipaffine.formats.transforms.matrices import only_affine
 from mipaffine.formats.transforms.registry import TransformFile, open_transform
 from mipaffine.formats.warps.registry import WarpFile, open_warp
 from mipaffine.geometry.landmarks import LandmarkFit
@@ -68,11 +67,10 @@ class FileStep:
         return needs_images or self.file.format.cancelling_frame is not None
 
     def included_files(self) -> list[Path]:
-        from mipaffine.formats.transforms import elastix
-
-        if not isinstance(self.file, TransformFile) or self.file.format.name != "elastix":
-            return []
-        return [stage.source.path for stage in elastix._stages_of(self.file.sources[0])[1:]]
+        """Those that it applies before itself."""
+        if isinstance(self.file, TransformFile) and self.file.format.included_files:
+            return self.file.format.included_files(self.file.sources[0])
+        return []
 
     @property
     def is_field(self) -> bool:
@@ -87,9 +85,6 @@ class FileStep:
         with blaming(self.file.path):
             return list(inverted(steps))
 
-    def read_affine(self, images: ImagePair) -> WorldAffine:
-        return only_affine(self.read(images), self.file.path)
-
 
 _Opened: TypeAlias = FileStep | Steps
 
@@ -103,7 +98,11 @@ def opened_steps(transform: TransformLike, format: str | None = None) -> list[_O
     """With each file's format settled. `format` serves those that have no prefix."""
     opened: list[_Opened] = []
     for step in listed_steps(transform):
-        opened += _file_steps(step, format) if isinstance(step, str | os.PathLike) else [_from_object(step)]
+        if isinstance(step, str | os.PathLike):
+            files, named = named_files(step, format)
+            opened += [_file_step(file, named) for file in files]
+        else:
+            opened.append(_from_object(step))
     report_order([step.listed if isinstance(step, FileStep) else None for step in opened])
     _report_repeated_stages([step for step in opened if isinstance(step, FileStep)])
     return opened
@@ -124,13 +123,8 @@ def read_opened(opened: Sequence[_Opened], images: ImagePair, between: ImagePair
     return Chain(steps, names or "the transform", images, any(from_mipav), is_from_files=bool(names))
 
 
-def file_step(name: PathLike, format: str | None = None) -> FileStep:
-    (step,) = _file_steps(name, format)
-    return step
-
-
-def _file_steps(name: PathLike, format: str | None) -> list[FileStep]:
-    """Open `[inv:][FORMAT:]FILE`, or the files of `[inv:]ants:PREFIX`. A path object has no prefixes."""
+def named_files(name: PathLike, format: str | None = None) -> tuple[list[Listed], str | None]:
+    """What `[inv:][FORMAT:]FILE` or `[inv:]ants:PREFIX` stands for, and its format. A path object has no prefixes."""
     inverse = False
     while isinstance(name, str) and ":" in name:
         prefix, _, rest = name.partition(":")
@@ -151,7 +145,7 @@ def _file_steps(name: PathLike, format: str | None) -> list[FileStep]:
     files = [Listed(path, inverse)]
     if format == transforms.unaliased("ants") and not os.path.isfile(path):  # noqa: PTH113 (it raises for a long name)
         files = ants_run(os.fspath(name), inverse) or files
-    return [_file_step(each, format) for each in files]
+    return files, format
 
 
 def _file_step(file: Listed, format: str | None) -> FileStep:

@@ -9,7 +9,7 @@ import mipaffine as ma
 from mipaffine.errors import naming_flags
 from mipaffine.formats import transforms
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.jobs.transforms.reading import file_step
+from mipaffine.jobs.transforms.reading import read_steps
 
 IMAGE = nifti(np.zeros((4, 5, 6), "f4"), oblique_affine())
 PUSHES = ma.TransformSeries(random_affine(np.random.default_rng(seed)) for seed in (1, 2))
@@ -34,5 +34,5 @@ def test_hints_are_worded_for_their_reader():
 def test_an_inverted_registration_swaps_its_frames_of_reference(tmp_path):
     push = np.asarray(ma.TransMatrix.from_params((4, -7, 10), (5, 10, 15)))
     path = save(registration({FRAME: [np.eye(4)], OTHER_FRAME: [push]}), tmp_path / "reg.dcm")
-    assert file_step(path).read_affine(ImagePair()).frames_of_reference == (OTHER_FRAME, FRAME)
-    assert file_step(f"inv:{path}").read_affine(ImagePair()).frames_of_reference == (FRAME, OTHER_FRAME)
+    assert read_steps(path, ImagePair()).affine.frames_of_reference == (OTHER_FRAME, FRAME)
+    assert read_steps(f"inv:{path}", ImagePair()).affine.frames_of_reference == (FRAME, OTHER_FRAME)

@@ -175,6 +175,15 @@ def test_the_image_between_two_fsl_matrices_cancels(run):
 
 
 @pytest.mark.usefixtures("flirt")
+def test_mcflirt_s_parameters_chain_with_flirt():
+    series = nifti(noise((12, 13, 11, 2)), nib.load("a.nii").affine)
+    np.savetxt("bold.par", [[0] * 6, [0.1, -0.2, 0.05, 1, -2, 3]])
+    expected = ma.resample(series, [ma.load_transforms("bold.par", "mcflirt", series), PUSH], like="b.nii")
+    result = ma.resample(series, ["mcflirt:bold.par", "fsl:ab.mat"], like="b.nii")
+    np.testing.assert_allclose(voxels(result), voxels(expected), atol=0.01)
+
+
+@pytest.mark.usefixtures("flirt")
 def test_between_serves_images_on_other_grids(run):
     between = ("--between", "a.nii", "b.nii", "--force")
     assert not run("resample", "c.nii", "out.nii", "-t", "inv:fsl:ab.mat", "--like", "a.nii", *between).stderr
