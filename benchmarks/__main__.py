@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 import mipaffine
-from benchmarks import command, dicom, directions, kernels, large, series, vois, warps
+from benchmarks import command, dicom, directions, kernels, large, networks, series, vois, warps
 from benchmarks.harness import print_machine
 
 
@@ -21,6 +21,7 @@ def main() -> None:
         "warps": warps.run,
         "directions": directions.run,
         "large": large.run,
+        "networks": networks.run,
     }
     parser = argparse.ArgumentParser(
         "python -m benchmarks", description="Race mipaffine against its peers; print Markdown."

@@ -5,6 +5,7 @@ subtrees:
       - file: docs/recipes
       - file: docs/coordinates
       - file: docs/resampling
+      - file: docs/networks
       - file: docs/warps
       - file: docs/vois
       - file: docs/directions

@@ -2,6 +2,7 @@
 
 from . import errors as errors
 from . import ndimage as ndimage
+from . import nnunet as nnunet
 from .errors import ClusterError as ClusterError
 from .errors import FileAccessError as FileAccessError
 from .errors import FormatError as FormatError

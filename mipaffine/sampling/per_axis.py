@@ -39,7 +39,8 @@ def passes_for(
 
     def turn(kernel: Kernel) -> tuple[int, float]:
         """Passes that shrink go first. An area is the last to blend, since it takes in the fill."""
-        growth = float(np.prod([abs(lattice.pull[n, n]) or 1 for n in range(3) if kernels[n] is kernel])) ** -1
+        steps = [abs(lattice.pull[axis, axis]) or 1 for axis in range(3) if kernels[axis] is kernel]
+        growth = 1 / float(np.prod(steps))
         if kernel is NEAREST:
             return (0 if growth < 1 else 3), growth
         return (2 if kernel.is_area else 1), growth

@@ -144,18 +144,17 @@ class Sampler:
         if whole is None and self.clips_overshoot:
             whole = self.engine.value_range(source)
             whole = whole if whole.finite else _range_of(slice_ranges(source), 0)
-        blending = [step for step in passes.steps if not step.kernel.copies]
-        clipping = [step for step in blending if step.kernel is not AREA][-1:]
-        for step in passes.steps:
-            dtype = source.dtype
-            if step is passes.steps[-1] or any(step is last for last in blending[-1:]):
-                dtype = target.dtype
-            elif not step.kernel.copies:
-                dtype = target.dtype if target.dtype.kind == "f" else np.dtype(np.float64)
-            values = result if step is passes.steps[-1] else np.empty_like(source, dtype, shape=step.shape)
-            clip = self.clips_overshoot and any(step is last for last in clipping)
+        working = target.dtype if target.dtype.kind == "f" else np.dtype(np.float64)
+        for number, step in enumerate(passes.steps):
+            later = [each.kernel for each in passes.steps[number + 1 :]]
+            dtype = target.dtype
+            if not all(each.copies for each in later):
+                dtype = source.dtype if step.kernel.copies else working
+            values = np.empty_like(source, dtype, shape=step.shape) if later else result
+            ends_overshoot = step.kernel is not AREA and all(each.copies or each is AREA for each in later)
+            sampler = replace(self, kernel=step.kernel, clip=self.clips_overshoot and ends_overshoot)
             own_fill = converted(fill, dtype) if step.kernel.is_area else np.zeros((), dtype)
-            replace(self, kernel=step.kernel, clip=clip)._channel(source, values, own_fill, step.lattice, whole)
+            sampler._channel(source, values, own_fill, step.lattice, whole)
             source = values
         return result.size
 

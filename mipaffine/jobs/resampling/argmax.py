@@ -32,8 +32,9 @@ def score_type(image: Image, chain: Chain, options: ResampleOptions) -> OutputTy
         )
     if len(chain.linear.matrices) > 1:
         raise OptionError(f"{image.name}: the scores of a voxel move together. Give one matrix, not a series.")
-    if options.directions.data not in (None, "scalar") or (options.voxels.interp or LINEAR).votes:
-        rival = option("data" if options.directions.data not in (None, "scalar") else "interp")
+    is_other_data = options.directions.data not in (None, "scalar")
+    if is_other_data or (options.voxels.interp or LINEAR).votes:
+        rival = option("data" if is_other_data else "interp")
         raise OptionError(f"{image.name}: {asked} interpolates scores, which are plain numbers. Leave out {rival}.")
     dtype = np.result_type(image.dtype, np.float32)
     return OutputType(dtype, UNSCALED, np.zeros((), dtype))
@@ -70,7 +71,7 @@ class Argmax:
         sampler = job.sampler
         is_plain = all(each in (LINEAR, NEAREST) for each in sampler.kernel.axes) and not sampler.may_smooth
         at_once = self.scores is not None and is_plain and job.image.scaling.slope > 0
-        per_voxel = self.labels.dtype.itemsize + (0 if at_once else 2 * job.output_type.dtype.itemsize + 1)
+        per_voxel = self.labels.dtype.itemsize + (0 if at_once else 3 * job.output_type.dtype.itemsize + 1)
         require_memory(per_voxel * math.prod(job.shape), job.description, "Check the spacing (mm) and the shape.")
         yield self._at_once() if at_once else self._class_by_class()
 
