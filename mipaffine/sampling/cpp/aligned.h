@@ -2,6 +2,7 @@
 #pragma once
 
 #include "corners.h"
+#include "simd.h"
 
 namespace {
 
@@ -203,6 +204,41 @@ void blend_along_y(const Volume& source, const Tables& axes, const Index* stretc
     }
 }
 
+// As blend_along_y, for an area, whose voxels are consecutive. It reads the whole source, so memory sets the pace:
+// all taps go in one pass, which fetches the next target row's meanwhile.
+template <class In, class Real>
+void average_along_y(const Volume& source, const Tables& axes, const Index*, Index y, Index z, Real* line) {
+    constexpr int lanes = vector_bytes / sizeof(Real);
+    constexpr int vectors = 4;
+    const AxisTable& axis = axes[1];
+    const Index stride = source.stride[1];
+    const Index width = axes[0].voxel_count;
+    const double* weights = axis.weights + y;
+    int taps = axis.taps;
+    while (taps > 1 && weights[(taps - 1) * axis.count] == 0) --taps;
+    const In* first = row_of<In>(source, axis.voxels[axis.first[y]], z) + axes[0].voxels[0];
+    const Index ahead = (axis.first[lesser(y + 1, axis.count - 1)] - axis.first[y]) * stride;
+    Index x = 0;
+    for (; x + vectors * lanes <= width; x += vectors * lanes) {
+        Vector<Real, lanes> sums[vectors] = {};
+        for (int tap = 0; tap < taps; ++tap) {
+            const In* at = first + tap * stride + x;
+            const Real weight = Real(weights[tap * axis.count]);
+            __builtin_prefetch(at + ahead);
+#pragma GCC unroll 4
+            for (int n = 0; n < vectors; ++n)
+                sums[n] = multiply_add(load<Real, lanes>(at + n * lanes), weight, sums[n]);
+        }
+        std::memcpy(line + x, sums, sizeof sums);
+    }
+    for (; x < width; ++x) {
+        Real sum = 0;
+        for (int tap = 0; tap < taps; ++tap)
+            sum = fused(Real(first[tap * stride + x]), Real(weights[tap * axis.count]), sum);
+        line[x] = sum;
+    }
+}
+
 template <class Real>
 SHARED void blend_along_x(const AxisTable& axis, const Real* __restrict weights, const Real* __restrict line,
                           Real* __restrict sum) {
@@ -229,6 +265,13 @@ SHARED void blend_along_x(const AxisTable& axis, const Real* __restrict weights,
     }
 }
 
+template <class In, class Real> auto pass_along_y(const Tables& axes) {
+    if constexpr (sizeof(Real) == 8) {
+        if (axes[0].cover) return &average_along_y<In, Real>;
+    }
+    return &blend_along_y<In, Real>;
+}
+
 // Resamples source slices in their plane, a target row at a time.
 template <class Real> struct PlaneBlender {
     const Tables& axes;
@@ -238,7 +281,7 @@ template <class Real> struct PlaneBlender {
 
     PlaneBlender(Type source, const Tables& tables)
         : axes(tables),
-          along_y(with_type(source, [](auto zero) { return &blend_along_y<decltype(zero), Real>; })),
+          along_y(with_type(source, [&](auto zero) { return pass_along_y<decltype(zero), Real>(tables); })),
           weights(axes[0].taps * axes[0].count),
           stretches(axes[0].voxel_count + 1) {
         const AxisTable& x = axes[0];

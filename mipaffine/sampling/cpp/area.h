@@ -134,8 +134,9 @@ Index area_aligned(const Job& job, const Tables& axes) {
 
 // Where a batch of sub-samples lies: on each axis, in its own voxel and partly in one neighbour.
 struct Shares {
-    alignas(32) Index offsets[3][2][max_run];
-    alignas(32) double weights[3][2][max_run];  // 0 outside the source
+    static constexpr int pitch = max_run + 8;  // keeps the rows out of each other's cache sets
+    alignas(32) Index offsets[3][2][pitch];
+    alignas(32) double weights[3][2][pitch];  // 0 outside the source
     int count;
 };
 
@@ -169,6 +170,10 @@ class Subsamples {
         const double last = double(job.source.shape[axis] - 1);
         const double stride = double(job.source.stride[axis]);
         const double start = double(job.source_start[axis]);
+        Index* __restrict own_offsets = shares.offsets[axis][0];
+        Index* __restrict other_offsets = shares.offsets[axis][1];
+        double* __restrict own_weights = shares.weights[axis][0];
+        double* __restrict other_weights = shares.weights[axis][1];
         for (int i = 0, end = shares.count; i < end; ++i) {
             const double x = lesser(greater(-2.0, at[i] - start), last + 2);  // NaN goes outside
             const double own = round_down(x + 0.5);
@@ -178,10 +183,10 @@ class Subsamples {
             const double beyond = greater(reach, 0.0) * ramp + corner * corner * bend;
             const double near = clamped(own, 0.0, last);
             const double far = clamped(other, 0.0, last);
-            shares.offsets[axis][0][i] = to_index(near * stride);
-            shares.offsets[axis][1][i] = to_index(far * stride);
-            shares.weights[axis][0][i] = near == own ? 1 - beyond : 0;
-            shares.weights[axis][1][i] = far == other ? beyond : 0;
+            own_offsets[i] = to_index(near * stride);
+            other_offsets[i] = to_index(far * stride);
+            own_weights[i] = near == own ? 1 - beyond : 0;
+            other_weights[i] = far == other ? beyond : 0;
         }
     }
 

@@ -74,7 +74,7 @@ struct Job {
     const double* given[3];  // if not null, the route starts from these points, and the target is one row
 };
 
-// As `_AxisTable` in native_engine.py.
+// As `AxisTable` in tables.py.
 struct AxisTable {
     Index start;  // the first sample that is inside
     Index count;

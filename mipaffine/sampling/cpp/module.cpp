@@ -255,6 +255,7 @@ Index area_aligned(const std::string& instructions, Source source, Target target
         table.cover = covers[axis].data();
         table.centre = centres[axis].data();
         bool fits = Index(covers[axis].size()) == table.count && Index(centres[axis].size()) == table.count;
+        for (Index i = 0; fits && i < table.voxel_count; ++i) fits = table.voxels[i] == table.voxels[0] + i;
         for (Index i = 0; fits && i < table.count; ++i) fits = table.centre[i] < job.source.shape[axis];
         if (!fits) unsupported("table");
     }
