@@ -106,9 +106,10 @@ cli.add_command(completion)
 
 def main() -> None:
     # Unwinding, unlike dying, removes a half-written output. Under nohup, SIGHUP stays ignored.
-    for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):  # each system has two of them
-        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
-            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    unwinding = [number for number in known if signal.getsignal(number) is signal.SIG_DFL]
+    for number in unwinding:
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
     prepare_process()
     escape_unprintable_letters()
     try:
@@ -122,4 +123,6 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit would try again
         sys.exit(f"Error: cannot write {error.filename or 'the results'}: {error.strerror}. Check the free space.")
     finally:
+        for number in unwinding:  # nothing is left to clean up
+            signal.signal(number, signal.SIG_DFL)
         gc.freeze()  # spares the exit a last collection

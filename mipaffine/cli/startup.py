@@ -13,16 +13,20 @@ def prepare_process() -> None:
     # Our matrices are tiny, and BLAS's idle threads spin on the cores that the engine needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
-    sys.meta_path.insert(0, _TrimmedNibabel())
+    sys.meta_path.insert(0, _OnImport())
 
 
-class _TrimmedNibabel:
-    """A finder that steps in when a job first imports nibabel, so that a job without it pays nothing."""
+class _OnImport:
+    """A finder that steps in when a job first imports a library, so that a job without it pays nothing."""
 
     def __init__(self) -> None:
         self._importing_thread: int | None = None
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        if name == "tifffile":
+            import logging
+
+            logging.getLogger(name).addHandler(logging.NullHandler())  # our own message follows its complaint
         if name == "nibabel":
             import logging
 

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from mipaffine.errors import FormatError, accessing
-from mipaffine.formats.atomic import atomic_folder
+from mipaffine.formats.atomic import atomic_folder, contents
 
 MOST_FILES = 100_000
 
@@ -14,7 +14,7 @@ _MCFLIRT_NAME = re.compile(r"MAT_([0-9]+)", re.I)
 def members(folder: Path) -> list[Path]:
     """In order of the numbers in their names. Beside MAT_0000 and its like, other files do not count."""
     with accessing(folder):
-        files = [path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")]
+        files = [path for path in contents(folder) if path.is_file() and not path.name.startswith(".")]
     if not 0 < len(files) <= MOST_FILES:
         raise FormatError(
             f"{folder}: a folder of matrices holds 1 to {MOST_FILES} files, not {len(files)}. Check the path."
@@ -31,7 +31,7 @@ def members(folder: Path) -> list[Path]:
 
 def write(folder: Path, texts: list[str], *, force: bool) -> None:
     def holds_only_matrices(old: Path) -> bool:
-        return all(_MCFLIRT_NAME.fullmatch(path.name) for path in old.iterdir())
+        return all(_MCFLIRT_NAME.fullmatch(path.name) for path in contents(old))
 
     with atomic_folder(folder, force=force, is_replaceable=holds_only_matrices) as staged:
         for index, text in enumerate(texts):

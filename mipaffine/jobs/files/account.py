@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, collecting_warnings, option
+from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, option
 from mipaffine.formats.file_identity import FileIndex, is_among
 from mipaffine.formats.gradients import tables_of
 from mipaffine.formats.images.image import Image
@@ -18,8 +18,7 @@ from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.jobs.files.companions import moved_voi_path
 from mipaffine.jobs.files.outputs import output_at
 from mipaffine.jobs.options import FLAGS, CompanionOptions, OutputOptions
-from mipaffine.jobs.transforms.habits import ants_run
-from mipaffine.jobs.transforms.reading import PREFIXES, listed_steps
+from mipaffine.jobs.transforms.reading import listed_steps, named_files
 
 _IN_TURN = "Choose another name, or run two manifests in turn."
 _READ_OPTIONS = [
@@ -52,15 +51,25 @@ class Written(NamedTuple):
 class Account:
     reads: tuple[Read, ...] = ()
     writes: tuple[Written, ...] = ()
-    is_in_place: bool = False
-    """Whether the output is the input itself, which may then be replaced with all that is its own."""
+    in_place_of: frozenset[str | None] = frozenset()
+    """The images that the output is named after, as in `Read.option`. Each may be replaced with all that is its own."""
 
     @classmethod
     def by_names(cls, source: Path | None, output: Path, transform: object, keywords: Mapping[str, object]) -> Account:
         """As far as a job's arguments tell, before any image is opened."""
         writes = writes_by_names(output, keywords)
-        is_in_place = source is not None and is_among(source, (each.path for each in writes if each.role == "image"))
-        return cls(reads_by_names(source, transform, keywords), writes, is_in_place)
+        outputs = [each.path for each in writes if each.role == "image"]
+        images = {None: source, "like": keywords.get("like")}
+        in_place_of = frozenset(
+            name
+            for name, path in images.items()
+            if isinstance(path, str | os.PathLike) and is_among(Path(path), outputs)
+        )
+        return cls(reads_by_names(source, transform, keywords), writes, in_place_of)
+
+    @property
+    def is_in_place(self) -> bool:
+        return None in self.in_place_of
 
     def with_series(self, source: Image, images: ImagePair) -> Account:
         """With the slices of the DICOM series that were opened."""
@@ -87,7 +96,7 @@ class Account:
                 raise OptionError(
                     f"{written.path}: the {written.role} and the {other.role} would be one file. Rename one."
                 )
-        own = FileIndex((read.path, True) for read in self.reads if self.is_in_place and read.option is None)
+        own = FileIndex((read.path, True) for read in self.reads if read.option in self.in_place_of)
         for read in self.reads:
             for _, written in writes.over(read.path):
                 if written.role in ("moved VOI", "preview") or not any(own.find(read.path)):
@@ -171,17 +180,8 @@ class _Writes:
 
 
 def _files_of_step(step: object) -> list[Path]:
-    """Of `[inv:][FORMAT:]FILE` or `ants:PREFIX`. It is not opened, since another job may be about to write it."""
-    if isinstance(step, os.PathLike):
-        return [Path(step)]
-    if not isinstance(step, str):
-        return []
-    prefixes = []
-    while ":" in step and step.partition(":")[0].lower() in ("inv", *PREFIXES):
-        prefix, _, step = step.partition(":")
-        prefixes.append(prefix.lower())
-    files = [Path(os.path.expanduser(step))]  # noqa: PTH111 (pathlib's raises for an unknown user)
-    if {"ants", "itk"} & {*prefixes} and not os.path.isfile(files[0]):  # noqa: PTH113
-        with suppress(MipaffineError), collecting_warnings():  # reading the step reports its faults
-            files = [each.path for each in ants_run(step, prefixes.count("inv") % 2 == 1)] or files
-    return files
+    """It is not opened, since another job may be about to write it."""
+    if isinstance(step, str | os.PathLike):
+        with suppress(MipaffineError):  # reading the step reports its faults
+            return [each.path for each in named_files(step)[0]]
+    return []

@@ -7,7 +7,7 @@ import numpy as np
 
 from mipaffine._support.choices import PointSpace
 from mipaffine._support.types import Floats
-from mipaffine.errors import OptionError, option
+from mipaffine.errors import FormatError, OptionError, option, warn
 from mipaffine.formats.gradients import ENDINGS, read_mrtrix, read_numbers, tables_beside
 from mipaffine.formats.images.components import declared_components, declared_kind
 from mipaffine.formats.images.image import Image
@@ -238,6 +238,10 @@ def _describe_directions(image: Image) -> dict[str, Any]:
         frame = "its own" if declared_components(image) else f"not stated: give {option('convention')}"
         return {"data": kind, "frame": frame}
     if image.gradients:
-        return {"gradients": "in its keys", **shells_of(image.gradients().b_values)}
+        try:
+            return {"gradients": "in its header", **shells_of(image.gradients().b_values)}
+        except FormatError as error:  # the image is still of use
+            warn(f"its gradients cannot be read. {error}")
+            return {}
     beside = tables_beside(image)
     return {"gradients": list(map(str, beside.values()))} if beside else {}

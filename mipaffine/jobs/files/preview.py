@@ -29,7 +29,8 @@ def previewing(
     if picture is None:
         yield
         return
-    from mipaffine.jobs.pictures.figures import draw_rows, rows_for
+    from mipaffine.jobs.pictures.figures import draw_rows
+    from mipaffine.jobs.pictures.rows import rows_for
 
     rows = rows_for(source, f"before: {Path(source.name).name}", vois)
     yield
@@ -38,19 +39,21 @@ def previewing(
     title = f"after: {output.name}"
     moved = move(vois, plan.chain, result) if vois else []
     try:
-        rows += _rows_after(result, title, moved, plan.chain.images.reference)
+        rows += _rows_after(source, result, title, moved, plan.chain.images.reference)
     except TooLargeError:  # a volume that took hours by blocks is not given up for its picture
         warn(f"the preview leaves out {output}, which is too large to draw.")
     with _drawing:
-        save_picture(draw_rows(rows, "edges"), picture, force=force)
+        save_picture(draw_rows(rows), picture, force=force)
 
 
-def _rows_after(result: Image, title: str, vois: Sequence[Voi], reference: Image | None) -> "list[PictureRow]":
-    from mipaffine.jobs.pictures.figures import rows_for
+def _rows_after(
+    source: Image, result: Image, title: str, vois: Sequence[Voi], reference: Image | None
+) -> "list[PictureRow]":
+    from mipaffine.jobs.pictures.rows import rows_for
 
     try:
-        return rows_for(result, title, vois, reference)
+        return rows_for(result, title, vois, reference, made_from=source)
     except MipaffineError as error:  # resampling needs only the reference's header
-        rows = rows_for(result, title, vois)
+        rows = rows_for(result, title, vois, made_from=source)
         warn(f"the preview leaves out the reference. {error}")
         return rows

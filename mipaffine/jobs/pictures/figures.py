@@ -24,7 +24,6 @@ from mipaffine.jobs.pictures import Overlay
 from mipaffine.jobs.pictures.palettes import Anatomy, ColourBar, Labels, Palette, Wash, finite_values
 from mipaffine.jobs.pictures.planes import PIXELS, Plane
 from mipaffine.jobs.pictures.rows import PictureRow, Section
-from mipaffine.jobs.pictures.rows import rows_for as rows_for
 from mipaffine.voi import fill
 from mipaffine.voi.label_colors import label_color
 from mipaffine.voi.model import Voi

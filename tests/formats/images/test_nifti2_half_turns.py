@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import noise
 
+import mipaffine as ma
 from mipaffine.formats.images.registry import open_image
 
 COS = np.cos(np.radians(13.4))
@@ -30,3 +31,10 @@ def test_it_is_read_without_a_word(tmp_path, sform_code):
     image = open_image(write_rounded(tmp_path / "in.nii", sform_code))
     np.testing.assert_allclose(image.grid.affine, TILTED, atol=1e-5)
     np.testing.assert_array_equal(image.stored(), noise((4, 5, 6)))
+
+
+@pytest.mark.parametrize("sform_code", [0, 1])
+def test_it_is_written_so_that_nibabel_reads_both_forms(tmp_path, sform_code):
+    ma.resample_file(write_rounded(tmp_path / "in.nii", sform_code), tmp_path / "out.nii")
+    header = nib.load(tmp_path / "out.nii").header
+    np.testing.assert_allclose([header.get_sform(), header.get_qform()], [TILTED, TILTED], atol=1e-5)

@@ -128,6 +128,13 @@ def test_a_file_is_resampled_onto_its_own_name(run, name):
     np.testing.assert_array_equal(voxels(Path("back.nii"))[1:], RAMP[:-1])
 
 
+@pytest.mark.parametrize("name", ["a.nii", "a.xml"])
+def test_an_output_may_be_its_own_reference(run, name):
+    run("resample", "in.nii", name)
+    run("resample", "in.nii", name, "--translate", "1,0,0", "--like", name, "--force")
+    np.testing.assert_array_equal(voxels(ma.resample(name, like="in.nii"))[1:], RAMP[:-1])
+
+
 def test_a_series_onto_its_own_name_keeps_no_old_table(run):
     diffusion()
     Path("dwi.bvec").rename("dwi.bvecs")

@@ -52,7 +52,7 @@ def test_dipy_finds_the_fibre_rotated(run, hand, mirror, flags):
 def test_the_table_changes_form_through_nrrd(run):
     simulate()
     run("resample", "dwi.nii.gz", "dwi.nrrd", "-t", "ras:turn.txt")
-    assert "in its keys" in run("info", "dwi.nrrd").stdout
+    assert "in its header" in run("info", "dwi.nrrd").stdout
     run("resample", "dwi.nrrd", "out.nii.gz", "-t", "ras:turn.txt", "--orientation", "LAS")
     assert_fibre("out", TURN @ TURN @ FIBRE)
 

@@ -86,7 +86,9 @@ def load(path: Path) -> SpatialImage:
         raise FormatError(f"{path}: not an image, or cut off within its header. Give a whole NIfTI file.")
     else:
         what = "not an image in a supported format"
-    raise FormatError(f"{path}: {what}. Give NIfTI, MGZ, NRRD, MetaImage, MINC, MIPAV XML, Zarr, PNG, TIFF or DICOM.")
+    raise FormatError(
+        f"{path}: {what}. Give NIfTI, MGZ, NRRD, MetaImage, MINC, MRtrix, MIPAV XML, Zarr, PNG, TIFF or DICOM."
+    )
 
 
 def _by_nibabel(path: Path) -> FileBasedImage:

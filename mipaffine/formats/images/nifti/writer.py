@@ -32,6 +32,7 @@ _ALIGNED_SPACE = 2
 _LONGEST_NIFTI1_AXIS = 32767
 _LAYOUT_FIELDS = {"sizeof_hdr", "magic", "eol_check", "vox_offset", "dim", "glmin", "glmax"}
 _FORMS_AGREE = 1e-4  # of an axis's length; beyond it the qform has lost a shear
+_QUATERNION_MARGIN = 2e-15  # moves no axis by more than 2e-7 of its length
 
 _AFNI_CODE = 4
 _AFNI_ATTRIBUTE = re.compile(rb"<AFNI_atr\b[^>]*?atr_name\s*=\s*[\"'](\w+)[\"'][^>]*>[^<]*</AFNI_atr>\s*")
@@ -159,6 +160,9 @@ def _stated_affine(image: Image) -> Floats:
 def _set_forms(header: Nifti1Header, affine: Floats, space: int) -> None:
     header.set_sform(affine, space)
     header.set_qform(affine, space)
+    if isinstance(header, Nifti2Header):  # nibabel refuses a half turn that its own rounding took just past 1
+        for name in ("quatern_b", "quatern_c", "quatern_d"):
+            header[name] *= 1 - _QUATERNION_MARGIN
     error = np.abs(header.get_qform() - affine)[:3, :3] / header["pixdim"][1:4]
     if error.max() > _FORMS_AGREE:
         header["qform_code"] = 0
