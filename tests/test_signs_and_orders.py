@@ -306,3 +306,10 @@ def test_gradients_of_any_length_go_into_an_nrrd_as_unit_vectors_scaled_by_b(run
     assert float(header["DWMRI_b-value"]) == 1000
     rows = [list(map(float, header[f"DWMRI_gradient_000{index}"].split())) for index in range(3)]
     assert rows == [[0, 0, 0], [0, 0, 1], [0, -0.5, 0]]
+
+
+def test_the_matrices_on_either_side_of_a_warp_keep_their_order(tmp_path):
+    """Their product turns the gradients."""
+    turn = ma.TransMatrix.from_params(rotate=(40, 0, -25))
+    warp = ma.load_warp([PUSH, itk_field(tmp_path / "field.nii"), turn])
+    assert_same_push(steps_of(warp).linear.matrices[0], turn @ PUSH, 1e-9)

@@ -41,7 +41,3 @@ class _OnImport:
     def _is_importing_nibabel(self) -> bool:
         is_unfinished = "nibabel" in sys.modules and not hasattr(sys.modules["nibabel"], "load")
         return is_unfinished and self._importing_thread == threading.get_ident()
-
-
-def load_nibabel() -> None:
-    """Does nothing."""

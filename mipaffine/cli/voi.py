@@ -8,7 +8,6 @@ import click
 from mipaffine._support.choices import FillRule, PointSpace
 from mipaffine.cli import flags
 from mipaffine.cli.sections import WithSections
-from mipaffine.cli.startup import load_nibabel
 from mipaffine.jobs.options import GridOptions
 
 to_space = click.option(
@@ -45,8 +44,6 @@ def transform(path: Path, output: Path, transform: tuple[str, ...], **options: A
     Example:
       mipaffine voi transform tumour.xml rotated.xml --image head.nii.gz --rotate 0,0,15
     """
-    if options["image"]:
-        load_nibabel()
     from mipaffine.jobs.vois.move import transform_voi_file
 
     transform_voi_file(path, output, transform, **options)
@@ -79,7 +76,6 @@ def mask(
     Example:
       mipaffine voi mask structures.dcm labels.nii.gz --image ct_folder
     """
-    load_nibabel()
     from mipaffine.cli.printing import printable
     from mipaffine.jobs.vois.filling import Filling
     from mipaffine.jobs.vois.mask_files import fill_files

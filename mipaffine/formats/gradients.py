@@ -26,7 +26,7 @@ _BIDS_LEVELS = 4  # dwi, session, subject, data set
 def read_numbers(path: Path) -> Floats:
     """Below any title. NaN, which some tools write for a volume with no gradient, is 0."""
     lines = decoder.split_lines(decoder.decode(decoder.read_bytes(path, LARGEST_FILE)), path, "#")
-    while lines and not lines[0].starts_with_number():
+    while lines and not lines[0].is_row():
         del lines[0]
     if not lines:
         raise FormatError(f"{path}: there are no numbers in it. Export the table again.")

@@ -21,6 +21,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("\u2212\u2013\u2011", "-") | {"d": "e", "D": "e"})
+_NO_VALUE = re.compile(r"n/?a|null|none|[?]", re.I)
 _DECIMAL = re.compile(r"[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?|nan|inf(?:inity)?)", re.I)
 _HEXADECIMAL = re.compile(r"[+-]?0x[0-9a-f]+(?:\.[0-9a-f]*)?(?:p[+-]?[0-9]{1,4})?", re.I)
 _XML_ENCODING = re.compile(rb"\s{0,99}<\?xml[^>]{0,99}encoding=.([\w-]{1,30})")
@@ -168,6 +169,12 @@ class Line:
 
     def starts_with_number(self) -> bool:
         return any(parse_number(token) is not None for token in split_numbers(self.text)[:1])
+
+    def is_row(self) -> bool:
+        """Whether it is data and no title. A row with a bad first cell must be refused, and not passed over."""
+        cells = split_numbers(self.text)
+        numeric = sum(parse_number(cell) is not None or bool(_NO_VALUE.fullmatch(cell)) for cell in cells)
+        return self.starts_with_number() or (numeric > 1 and numeric > len(cells) / 2)
 
     def numbers(self, *counts: int) -> list[float]:
         """The line's numbers; with `counts`, there must be one of those many."""

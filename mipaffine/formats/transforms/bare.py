@@ -57,9 +57,9 @@ MRTRIX: RasMatrices = RasMatrices(  # its matrix already includes the centre tha
 
 
 def numeric_lines(source: FileContent) -> list[Line]:
-    """The lines from the first that starts with a number: what stands above is a title."""
+    """The lines from the first row of numbers: what stands above is a title."""
     lines = source.lines()
-    titles = next((i for i, line in enumerate(lines[: _MOST_TITLE_LINES + 1]) if line.starts_with_number()), 0)
+    titles = next((i for i, line in enumerate(lines[: _MOST_TITLE_LINES + 1]) if line.is_row()), 0)
     return lines[titles:]
 
 

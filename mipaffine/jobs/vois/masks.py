@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import colorsys
-import math
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, overload
@@ -21,12 +19,12 @@ from mipaffine.formats.images.registry import ImageLike, open_image
 from mipaffine.jobs.vois.filling import Filling
 from mipaffine.jobs.vois.io import as_list, image_under
 from mipaffine.voi import trace
+from mipaffine.voi.label_colors import label_color
 from mipaffine.voi.model import Voi
 
 if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Image
 
-_GOLDEN_TURN = (3 - math.sqrt(5)) / 2
 _MOST_DIRECT_LABELS = 2**16  # below this, a label is its own index
 
 
@@ -170,7 +168,7 @@ def trace_mask(mask: ImageLike | Array, label: int | None = None) -> list[Voi]:
         if reversed_box and label in (None, value):
             box = reversed_box[::-1]
             curves = trace.traced(indices[box] == index + 1, box, image.grid)
-            vois.append(Voi(curves, f"label_{value}", _color_of(value), slice_step=step))
+            vois.append(Voi(curves, f"label_{value}", label_color(value), slice_step=step))
     if label is not None and not vois:
         raise OptionError(f"{image.name}: it has no label {label!r}. Leave out {option('label')} to trace them all.")
     return vois
@@ -192,10 +190,3 @@ def _numbered(labels: Array) -> tuple[Array, Array]:
         return np.arange(1, _MOST_DIRECT_LABELS), labels.astype(np.uint16) if labels.dtype.kind == "f" else labels
     values = np.unique(labels[labels != 0])
     return values, np.where(labels != 0, np.searchsorted(values, labels) + 1, 0)
-
-
-def _color_of(label: int) -> tuple[int, int, int]:
-    """Label 1 is red, and each next one lies a golden angle on in hue, so that neighbours differ."""
-    hue = (label - 1) * _GOLDEN_TURN % 1
-    red, green, blue = (round(255 * share) for share in colorsys.hsv_to_rgb(hue, 0.9, 1))
-    return red, green, blue

@@ -15,10 +15,10 @@ from mipaffine.formats.vois.registry import RegionLike, prepare_vois
 from mipaffine.formats.vois.voi_file import VoiFile
 from mipaffine.geometry.spacetime import with_time
 from mipaffine.jobs.options import CompanionOptions, GridOptions, InputOptions, TransformOptions
-from mipaffine.jobs.transforms.building import Cargo, build_chain, chain_ends
+from mipaffine.jobs.transforms.building import Cargo, build_chain, chain_ends, read_files
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.jobs.transforms.placement import place, shared_series
-from mipaffine.jobs.transforms.reading import TransformLike, read_steps
+from mipaffine.jobs.transforms.reading import TransformLike
 from mipaffine.jobs.vois.io import checked_space, drawn_image, image_under, load_vois, placed_on, voi_file_at
 from mipaffine.voi.model import Voi, series_drawn_on
 from mipaffine.voi.slices import ROUGHLY, report_outside, skips_slices, slice_numbers
@@ -118,7 +118,7 @@ def transform_voi_file(
     if source is None and grid.given(*grid.flags().keys() - {"like"}):
         raise MissingImageError(f"a new grid starts from the VOI's image. Give it with {option('image')}.")
     images = chain_ends(source, like, parameters.mipav_flip)
-    from_files = read_steps(transform, images)
+    from_files = read_files(transform, images, parameters)
 
     moved: list[Voi] = []
     grids = []

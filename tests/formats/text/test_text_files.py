@@ -104,3 +104,15 @@ def test_a_huge_file_is_refused_unread(tmp_path, command, name):
 def test_a_flat_transform_is_named_by_its_file(run):
     Path("flat.proj").write_text("+proj=affine +s11=0")
     assert "flat.proj: the matrix is singular" in run("resample", HEAD, "a.nii", "-t", "flat.proj", status=1).stderr
+
+
+@pytest.mark.parametrize("first", ["n/a 0 0 1 0 0", "O.1 0 0 1 0 0", "n/a n/a n/a n/a n/a n/a", "NA NA NA 1 0 0"])
+def test_a_first_row_with_a_bad_cell_is_no_title(tmp_path, first):
+    """Each later volume would get the next one's matrix."""
+    path = tmp_path / "rp.txt"
+    rows = "0 0 0 0 0 0\n2 0 0 0 0 0\n"
+    path.write_text(f"Motion of run 1\nx y z pitch roll yaw\n{rows}")
+    assert len(ma.load_transforms(path, "spm")) == 2
+    path.write_text(f"{first}\n{rows}")
+    with pytest.raises(ma.FormatError, match="line 1"):
+        ma.load_transforms(path, "spm")

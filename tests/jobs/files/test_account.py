@@ -96,16 +96,15 @@ def test_nor_are_a_bystanders(run, command):
 @pytest.mark.parametrize(
     ("arguments", "flag"),
     [
-        ("other.nii --like other.nii", "--like"),
         ("other.nii --crop other.nii", "--crop"),
+        ("pair.img --crop pair.hdr", "--crop"),
+        ("hard.nii --crop other.nii", "--crop"),
         ("other.nii --between in.nii other.nii", "--between"),
-        ("pair.img --like pair.hdr", "--like"),
         ("1Warp.nii.gz -t inv:itk:1Warp.nii.gz", "-t"),
         ("1Warp.nii.gz -t ants:./", "-t"),
         ("a.nii --voi roi.csv --voi a_roi.csv", "--voi"),
         ("a.png --preview a.png", "preview"),
         ("a.nii --like flat.png --preview flat.png", "--like"),
-        ("hard.nii --like other.nii", "--like"),
     ],
 )
 def test_what_an_option_reads_is_never_replaced(run, arguments, flag):

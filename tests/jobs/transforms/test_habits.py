@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from helpers import assert_same_push, itk_transform, nifti, noise, oblique_affine, voxels
+from helpers import assert_same_push, itk_transform, nifti, noise, oblique_affine, vertices, voxels
 from warp_inputs import by_itk, centred, itk_field, pulled_by
 
 import mipaffine as ma
@@ -199,6 +199,9 @@ def test_between_serves_images_on_other_grids(run):
 
 @pytest.mark.usefixtures("flirt")
 def test_between_serves_points_and_tracts():
+    ma.save_voi(ma.Voi([ma.Curve(POINTS, "point")]), "in.csv")
+    ma.transform_voi_file("in.csv", "out.csv", "inv:fsl:ab.mat", between=("a.nii", "b.nii"))
+    np.testing.assert_allclose(vertices(ma.load_voi("out.csv")), PUSH.inv().apply(POINTS), atol=1e-4)
     nib.streamlines.save(nib.streamlines.Tractogram([POINTS], affine_to_rasmm=np.eye(4)), "in.tck")
     ma.transform_tracts_file("in.tck", "out.tck", "fsl:ab.mat", between=("a.nii", nib.load("b.nii")))
     np.testing.assert_allclose(nib.streamlines.load("out.tck").streamlines[0], PUSH.apply(POINTS), atol=1e-4)
