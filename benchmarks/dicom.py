@@ -1,4 +1,4 @@
-"""A CT series from its folder to .nii, against a SimpleITK script."""
+"""A CT series from its folder to .nii, against dcm2niix and a SimpleITK script."""
 
 import shutil
 import sys
@@ -8,8 +8,9 @@ import nibabel
 import numpy as np
 import pydicom
 
-from benchmarks.harness import MIPAFFINE, OURS, print_table, process, race, require_same, times
+from benchmarks.harness import FILE_TO_FILE, MIPAFFINE, OURS, compared, print_comparison, race, require_same, writing
 
+_SLICES = 300
 _SIMPLEITK_SCRIPT = """
 import sys, SimpleITK as sitk
 sitk.WriteImage(sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(sys.argv[1])), sys.argv[2])
@@ -29,23 +30,26 @@ def write_ct(folder: Path, count: int) -> None:
         dataset.save_as(folder / f"{index}.dcm", enforce_file_format=True)
 
 
+def our_command(folder: Path, count: int) -> list[object]:
+    """Writes its input too."""
+    write_ct(folder / "ct", count)
+    return [*MIPAFFINE, "resample", folder / "ct", folder / "ours.nii"]
+
+
 def run(folder: Path) -> None:
-    source, ours, theirs = folder / "ct", folder / "ours.nii", folder / "theirs.nii"
+    source = folder / "ct"
+    entrants = {
+        OURS: writing(folder / "ours.nii", *our_command(folder, _SLICES)),
+        "SimpleITK": writing(folder / "itk.nii", sys.executable, "-c", _SIMPLEITK_SCRIPT, source, folder / "itk.nii"),
+    }
+    if shutil.which("dcm2niix"):
+        flags = ["-z", "n", "-b", "n", "-f", "dcm2niix", "-o", folder]
+        entrants["dcm2niix"] = writing(folder / "dcm2niix.nii", "dcm2niix", *flags, source)
+    seconds = race(entrants, rounds=7, seconds=6, check=_require_same_values)
+    print_comparison("DICOM", compared(f"{_SLICES} CT slices to .nii", FILE_TO_FILE, seconds))
 
-    def fresh(output: Path, *command: object) -> object:
-        output.unlink(missing_ok=True)
-        return process(*command)()
 
-    def row(count: int) -> list[object]:
-        write_ct(source, count)
-        seconds = race(
-            {
-                OURS: lambda: fresh(ours, *MIPAFFINE, "resample", source, ours),
-                "SimpleITK": lambda: fresh(theirs, sys.executable, "-c", _SIMPLEITK_SCRIPT, source, theirs),
-            }
-        )
-        require_same("SimpleITK", *(nibabel.load(path).dataobj[:, :, ::10] for path in (ours, theirs)), 0)
-        shutil.rmtree(source)
-        return [f"512 x 512 x {count}", *seconds.values(), times(seconds["SimpleITK"] / seconds[OURS])]
-
-    print_table("A DICOM series to .nii, seconds", ["series", OURS, "SimpleITK", "ratio"], map(row, (300, 3000)))
+def _require_same_values(name: str, *paths: Path) -> None:
+    """dcm2niix stores the rows in the opposite order."""
+    ours, theirs = (nibabel.as_closest_canonical(nibabel.load(path).slicer[:, :, ::10]).get_fdata() for path in paths)
+    require_same(name, ours, theirs, 0)

@@ -1,15 +1,19 @@
 """Timing, peak memory and tables."""
 
 import importlib.metadata
+import math
 import os
 import platform
 import re
+import resource
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -17,10 +21,20 @@ import numpy as np
 from mipaffine.sampling.engine import thread_count
 from mipaffine.sampling.native_engine import instruction_sets
 
+Entrants = dict[str, Callable[[], Any]]
+Check = Callable[[str, Any, Any], None]
+Row = list[object]
+
 MIPAFFINE = [sys.executable, "-m", "mipaffine"]
 OURS = "mipaffine"
+IN_MEMORY = "in memory"
+FILE_TO_FILE = "file to file"
 
-_SLOW_SECONDS = 3.0
+_ON_ONE_THREAD = ("SciPy", "nilearn", "tinybrain", "dcm2niix")
+_PACKAGES = (
+    "mipaffine numpy scipy SimpleITK vtk nilearn opencv-python-headless ipp affine-rs volresample tinybrain niimath "
+    "antspyx nitransforms dask-image nnunetv2"
+).split()
 # A fresh, small process starts the job, because a child inherits its parent's peak memory.
 _MEASURE = """
 import resource, subprocess, sys, time
@@ -30,20 +44,81 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
-def race(entrants: dict[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
-    """Median seconds of interleaved runs. An entrant that takes seconds runs three times."""
-    times: dict[str, list[float]] = {name: [] for name in entrants}
-    for done in range(rounds):
-        for name, run in entrants.items():
-            if done < 3 or min(times[name]) < _SLOW_SECONDS:
-                start = time.perf_counter()
-                run()
-                times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(seconds) for name, seconds in times.items()}
+@dataclass
+class Pace:
+    """How the section that is running spends its time."""
+
+    deadline: float = math.inf
+    """By `time.monotonic`. After it, nothing is repeated."""
+    patience: float = 1.0
+    """Multiplies the time for repeats."""
+    only: str = ""
+    """Jobs whose names lack this text are left out."""
+    by_cpu: bool = False
+    """The least processor time, in place of the median time by the wall clock."""
+
+    def wants(self, job: str) -> bool:
+        return self.only.lower() in job.lower()
+
+    def clock(self) -> float:
+        if not self.by_cpu:
+            return time.perf_counter()
+        children = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return time.process_time() + children.ru_utime + children.ru_stime
+
+
+pace = Pace()
+
+
+def race(entrants: Entrants, rounds: int = 15, seconds: float = 1.0, check: Check | None = None) -> dict[str, float]:
+    """Each entrant's time, over interleaved runs: as many as fit in `seconds`, at least one and at most `rounds`.
+
+    `check` gets each peer's name, the first entrant's result, and the peer's.
+    """
+    runs: dict[str, list[float]] = {name: [] for name in entrants}
+
+    def timed(name: str) -> object:
+        start = pace.clock()
+        result = entrants[name]()
+        runs[name].append(pace.clock() - start)
+        return result
+
+    def has_time(name: str) -> bool:
+        return sum(runs[name]) + min(runs[name]) <= seconds * pace.patience and time.monotonic() < pace.deadline
+
+    first, *peers = entrants
+    ours = timed(first)
+    for name in peers:
+        theirs = timed(name)
+        if check:
+            check(name, ours, theirs)
+        del theirs
+    del ours
+    for _ in range(round(rounds * pace.patience) - 1):
+        for name in filter(has_time, entrants):
+            timed(name)
+    typical = min if pace.by_cpu else statistics.median_low
+    return {name: typical(each) for name, each in runs.items()}
 
 
 def process(*command: object) -> Callable[[], object]:
-    return lambda: subprocess.run(list(map(str, command)), check=True, capture_output=True)
+    def run() -> None:
+        done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+        if done.returncode:
+            raise SystemExit(f"{command[0]} failed:\n{done.stderr}")
+
+    return run
+
+
+def writing(output: Path, *command: object) -> Callable[[], Path]:
+    """A command that writes `output`, which is first removed."""
+
+    def run() -> Path:
+        output.unlink(missing_ok=True)
+        process(*command)()
+        return output
+
+    return run
 
 
 def measured(*command: object) -> tuple[float, float]:
@@ -58,9 +133,21 @@ def require_same(
 ) -> None:
     """Stop unless the mean difference is within `share` of the range."""
     gaps = np.abs(ours.astype(np.float32) - theirs)
-    gap = (gaps if where is None else gaps[where]).mean() / float(np.ptp(ours))
+    gap = (gaps if where is None else gaps[where]).mean() / (float(ours.max()) - float(ours.min()))
     if not gap <= share:
         raise SystemExit(f"{name} made another image: it differs by {gap:.2g} of the range on average")
+
+
+def same_arrays(share: float, part: Any = ...) -> Check:
+    return lambda name, ours, theirs: require_same(name, ours[part], theirs.reshape(ours.shape)[part], share)
+
+
+def same_files(share: float, part: Any = ...) -> Check:
+    def check(name: str, *paths: Path) -> None:
+        ours, theirs = (np.asarray(nibabel.load(path).dataobj)[part] for path in paths)
+        require_same(name, ours, theirs, share)
+
+    return check
 
 
 def template() -> nibabel.Nifti1Image:
@@ -70,15 +157,35 @@ def template() -> nibabel.Nifti1Image:
     return nibabel.Nifti1Image(np.asarray(image.dataobj, dtype=np.float32), image.affine)
 
 
+def conditions(where: str) -> str:
+    count = thread_count()
+    return f"{where}, 1 thread" if count == 1 else f"{where}, {count} threads"
+
+
+def peer_label(name: str) -> str:
+    return f"{name} (1 thread)" if name in _ON_ONE_THREAD and thread_count() > 1 else name
+
+
+def compared(job: str, where: str, seconds: dict[str, float]) -> Iterator[Row]:
+    """A race's rows for `print_comparison`, the fastest peer first."""
+    own = seconds[OURS]
+    start = [job, conditions(where), 1e3 * own]
+    peers = sorted(seconds.keys() - {OURS}, key=seconds.__getitem__)
+    if not peers:
+        yield [*start, "", "", ""]
+    for name in peers:
+        yield [*start, peer_label(name), 1e3 * seconds[name], times(seconds[name] / own)]
+
+
+def print_comparison(title: str, rows: Iterable[Row]) -> None:
+    print_table(title, ["job", "measured", f"{OURS}, ms", "peer", "peer, ms", "its time over ours"], rows)
+
+
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
-        print(
-            "|",
-            " | ".join(significant(cell) if isinstance(cell, float) else str(cell) for cell in row),
-            "|",
-            flush=True,
-        )
+        cells = (significant(cell) if isinstance(cell, float) else str(cell) for cell in row)
+        print("|", " | ".join(cells), "|", flush=True)
 
 
 def significant(number: float) -> str:
@@ -86,13 +193,16 @@ def significant(number: float) -> str:
 
 
 def times(ratio: float) -> str:
+    if ratio < 1:
+        return f"{ratio:.2f}x"
     return f"{ratio:.1f}x" if ratio < 20 else f"{ratio:.0f}x"
 
 
 def print_machine() -> None:
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    packages = ("numpy", "scipy", "SimpleITK", "vtk", "nilearn", "opencv-python-headless", "nitransforms", "dask-image")
     processor = model[1] if model else platform.machine()
-    print(f"{processor}, {thread_count()} of {os.cpu_count()} cores, {instruction_sets()[0]}")
-    print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages))
+    print(f"{processor}, {thread_count()} of {os.cpu_count()} cores, {instruction_sets()[0]}", end=", ")
+    print(f"load {os.getloadavg()[0]:.1f}, Python {platform.python_version()}")
+    installed = (name for name in _PACKAGES if any(importlib.metadata.distributions(name=name)))
+    print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in installed), flush=True)

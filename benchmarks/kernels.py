@@ -1,4 +1,4 @@
-"""`ma.resample` in memory against every peer, and the drop-in against SciPy."""
+"""`ma.resample` in memory against every peer."""
 
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
@@ -10,19 +10,34 @@ import cv2
 import nibabel
 import numpy as np
 import SimpleITK as sitk
-from scipy import ndimage, spatial
+from scipy import spatial
 
 import mipaffine as ma
-from benchmarks.harness import OURS, print_table, race, require_same, template, times
+from benchmarks.harness import (
+    IN_MEMORY,
+    OURS,
+    Row,
+    compared,
+    conditions,
+    pace,
+    peer_label,
+    print_comparison,
+    print_table,
+    race,
+    require_same,
+    template,
+    times,
+)
 from benchmarks.peers import PEERS
-from mipaffine import ndimage as drop_ins
-from mipaffine.ndimage import affine_transform
 from mipaffine.sampling import native_engine
 
 OBLIQUE = {"rotate": (10, 15, 20)}
 # Kernels that differ by design, and integers that some peers truncate.
 _AGREEMENT = {"lagrange3": 2e-3, "sinc": 2e-3, "int16": 2e-4, "uint8": 3e-3}
-_ONLY_FAST_PEERS_ABOVE = 2e7  # voxels
+_FAST_PEERS = [name for name in PEERS if name not in ("SciPy", "nilearn")]
+_AGAINST_ALL_PEERS = ("nearest", "linear", "bspline3")
+_SECONDS_EACH = 0.6
+_MOST_COMPARED = 1e7  # voxels; in a larger result, every third along each axis is compared
 
 
 class Job(NamedTuple):
@@ -103,51 +118,61 @@ def timed(job: Job, peers: Collection[str] = PEERS) -> dict[str, float]:
     core = np.zeros(data.shape, np.uint8, order="F")
     core[(slice(5, -5),) * data.ndim] = 1
     interior = resampled(nibabel.Nifti1Image(core, affine), "nearest")
-    ours, pull = (
-        np.nan_to_num(entrants[OURS]()),
-        np.linalg.inv(np.asarray(push or np.eye(4)) @ affine) @ interior.affine,
-    )
+    pull = np.linalg.inv(np.asarray(push or np.eye(4)) @ affine) @ interior.affine
     for name in peers:
-        is_too_slow = ours.size > _ONLY_FAST_PEERS_ABOVE and name in ("SciPy", "nilearn")
-        if not is_too_slow and (run := PEERS[name](data, pull, kernel, ours.shape)):
-            share = _AGREEMENT.get(kernel) or _AGREEMENT.get(data.dtype.name) or 2e-4
-            require_same(name, ours, np.fmax(run(), 0), share, np.asarray(interior.dataobj) > 0)
+        if run := PEERS[name](data, pull, kernel, interior.shape):
             entrants[name] = run
-    return race(entrants, rounds=41 if data.size < 1e6 else 7)
+    part = (slice(None, None, 3 if interior.dataobj.size > _MOST_COMPARED else 1),) * data.ndim
+    share = _AGREEMENT.get(kernel) or _AGREEMENT.get(data.dtype.name) or 2e-4
+
+    def check(name: str, ours: np.ndarray, theirs: np.ndarray) -> None:
+        require_same(name, np.nan_to_num(ours[part]), np.fmax(theirs[part], 0), share, interior.dataobj[part] > 0)
+
+    return race(entrants, 41 if data.size < 1e6 else 9, _SECONDS_EACH * max(1, data.size / 5e7), check)
 
 
 def run(chart: Path | None = None) -> None:
     ratios = {}
 
-    def rows() -> Iterator[list[object]]:
-        for name, job in jobs().items():
-            seconds = timed(job())
-            fastest = min((peer for peer in PEERS if peer in seconds), key=seconds.__getitem__)
-            ratios[f"{name} ({fastest})"] = ratio = seconds[fastest] / seconds[OURS]
+    def rows() -> Iterator[Row]:
+        known = jobs()
+        for name in filter(pace.wants, known):
+            seconds = timed(known[name](), PEERS if name in _AGAINST_ALL_PEERS else _FAST_PEERS)
+            fastest = min(seconds.keys() - {OURS}, key=seconds.__getitem__)
+            ratio = seconds[fastest] / seconds[OURS]
+            ratios[f"{name} ({fastest})"] = ratio
             milliseconds = [1e3 * seconds[who] if who in seconds else "" for who in (OURS, *PEERS)]
-            yield [name, *milliseconds, f"**{times(ratio)}**"]
+            yield [name, conditions(IN_MEMORY), *milliseconds, f"**{times(ratio)}**"]
 
-    print_table("In memory, ms", ["job", OURS, *PEERS, "over the fastest"], rows())
-    print_table("Two more, ms", ["job", OURS, "peer", "its time", "ratio"], other_rows())
+    header = ["job", "measured", OURS, *map(peer_label, PEERS), "over the fastest"]
+    print_table("Against the general toolkits, ms", header, rows())
+    print_comparison("Antialiasing and colour", other_rows())
     if chart:
         draw(ratios, chart)
 
 
-def run_portable() -> None:
+def run_portable(folder: Path | None = None) -> None:
     """The loops that processors without AVX2 run, ARM among them."""
 
-    def row(name: str) -> list[object]:
+    def row(name: str) -> Row:
         job = jobs()[name]()
         own = timed(job, ())[OURS]
         with mock.patch.object(native_engine, "instruction_sets", return_value=("baseline",)):
             seconds = timed(job, ["VTK"])
-        return [name, 1e3 * seconds[OURS], times(seconds[OURS] / own), times(seconds["VTK"] / seconds[OURS])]
+        return [
+            name,
+            conditions(IN_MEMORY),
+            1e3 * seconds[OURS],
+            times(seconds[OURS] / own),
+            times(seconds["VTK"] / seconds[OURS]),
+        ]
 
     names = "nearest", "linear", "bspline3", "linear, int16", "linear, CT to 1 mm", "nearest, CT labels to 1 mm"
-    print_table("The portable loops", ["job", "ms", "time over AVX2's", "speed over VTK's"], map(row, names))
+    header = ["job", "measured", "ms", "time over AVX2's", "speed over VTK's"]
+    print_table("The portable loops", header, map(row, filter(pace.wants, names)))
 
 
-def other_rows() -> Iterator[list[object]]:
+def other_rows() -> Iterator[Row]:
     head = np.asarray(template().dataobj)
     image, itk_image = nibabel.Nifti1Image(head, np.eye(4)), sitk.GetImageFromArray(head.T)
     coarse = ma.resample(image, spacing=3, antialias=True)
@@ -168,60 +193,14 @@ def other_rows() -> Iterator[list[object]]:
         ),
     }
     for (name, peer), (ours, theirs) in contests.items():
+        if not pace.wants(name):
+            continue
         is_itk = peer == "SimpleITK"
         result = np.asarray(ours().dataobj)
         require_same(
             peer, *((result, sitk.GetArrayFromImage(theirs()).T) if is_itk else (result["G"], theirs()[..., 1].T)), 2e-3
         )
-        own, other = race({OURS: ours, peer: theirs}).values()
-        yield [name, 1e3 * own, peer, 1e3 * other, f"**{times(other / own)}**"]
-
-
-def run_drop_in() -> None:
-    head = np.asarray(template().dataobj)
-    pull = np.asarray(push_for(head, OBLIQUE).inv())
-
-    def row(order: int, mode: str, layout: str) -> list[object]:
-        data = np.asarray(head, order=layout)
-        calls = {
-            name: lambda function=function: function(data, pull, order=order, mode=mode)
-            for name, function in ((OURS, affine_transform), ("SciPy", ndimage.affine_transform))
-        }
-        require_same("SciPy", calls[OURS](), calls["SciPy"](), 1e-6)
-        seconds = race(calls, rounds=5)
-        return [
-            order,
-            mode,
-            layout,
-            1e3 * seconds[OURS],
-            1e3 * seconds["SciPy"],
-            times(seconds["SciPy"] / seconds[OURS]),
-        ]
-
-    cases = [(order, "constant", layout) for order in (1, 3) for layout in "CF"]
-    cases += [(1, "nearest", "C"), (3, "grid-constant", "C"), (5, "mirror", "C")]
-    print_table(
-        "The drop-in, ms", ["order", "mode", "memory order", OURS, "SciPy", "ratio"], (row(*case) for case in cases)
-    )
-    print_table("The other drop-ins on 140^3 float32, ms", ["call", OURS, "SciPy", "ratio"], other_drop_ins(head))
-
-
-def other_drop_ins(head: np.ndarray) -> Iterator[list[object]]:
-    data = np.ascontiguousarray(resized(head, (140, 140, 140)))
-    grid = np.indices(data.shape, float)
-    calls = {
-        "cubic `zoom`": ("zoom", 1.3, {}),
-        "linear `zoom`": ("zoom", 1.3, {"order": 1}),
-        "cubic `zoom`, as scikit-image calls it": ("zoom", 1.3, {"mode": "nearest", "grid_mode": True}),
-        "cubic `shift`": ("shift", (1.3, -2.6, 0.4), {}),
-        "cubic `rotate`": ("rotate", 17, {}),
-        "cubic `map_coordinates`": ("map_coordinates", grid + 3 * np.sin(grid[[1, 2, 0]] / 17), {}),
-    }
-    for label, (name, argument, options) in calls.items():
-        ours, theirs = (partial(getattr(module, name), data, argument, **options) for module in (drop_ins, ndimage))
-        require_same("SciPy", ours(), theirs(), 1e-6)
-        own, peer = race({OURS: ours, "SciPy": theirs}, rounds=3).values()
-        yield [label, 1e3 * own, 1e3 * peer, times(peer / own)]
+        yield from compared(name, IN_MEMORY, race({OURS: ours, peer: theirs}))
 
 
 def draw(ratios: dict[str, float], path: Path) -> None:
@@ -236,3 +215,9 @@ def draw(ratios: dict[str, float], path: Path) -> None:
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)
+
+
+def run_drop_in() -> None:
+    from benchmarks import drop_ins
+
+    drop_ins.run(Path())

@@ -1,7 +1,7 @@
 """Points and structure sets, file to file, against plastimatch."""
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import nibabel
@@ -9,11 +9,19 @@ import numpy as np
 import SimpleITK as sitk
 
 import mipaffine as ma
-from benchmarks.harness import MIPAFFINE, OURS, print_table, process, race, require_same, times
-
-Entrants = dict[str, Callable[[], object]]
-
-_TOO_LONG_FOR_THE_PEER = 2000  # slices; that row shows only that our time is linear
+from benchmarks.harness import (
+    FILE_TO_FILE,
+    MIPAFFINE,
+    OURS,
+    Entrants,
+    Row,
+    compared,
+    pace,
+    print_comparison,
+    process,
+    race,
+    require_same,
+)
 
 
 def points_job(folder: Path, count: int) -> tuple[Entrants, Callable[[], None]]:
@@ -47,8 +55,8 @@ def points_job(folder: Path, count: int) -> tuple[Entrants, Callable[[], None]]:
     }, check
 
 
-def structures_job(folder: Path, slices: int) -> tuple[Entrants, Callable[[], None]]:
-    """A body outline and 19 organs inside it, on 512 x 512 slices."""
+def our_filling(folder: Path, slices: int) -> list[object]:
+    """Writes its inputs too: a body outline and 19 organs inside it, on 512 x 512 slices."""
     shape, ct, structures = (512, 512, slices), folder / "ct", folder / "rs.dcm"
     grid = nibabel.Nifti1Image(np.zeros(shape, np.int16), np.diag([-1.0, -1, 2, 1]))
     nibabel.save(grid, folder / "ct.nii")
@@ -63,14 +71,17 @@ def structures_job(folder: Path, slices: int) -> tuple[Entrants, Callable[[], No
         ]
         vois.append(ma.Voi(rings, f"roi{number}").transform(grid.affine))
     ma.save_voi(vois, structures, ct)
+    return [*MIPAFFINE, "voi", "mask", structures, folder / "ours.nii", "--image", ct, "--force"]
 
+
+def structures_job(folder: Path, slices: int) -> tuple[Entrants, Callable[[], None]]:
     def check() -> None:
         ours, theirs = (np.asarray(nibabel.load(folder / name).dataobj) for name in ("ours.nii", "theirs.nii"))
         require_same("plastimatch", ours, theirs, 1e-4)
 
-    flags = ["--input", structures, "--referenced-ct", ct, "--output-labelmap", folder / "theirs.nii"]
+    flags = ["--input", folder / "rs.dcm", "--referenced-ct", folder / "ct", "--output-labelmap", folder / "theirs.nii"]
     return {
-        OURS: process(*MIPAFFINE, "voi", "mask", structures, folder / "ours.nii", "--image", ct, "--force"),
+        OURS: process(*our_filling(folder, slices)),
         "plastimatch": process("plastimatch", "convert", *flags),
     }, check
 
@@ -79,16 +90,17 @@ def run(folder: Path) -> None:
     if not shutil.which("plastimatch"):
         print("\nThe VOI benchmark needs plastimatch.")
         return
-    jobs = [(f"move {n:,} points, .fcsv", points_job, n) for n in (250_000, 1_000_000)]
-    jobs += [(f"fill 20 ROIs on 512 x 512 x {n}", structures_job, n) for n in (200, _TOO_LONG_FOR_THE_PEER)]
+    print_comparison("VOIs", _rows(folder))
 
-    def row(name: str, job: Callable[[Path, int], tuple[Entrants, Callable[[], None]]], size: int) -> list[object]:
-        (folder / str(size)).mkdir()
-        entrants, check = job(folder / str(size), size)
-        if size == _TOO_LONG_FOR_THE_PEER:
-            return [name, race({OURS: entrants[OURS]}, rounds=3)[OURS], "", ""]
-        seconds = race(entrants, rounds=3)
+
+def _rows(folder: Path) -> Iterator[Row]:
+    jobs = {
+        "shift 250,000 points, .fcsv": (points_job, 250_000),
+        "fill 20 ROIs on 512 x 512 x 200": (structures_job, 200),
+    }
+    for name in filter(pace.wants, jobs):
+        prepare, size = jobs[name]
+        entrants, check = prepare(folder, size)
+        seconds = race(entrants, rounds=5, seconds=5)
         check()
-        return [name, *seconds.values(), times(seconds["plastimatch"] / seconds[OURS])]
-
-    print_table("VOIs, seconds", ["job", OURS, "plastimatch", "ratio"], (row(*job) for job in jobs))
+        yield from compared(name, FILE_TO_FILE, seconds)

@@ -3,38 +3,80 @@
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import nibabel
 import numpy as np
 import SimpleITK as sitk
 
 import mipaffine as ma
-from benchmarks.harness import MIPAFFINE, OURS, measured, print_table, process, race, require_same, template, times
+from benchmarks.harness import (
+    FILE_TO_FILE,
+    IN_MEMORY,
+    MIPAFFINE,
+    OURS,
+    Row,
+    compared,
+    measured,
+    pace,
+    print_comparison,
+    print_table,
+    race,
+    require_same,
+    same_files,
+    template,
+    writing,
+)
 from benchmarks.series import write_series
+from mipaffine.sampling.engine import thread_count
 
 _PUSH = ma.TransMatrix.from_params(translate=(3, -2, 1), rotate=(8, -5, 12), zoom=(1.05, 0.95, 1))
-_VOLUMES = 200
+_VOLUMES = 100
 _SIMPLEITK_SCRIPT = """
 import sys, SimpleITK as sitk
 field = sitk.DisplacementFieldTransform(sitk.ReadImage(sys.argv[3], sitk.sitkVectorFloat64))
 chain = sitk.CompositeTransform([sitk.ReadTransform(sys.argv[2]), field])
 sitk.WriteImage(sitk.Resample(sitk.ReadImage(sys.argv[1]), chain), sys.argv[4])
 """
+# nitransforms maps the steps that all volumes share once, and SciPy then samples the volumes on several threads.
 _NITRANSFORMS_SCRIPT = """
-import sys, nibabel, numpy as np, nitransforms as nt, nitransforms.resampling
+import sys, nibabel, numpy as np, nitransforms as nt
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from scipy import ndimage
 folder = Path(sys.argv[1])
 series, reference = nibabel.load(folder / "bold.nii.gz"), nibabel.load(folder / "grid.nii")
 shared = [nt.nonlinear.load(folder / "warp.nii", fmt="itk"), nt.linear.load(folder / "a.tfm", fmt="itk")]
-data, volumes = np.asarray(series.dataobj), []
-for t, pull in enumerate(np.load(folder / "motion.npy")):
-    chain, volume = nt.TransformChain([*shared, nt.Affine(pull)]), nibabel.Nifti1Image(data[..., t], series.affine)
-    volumes.append(np.asarray(nt.resampling.apply(chain, volume, reference, order=1).dataobj))
-nibabel.Nifti1Image(np.stack(volumes, -1), reference.affine).to_filename(folder / "theirs.nii.gz")
+points = np.ascontiguousarray(nt.TransformChain(shared).map(nt.base.ImageGrid(reference).ndcoords).T, "f4")
+data, pulls = np.asarray(series.dataobj), (np.linalg.inv(series.affine) @ np.load(folder / "motion.npy")).astype("f4")
+result = np.empty((*reference.shape, len(pulls)), data.dtype, order="F")
+def sample(t):
+    indices = pulls[t, :3, :3] @ points + pulls[t, :3, 3:]
+    result[..., t] = ndimage.map_coordinates(data[..., t], indices, order=1).reshape(reference.shape)
+list(ThreadPoolExecutor(int(sys.argv[2])).map(sample, range(len(pulls))))
+nibabel.Nifti1Image(result, reference.affine).to_filename(folder / "theirs.nii.gz")
 """
+_VOLUME_JOB = "a 1 mm brain, linear, .nii"
+_SERIES_JOB = f"{_VOLUMES} volumes with motion, onto a 2 mm grid, .nii.gz"
 
 
 def run(folder: Path) -> None:
+    write_inputs(folder)
+    peaks: list[Row] = []
+
+    def rows() -> Iterator[Row]:
+        yield from _in_memory(folder)
+        for job, prepare in ((_VOLUME_JOB, _volume_race), (_SERIES_JOB, _series_race)):
+            if pace.wants(job):
+                seconds, ours = prepare(folder)
+                yield from compared(job, FILE_TO_FILE, seconds)
+                peaks.append([job, measured(*ours, "--force")[1]])
+
+    print_comparison("An affine and a 1 mm field", rows())
+    print_table("The command's memory with that field", ["job", "peak MB"], peaks)
+
+
+def write_inputs(folder: Path) -> None:
     brain = template()
     i, j, k = np.ogrid[tuple(map(slice, brain.shape))]
     waves = [
@@ -46,13 +88,9 @@ def run(folder: Path) -> None:
     nibabel.save(field, folder / "warp.nii")
     nibabel.save(brain, folder / "in.nii")
     ma.save_transform(_PUSH, folder / "a.tfm")
-    header = ["kernel", OURS, "SimpleITK", "ANTs", "over the faster"]
-    print_table("A warp in memory, seconds", header, _in_memory(folder))
-    _command(folder)
-    _series(folder)
 
 
-def _in_memory(folder: Path) -> Iterator[list[object]]:
+def _in_memory(folder: Path) -> Iterator[Row]:
     import ants
 
     source, matrix, field = (str(folder / name) for name in ("in.nii", "a.tfm", "warp.nii"))
@@ -67,47 +105,52 @@ def _in_memory(folder: Path) -> Iterator[list[object]]:
         ("linear", sitk.sitkLinear, "linear"),
         ("bspline3", sitk.sitkBSpline, "bspline"),
     ):
+        job = f"a 1 mm brain, {kernel}"
+        if not pace.wants(job):
+            continue
         entrants = {
             OURS: lambda kernel=kernel: np.asarray(ma.resample(image, chain, interp=kernel).dataobj),
             "SimpleITK": lambda kernel=itk_kernel: sitk.Resample(itk_image, itk_chain, kernel),
             "ANTs": lambda kernel=ants_kernel: ants_chain.apply_to_image(ants_image, ants_image, kernel),
         }
-        ours = entrants[OURS]()
-        require_same("SimpleITK", ours, sitk.GetArrayFromImage(entrants["SimpleITK"]()).T, 1e-3)
-        require_same("ANTs", ours, entrants["ANTs"]().numpy(), 1e-3)
-        own, *peers = race(entrants).values()
-        yield [kernel, own, *peers, times(min(peers) / own)]
+        yield from compared(job, IN_MEMORY, race(entrants, rounds=7, seconds=1.5, check=_require_same_image))
 
 
-def _command(folder: Path) -> None:
+def _require_same_image(name: str, ours: np.ndarray, theirs: Any) -> None:
+    require_same(name, ours, theirs.numpy() if name == "ANTs" else sitk.GetArrayFromImage(theirs).T, 1e-3)
+
+
+def _volume_race(folder: Path) -> tuple[dict[str, float], list[object]]:
     source, matrix, field, ours, theirs = (folder / n for n in ("in.nii", "a.tfm", "warp.nii", "ours.nii", "itk.nii"))
-    commands = {
-        OURS: (*MIPAFFINE, "resample", source, ours, "-t", matrix, "-t", field, "--force"),
-        "SimpleITK": (sys.executable, "-c", _SIMPLEITK_SCRIPT, source, matrix, field, theirs),
+    command = [*MIPAFFINE, "resample", source, ours, "-t", matrix, "-t", field]
+    entrants = {
+        OURS: writing(ours, *command),
+        "SimpleITK": writing(theirs, sys.executable, "-c", _SIMPLEITK_SCRIPT, source, matrix, field, theirs),
     }
-    seconds = race({name: process(*command) for name, command in commands.items()})
-    require_same("SimpleITK", *(nibabel.load(path).get_fdata() for path in (ours, theirs)), 1e-4)
-    rows = [
-        [name, seconds[name], measured(*command)[1], times(seconds[name] / seconds[OURS])]
-        for name, command in commands.items()
-    ]
-    print_table("The command with a warp, .nii to .nii", ["tool", "seconds", "peak MB", "time over ours"], rows)
-    idle = (
-        measured(*MIPAFFINE, "resample", source, ours, "--shape", "2,2,2", "--force")[1] - source.stat().st_size / 1e6
-    )
-    arrays = sum(path.stat().st_size for path in (source, source, field)) / 1e6
-    print(f"\nInput, output and field take {arrays:.0f} MB, and Python with its libraries {idle:.0f} MB.")
+    return race(entrants, rounds=5, seconds=4, check=same_files(1e-4)), command
 
 
-def _series(folder: Path) -> None:
-    write_series(folder / "bold.nii.gz", _VOLUMES)
+def _series_race(folder: Path) -> tuple[dict[str, float], list[object]]:
+    command = series_command(folder, _VOLUMES)
+    entrants = {
+        OURS: writing(folder / "ours.nii.gz", *command),
+        "nitransforms": writing(
+            folder / "theirs.nii.gz", sys.executable, "-c", _NITRANSFORMS_SCRIPT, folder, thread_count()
+        ),
+    }
+    return race(entrants, rounds=3, seconds=9, check=same_files(1e-3, np.s_[20:-20, 20:-20, 20:-20, ::9])), command
+
+
+def series_command(folder: Path, count: int) -> list[object]:
+    """Writes the series, its motion and the grid too."""
+    write_series(folder / "bold.nii.gz", count)
     nibabel.save(ma.resample(template(), spacing=2), folder / "grid.nii")
     rng = np.random.default_rng(0)
-    motion = ma.TransformSeries(ma.TransMatrix.from_params(*rng.normal(0, 0.5, (2, 3))) for _ in range(_VOLUMES))
+    motion = ma.TransformSeries(ma.TransMatrix.from_params(*rng.normal(0, 0.5, (2, 3))) for _ in range(count))
     ma.save_transform(motion, folder / "motion.tfm")
     np.save(folder / "motion.npy", np.array(motion.inv()))
     chain = [word for name in ("motion.tfm", "a.tfm", "warp.nii") for word in ("-t", folder / name)]
-    ours = (
+    return [
         *MIPAFFINE,
         "resample",
         folder / "bold.nii.gz",
@@ -115,15 +158,4 @@ def _series(folder: Path) -> None:
         *chain,
         "--like",
         folder / "grid.nii",
-        "--force",
-    )
-    own, peak = np.median([measured(*ours) for _ in range(3)], axis=0).tolist()
-    peer = measured(sys.executable, "-c", _NITRANSFORMS_SCRIPT, folder)[0]
-    cores = (
-        nibabel.load(folder / name).dataobj[20:-20, 20:-20, 20:-20, 1] for name in ("ours.nii.gz", "theirs.nii.gz")
-    )
-    require_same("nitransforms", *cores, 1e-3)
-    header = [OURS, "peak MB", "nitransforms", "ratio"]
-    print_table(
-        f"{_VOLUMES} volumes with motion, an affine and a warp, seconds", header, [[own, peak, peer, times(peer / own)]]
-    )
+    ]
