@@ -265,6 +265,22 @@ SHARED void blend_along_x(const AxisTable& axis, const Real* __restrict weights,
     }
 }
 
+// As blend_along_x, for an area of many taps. Each sample has `pitch` weights in a row, a whole number of vectors.
+template <class Real>
+SHARED void average_along_x(const AxisTable& axis, const Real* weights, Index pitch, Real* line, Real* __restrict sum) {
+    constexpr int lanes = vector_bytes / sizeof(Real);
+    std::memset(line + axis.voxel_count, 0, vector_bytes);
+    for (Index i = 0, count = axis.count; i < count; ++i, weights += pitch) {
+        const Real* taps = line + axis.first[i];
+        auto products = load<Real, lanes>(taps) * load<Real, lanes>(weights);
+        for (Index tap = lanes; tap < pitch; tap += lanes)
+            products += load<Real, lanes>(taps + tap) * load<Real, lanes>(weights + tap);
+        Real total = products[0] + products[1];
+        for (int lane = 2; lane < lanes; lane += 2) total += products[lane] + products[lane + 1];
+        sum[i] = total;
+    }
+}
+
 template <class In, class Real> auto pass_along_y(const Tables& axes) {
     if constexpr (sizeof(Real) == 8) {
         if (axes[0].cover) return &average_along_y<In, Real>;
@@ -274,27 +290,33 @@ template <class In, class Real> auto pass_along_y(const Tables& axes) {
 
 // Resamples source slices in their plane, a target row at a time.
 template <class Real> struct PlaneBlender {
+    static constexpr Index lanes = vector_bytes / sizeof(Real);
     const Tables& axes;
     void (*const along_y)(const Volume&, const Tables&, const Index*, Index, Index, Real*);
+    const Index pitch;  // as in average_along_x, or 0 for blend_along_x
     const Buffer<Real> weights;
     const Buffer<Index> stretches;  // where the x table's voxels stop being consecutive
 
     PlaneBlender(Type source, const Tables& tables)
         : axes(tables),
           along_y(with_type(source, [&](auto zero) { return pass_along_y<decltype(zero), Real>(tables); })),
-          weights(axes[0].taps * axes[0].count),
+          pitch(axes[0].cover && axes[0].taps > 2 ? blocks(axes[0].taps, lanes) * lanes : 0),
+          weights(greater<Index>(pitch, axes[0].taps) * axes[0].count),
           stretches(axes[0].voxel_count + 1) {
         const AxisTable& x = axes[0];
-        for (Index i = 0; i < x.taps * x.count; ++i) weights.data[i] = Real(x.weights[i]);
+        for (Index i = 0; !pitch && i < x.taps * x.count; ++i) weights.data[i] = Real(x.weights[i]);
+        for (Index i = 0; i < pitch * x.count; ++i)
+            weights.data[i] = i % pitch < x.taps ? Real(x.weights[i % pitch * x.count + i / pitch]) : 0;
         for (Index i = 0, found = 0; i <= x.voxel_count; ++i) {
             if (i == 0 || i == x.voxel_count || x.voxels[i] != x.voxels[i - 1] + 1) stretches.data[found++] = i;
         }
     }
 
-    // `line` has room for the x table's voxels.
+    // `line` has room for the x table's voxels, and for an area one vector more.
     INLINE void blend(const Volume& source, Index y, Index z, Real* line, Real* row) const {
         along_y(source, axes, stretches.data, y, z, line);
-        blend_along_x(axes[0], weights.data, line, row);
+        if (pitch) average_along_x(axes[0], weights.data, pitch, line, row);
+        else blend_along_x(axes[0], weights.data, line, row);
     }
 };
 
@@ -322,7 +344,7 @@ template <class Real> void blend_aligned(const Job& job, const Tables& axes) {
         const Index top = strip * height;
         const Index rows = lesser(height, axes[1].count - top);
         const Buffer<Real> ring(z.taps * rows * x.count);
-        const Buffer<Real> line(greater(x.voxel_count, x.count));
+        const Buffer<Real> line(greater(x.voxel_count + plane.lanes, x.count));
         const Buffer<Index> held(z.taps);
         const Buffer<Index> slots(z.taps);
         for (int slot = 0; slot < z.taps; ++slot) held.data[slot] = -1;
