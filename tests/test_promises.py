@@ -40,6 +40,7 @@ POINTS = np.array([[1, 2, 3], [-6, 4.5, -2], [5, -7, 1]])
 SHOWN_DEFAULTS = {"center": "image", "space": "world", "mipav_flip": True, "fill": 0, "border": "voxel"}
 SHOWN_DEFAULTS |= {"engine": "auto", "overlay": "edges"}
 SHOWN_DEFAULTS |= dict.fromkeys(("fit", "antialias", "header_only", "reslice", "force"), False)
+HOLDS_POSIX_PATHS = pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot make the pickled PosixPath")
 
 
 @pytest.fixture(params=[BY_0_1, BY_0_2], ids=["0.1", "0.2"])
@@ -196,6 +197,7 @@ def test_files_in_mipavs_frame_are_read(name):
     np.testing.assert_allclose(vertices(line), [[-5, 14, 0], [-3, 15, 4], [-4, 17, 2]], atol=1e-3)
 
 
+@pytest.mark.parametrize("release", [BY_0_1, pytest.param(BY_0_2, marks=HOLDS_POSIX_PATHS)], ids=["0.1", "0.2"])
 def test_pickled_matrices_and_results_open(release):
     found = unpickled(release, "objects")
     for matrix in (found["matrix"], found["series"][0], found["spacetime"].matrix, found["entry"].matrix):
@@ -221,6 +223,7 @@ def test_pickled_vois_and_rows_of_0_1_open(tmp_path):
         np.testing.assert_allclose(vertices(ma.load_voi(tmp_path / name, LABELS)), vertices(vois[0]), atol=1e-6)
 
 
+@HOLDS_POSIX_PATHS
 def test_pickled_images_rows_and_errors_of_0_2_open():
     found = unpickled(BY_0_2, "objects")
     for name in ("image", "mask"):
@@ -312,6 +315,7 @@ def test_pickled_calls_run(release):
     assert calls["plain method"](calls["class method"]((1, 2, 3))).apply([1, 1, 1]).tolist() == [0, -1, -2]
 
 
+@HOLDS_POSIX_PATHS
 def test_pickles_open_before_the_package_is_imported():
     script = """if True:
         import gzip, pickle, sys

@@ -19,6 +19,7 @@ from mipaffine.cli.printing import escape_unprintable_letters
 from mipaffine.cli.resample import resample
 from mipaffine.cli.shapes import surface, tracts
 from mipaffine.cli.startup import prepare_process
+from mipaffine.cli.upgrade import upgrade
 from mipaffine.cli.view import view
 from mipaffine.cli.voi import voi
 from mipaffine.cli.warp import warp
@@ -101,6 +102,7 @@ cli.add_command(tracts)
 cli.add_command(batch)
 cli.add_command(view)
 cli.add_command(info)
+cli.add_command(upgrade)
 cli.add_command(completion)
 
 

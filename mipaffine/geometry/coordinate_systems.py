@@ -24,9 +24,9 @@ def mipav_reverses_y(grid: Grid, flip: bool = True) -> bool:
     return flip and grid.axis_codes[1] in "AS"
 
 
-def mipav_anchor(reverses_y: bool) -> tuple[float, float, float]:
+def mipav_anchor(reverses_y: bool, reverses_z: bool = False) -> tuple[float, float, float]:
     """MIPAV's voxel 0, as an anchor for `Grid.resized`."""
-    return 0.0, float(reverses_y), 0.0
+    return 0.0, float(reverses_y), float(reverses_z)
 
 
 def lps_pull(push: TransMatrix) -> TransMatrix:

@@ -109,10 +109,14 @@ class Grid:
         shape = np.maximum(np.ceil(high - low - _SIZE_TOLERANCE), 1)
         return self._with(_whole(shape), translation((low + high - (shape - 1)) / 2))
 
-    def padded(self, sources: Iterable[Grid]) -> Grid:
-        """MIPAV's pad: each side grows by the overshoot of the sources' corner centres, rounded half up."""
+    def padded(self, sources: Iterable[Grid], limits: tuple[Floats, Floats] | None = None) -> Grid:
+        """MIPAV's pad: each side grows by the overshoot of the sources' corner centres, rounded half up.
+
+        It counts from the lower and the upper `limits`, which are indices; by default, from the first and last voxel.
+        """
         low, high = self._bounds(source.corners() for source in sources)
-        overshoot = np.array([-low, high - (np.array(self.shape) - 1)])
+        first, last = limits or (np.zeros(3), np.array(self.shape) - 1)
+        overshoot = np.array([first - low, high - last])
         before, after = np.maximum(np.floor(overshoot + 0.5 + _HALF_UP), 0)
         return self._with(_whole(before + self.shape + after), translation(-before))
 

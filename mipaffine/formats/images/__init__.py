@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
@@ -13,14 +13,17 @@ if TYPE_CHECKING:
     import mipaffine.formats.images.dicom
     import mipaffine.formats.images.itk
     import mipaffine.formats.images.metaimage
+    import mipaffine.formats.images.metaimage_data
     import mipaffine.formats.images.mgh
     import mipaffine.formats.images.minc
     import mipaffine.formats.images.mipav.reader
     import mipaffine.formats.images.mipav.writer
+    import mipaffine.formats.images.mrtrix.file
     import mipaffine.formats.images.mrtrix.reader
     import mipaffine.formats.images.mrtrix.writer
     import mipaffine.formats.images.nifti.reader
     import mipaffine.formats.images.nifti.writer
+    import mipaffine.formats.images.nrrd.file
     import mipaffine.formats.images.nrrd.reader
     import mipaffine.formats.images.nrrd.writer
     import mipaffine.formats.images.pictures.png
@@ -66,7 +69,9 @@ class BlockWriter(Protocol):
 class ImageFormat(Format[Reader, Writer]):
     block_writer: Callable[[], BlockWriter] | None = None
     members: Callable[[Path], tuple[Path, ...]] | None = None
-    """Gives all the files, for a format that has several."""
+    """Gives all the files that writing makes, for a format that has several."""
+    data_files: Callable[[Path], Iterable[Path]] | None = None
+    """Gives the files that an existing image consists of besides the one that is named, which may be among them."""
     streams: bool = False
     """Whether writing holds only one volume at a time."""
     is_chunked: bool = False
@@ -94,31 +99,43 @@ NIFTI_PAIR = replace(
     endings=(".hdr", ".img", ".hdr.gz", ".img.gz"),
     block_writer=None,
     members=lambda path: nifti_modules.writer.pair_of(path),
+    data_files=lambda path: nifti_modules.writer.pair_of(path),
     mipav_opens_as="analyze",
 )
 NIFTI = (_NII, replace(_NII, endings=(".nii.gz",), block_writer=None), NIFTI_PAIR)
-MGH = ImageFormat("MGH", (".mgz", ".mgh"), lambda: modules.mgh, lambda: modules.mgh, streams=True)
+MGH = ImageFormat(
+    "MGH", (".mgz", ".mgh"), lambda: modules.mgh, lambda: modules.mgh, streams=True, mipav_opens_as="stored"
+)
 NRRD = ImageFormat(
     "NRRD",
     (".nrrd",),
     lambda: nrrd_modules.reader,
     lambda: nrrd_modules.writer,
+    data_files=lambda path: nrrd_modules.file.data_files(path),
     is_compressed=True,
     holds_itk_fields=True,
     holds_gradients=True,
     holds_component_frame=True,
+    mipav_opens_as="stored",
 )
 _MIF = ImageFormat(
     "MRtrix",
     (".mif", ".mif.gz"),
     lambda: mrtrix_modules.reader,
     lambda: mrtrix_modules.writer,
+    data_files=lambda path: mrtrix_modules.file.data_files(path),
     streams=True,
     holds_gradients=True,
 )
-MRTRIX = (_MIF, ImageFormat("MRtrix", (".mih",), _MIF.reader))
+MRTRIX = (_MIF, ImageFormat("MRtrix", (".mih",), _MIF.reader, data_files=_MIF.data_files))
 METAIMAGE = ImageFormat(
-    "MetaImage", (".mha",), lambda: modules.metaimage, lambda: modules.metaimage, holds_itk_fields=True
+    "MetaImage",
+    (".mha",),
+    lambda: modules.metaimage,
+    lambda: modules.metaimage,
+    data_files=lambda path: (file for file, _ in modules.metaimage_data.data_files(path)),
+    holds_itk_fields=True,
+    mipav_opens_as="stored",
 )
 MIPAV = ImageFormat(
     "MIPAV XML",
@@ -126,6 +143,7 @@ MIPAV = ImageFormat(
     lambda: mipav_modules.reader,
     lambda: mipav_modules.writer,
     members=lambda path: mipav_modules.reader.members(path),
+    data_files=lambda path: mipav_modules.reader.data_files(path),
     mipav_opens_as="own",
 )
 PNG = ImageFormat("PNG", (".png",), lambda: picture_modules.reader, lambda: picture_modules.png)
@@ -145,10 +163,10 @@ FORMATS = (
     *NIFTI,
     MGH,
     NRRD,
-    ImageFormat("NRRD", (".nhdr",), NRRD.reader),
+    replace(NRRD, endings=(".nhdr",), writer=None),
     *MRTRIX,
     METAIMAGE,
-    ImageFormat("MetaImage", (".mhd",), METAIMAGE.reader),
+    replace(METAIMAGE, endings=(".mhd",), writer=None),
     ImageFormat("MINC", (".mnc", ".mnc.gz"), lambda: modules.minc),
     MIPAV,
     PNG,

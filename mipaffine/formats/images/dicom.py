@@ -20,6 +20,7 @@ from mipaffine.formats.dicom.parts import Part, parts_of
 from mipaffine.formats.dicom.pixels import Pixels, report_meaning, value_type, volumes_from
 from mipaffine.formats.dicom.segments import Segmentation
 from mipaffine.formats.dicom.stacks import Stack, report_uneven, stack_of
+from mipaffine.formats.dicom.storage_order import has_only_shared_orientation, slices_by_frame
 from mipaffine.formats.dicom.timing import lacks_volumes, time_step
 from mipaffine.formats.dicom.volumes import volumes_of
 from mipaffine.formats.images import DICOM
@@ -35,21 +36,10 @@ _SERIES_AND_PART = re.compile(r"(.*):([0-9]{1,6})")
 
 def read(path: Path, header_only: bool, series: str | None = None, preferred: Collection[str] = ()) -> Image:
     """`series` is as `--series` takes it. Without it, a series whose UID is `preferred` comes first."""
-    return _image_in(scan(path), header_only, series, preferred)
+    return read_from(scan(path), header_only, series, preferred)
 
 
-def read_from(export: Export, header_only: bool, series: str | None = None) -> Image:
-    """The image to describe: a gradient table that cannot be read gets a warning, and is left out."""
-    image = _image_in(export, header_only, series, ())
-    try:
-        table = image.gradients() if image.gradients else None
-    except FormatError as error:
-        warn(str(error))
-        table = None
-    return replace(image, gradients=None if table is None else lambda: table)
-
-
-def _image_in(export: Export, header_only: bool, series: str | None, preferred: Collection[str]) -> Image:
+def read_from(export: Export, header_only: bool, series: str | None = None, preferred: Collection[str] = ()) -> Image:
     name = str(export.path)
     frames = _chosen_frames(export, series, preferred)
     pixels = {file: Pixels(file) for file in dict.fromkeys(frame.file for frame in frames)}
@@ -61,7 +51,7 @@ def _image_in(export: Export, header_only: bool, series: str | None, preferred: 
         warn(f"{name}: the geometry is incomplete, and the result may be misplaced. It has {'; '.join(assumed)}.")
     is_segmentation = frames[0].attributes.text("Modality") == "SEG"
     stack, image = (_segmentation if is_segmentation else _series)(frames, pixels, name)
-    image = replace(image, path=export.path, mipav=MipavReading(DICOM.mipav_opens_as))
+    image = replace(image, path=export.path)
 
     def stored() -> Iterator[Array]:
         require_memory(image.volume_bytes, f"{name}: one volume", "Check its header.")
@@ -112,7 +102,17 @@ def _series(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> 
         time=time,
         description=b"dose in Gy" if is_dose else b"",
         gradients=partial(_table, volumes, name) if kind is VoxelKind.VALUES and has_gradients(volumes) else None,
+        mipav=_mipav_reading(stack, volumes[0][0].file),
         dicom=_identity(stack, volumes),
+    )
+
+
+def _mipav_reading(stack: Stack, file: DicomFile) -> MipavReading:
+    """MIPAV sorts the files of a series by position, but never the frames of one file."""
+    return MipavReading(
+        DICOM.mipav_opens_as,
+        slices_by_frame=slices_by_frame(stack, file),
+        finds_orientation=not has_only_shared_orientation(file),
     )
 
 
@@ -141,6 +141,7 @@ def _segmentation(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: st
         found.volumes,
         kind=VoxelKind.VALUES if found.kind == "FRACTIONAL" else VoxelKind.LABELS,
         time=Timing().at(0),
+        mipav=MipavReading(DICOM.mipav_opens_as),
         dicom=_identity(found.stack, None),
     )
 

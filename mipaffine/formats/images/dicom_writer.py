@@ -13,9 +13,11 @@ from mipaffine.formats.dicom.derived import CLASSES, Carried, DerivedSeries, hol
 from mipaffine.formats.dicom.frames import MOST_FRAMES, Frame
 from mipaffine.formats.dicom.headers import Attributes
 from mipaffine.formats.dicom.writing import new_uid
+from mipaffine.formats.images import DICOM
 from mipaffine.formats.images.image import Image
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.grid import Grid
+from mipaffine.geometry.mipav_frame import MipavReading
 from mipaffine.geometry.series import TransformSeries
 
 
@@ -65,7 +67,9 @@ def prepare_series(
         with atomic_folder(folder, force=force, is_replaceable=holds_only_a_derived_series) as staged:
             series.write(result.volumes(), staged)
 
-    return _as_read(replace(result, name=str(folder), path=folder, dicom=series.identity, uneven=None)), write
+    reading = MipavReading(DICOM.mipav_opens_as)
+    written = replace(result, name=str(folder), path=folder, mipav=reading, dicom=series.identity, uneven=None)
+    return _as_read(written), write
 
 
 def _as_read(image: Image) -> Image:

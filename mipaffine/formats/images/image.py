@@ -12,7 +12,9 @@ import numpy as np
 
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, Box, DType, Floats, Shape3
-from mipaffine.errors import FormatError, MatrixError, option
+from mipaffine.errors import FormatError, MatrixError
+from mipaffine.formats.format import by_ending
+from mipaffine.formats.images import FORMATS
 from mipaffine.formats.images.header_fields import (
     NO_SPACE,
     SCANNER_SPACE,
@@ -26,7 +28,7 @@ from mipaffine.formats.images.header_fields import (
 from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
 from mipaffine.geometry.grid import LONGEST_AXIS, Grid
 from mipaffine.geometry.matrix import TransMatrix
-from mipaffine.geometry.mipav_frame import MipavFrame, MipavReading
+from mipaffine.geometry.mipav_frame import ImageFacts, MipavFrame, MipavReading
 
 if TYPE_CHECKING:
     from mipaffine.formats.dicom.identity import SeriesIdentity
@@ -119,6 +121,7 @@ class Image:
     voxel_size: Floats | None = None
     """In `unit`, if its file states one apart from the affine."""
     mipav: MipavReading = field(default_factory=MipavReading)
+    """Where its reader says nothing, the row of its file's format does."""
     source_metadata: SourceMetadata = field(default_factory=NoMetadata)
     gradients: Callable[[], GradientTable] | None = None
     """Gives the diffusion table that is inside its file. It raises if that table is of no use."""
@@ -129,6 +132,11 @@ class Image:
     uneven: UnevenSlices | None = None
     dicom: SeriesIdentity | None = None
     """The series that it is."""
+
+    def __post_init__(self) -> None:
+        row = by_ending(FORMATS, self.path) if self.path and self.mipav.opened_as == "unknown" else None
+        if row:
+            object.__setattr__(self, "mipav", MipavReading(row.mipav_opens_as))
 
     @property
     def levels(self) -> Floats | None:
@@ -144,15 +152,16 @@ class Image:
 
     def mipav_frame(self, flip: bool) -> MipavFrame:
         """`flip` is MIPAV's preference FlipNIFTIRead."""
-        reverses_y = flip and self.mipav.reverses_y(self.grid, self.voxel_size, self.space != NO_SPACE)
-        doubt = None
-        if reverses_y and self.mipav.opened_as == "unknown":
-            doubt = (
-                f"{self.name}: reversing the second axis as MIPAV does for NIfTI files, but this is {self.format}. "
-                f"If MIPAV showed the image in its stored order, add {option('mipav_flip', False)}."
-            )
-        spacing = self.mipav.spacing(self.grid, self.voxel_size)
-        return MipavFrame(self.grid, reverses_y, spacing, self.mipav.millimetres, doubt)
+        facts = ImageFacts(
+            self.name,
+            self.format,
+            self.grid,
+            self.voxel_size,
+            is_oriented=self.space != NO_SPACE,
+            volume_count=self.volume_count,
+            is_even=self.uneven is None,
+        )
+        return self.mipav.frame(facts, flip)
 
     @property
     def is_labels(self) -> bool:

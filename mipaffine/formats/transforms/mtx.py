@@ -10,6 +10,7 @@ from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
 from mipaffine.errors import OptionError
 from mipaffine.formats.atomic import write_text
+from mipaffine.formats.mipav_releases import MARK
 from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.matrices import format_numbers, format_rows, rows_matrix
@@ -70,7 +71,7 @@ def write_mtx(entries: Iterable[MtxEntry], path: PathLike, *, force: bool = Fals
     >>> import mipaffine as ma
     >>> ma.write_mtx([ma.MtxEntry(ma.TransMatrix.identity().translate(2, 0, 0))], "shift.mtx")
     """
-    write_text(Path(path), render(entries), force=force)
+    write_text(Path(path), render(entries, marked=True), force=force)
 
 
 def recognises(source: FileContent) -> bool:
@@ -97,7 +98,14 @@ def parse(source: FileContent) -> list[MtxEntry]:
     return entries
 
 
-def render(entries: Iterable[MtxEntry]) -> str:
+def is_from_an_earlier_release(source: FileContent, entries: list[MtxEntry]) -> bool:
+    """One matrix with no mark, to the letter as we write it. MIPAV ends each row with a space."""
+    return len(entries) == 1 and source.text.replace("\r\n", "\n") == render(entries, marked=False)
+
+
+def render(entries: Iterable[MtxEntry], *, marked: bool) -> str:
+    """A series is never `marked`, since MIPAV is known to pass over free text only after a single matrix."""
+    entries = list(entries)
     parts = []
     for matrix, settings in entries:
         size = matrix.ndim + 1
@@ -109,6 +117,8 @@ def render(entries: Iterable[MtxEntry]) -> str:
             parts += [f"{value}\n" for value in (_MARKER, code, *spacing, *map(int, settings.shape), *switches)]
     if not parts:
         raise OptionError("there is no matrix to write. Give at least one.")
+    if marked and len(entries) == 1:
+        parts.append(f"# {MARK}\n")
     return "".join(parts)
 
 

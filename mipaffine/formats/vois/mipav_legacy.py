@@ -3,19 +3,24 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
+
 from mipaffine.errors import warn
+from mipaffine.formats.mipav_releases import MARK, needs_mark
 from mipaffine.formats.text.decoder import Line, split_lines
 from mipaffine.formats.vois import mipav_xml as mipav
 from mipaffine.formats.vois.rendering import in_slices, report_dropped_columns
-from mipaffine.formats.vois.voi_file import VoiFile, color_from, located
-from mipaffine.voi.model import KINDS, Curve, KeptMipav, Voi, keeping
+from mipaffine.formats.vois.voi_file import VoiFile, color_from
+from mipaffine.voi.model import KINDS, KeptMipav, Voi, keeping
 from mipaffine.voi.slices import EXACTLY, slice_numbers
 
 _CURVES, _POINTS = "MIPAV VOI FILE", "MIPAV PTS FILE"
+_OUR_WORDS = "# curve type"  # MIPAV writes "curveType"
 
 
 def read(file: VoiFile) -> list[Voi]:
-    lines = split_lines(file.read_text(), file.path, "#")
+    text = file.read_text()
+    lines = split_lines(text, file.path, "#")
     start = next((i for i, line in enumerate(lines[:6]) if line.words.upper() in (_CURVES, _POINTS)), None)
     if start is None:
         raise file.error(f"a MIPAV .voi starts with {_CURVES!r}, and this does not. Check the path.")
@@ -34,21 +39,25 @@ def read(file: VoiFile) -> list[Voi]:
         return range(number)
 
     kind = mipav.kind_from(take())
-    to_world = mipav.voxels_to_world(file)
+    file.require_image("this VOI is in MIPAV's voxel indices")
     color_lines = [take() for _ in "rgba"]
     *rgb, alpha = (line.integer() for line in color_lines)
     kept = KeptMipav(alpha=color_from([alpha] * 3, color_lines[3].place)[0], file_name=file.path.stem)
-    curves = []
+    stored = []
     for _ in count():
         slice_line = take()
         for _ in count():
             points = [[*take().finite_numbers(2), slice_line.integer()] for _ in count()]
-            with located(slice_line.place):
-                curves.append(Curve(to_world.apply(points) if points else [], kind))
+            if not points:
+                raise slice_line.error("a curve in this slice has no points. Correct the file.")
+            stored.append(mipav.StoredCurve(np.array(points, dtype=np.float64), True, slice_line))
     if last := next(rest, None):  # the oldest files have no ID
         kept["id"] = last.integer()
     if extra := next(rest, None):
         raise extra.error("more lines follow than the counts announce. Correct the counts.")
+    curves = mipav.in_world(stored, kind, file)
+    if _OUR_WORDS in text and MARK not in text:
+        mipav.report_other_meaning(stored, curves, file)
     return [keeping(Voi(curves, file.path.stem, color_from(rgb, color_lines[0].place)), {"mipav": kept})]
 
 
@@ -61,12 +70,10 @@ def render(vois: Sequence[Voi], file: VoiFile) -> str | None:
     if numbers is None:
         raise file.error(f"a .voi holds curves in slices, and VOI {voi.name!r} lies between them. Write .xml.")
     by_slice = defaultdict(list)
-    to_voxels = mipav.voxels_to_world(file).inv()
-    for number, points in zip(numbers, pieces, strict=True):
-        voxels = to_voxels.apply(points)[:, :2]
-        if 0 <= number < image.grid.shape[2]:
-            by_slice[number].append(mipav.within_first_column(voxels) if voi.contours() else voxels)
-    if beyond := len(pieces) - sum(map(len, by_slice.values())):
+    inside = [index for index, number in enumerate(numbers) if 0 <= number < image.grid.shape[2]]
+    for number, voxels in mipav.numbered([pieces[i] for i in inside], [numbers[i] for i in inside], file):
+        by_slice[number].append(mipav.within_first_column(voxels) if voi.contours() else voxels)
+    if beyond := len(pieces) - len(inside):
         warn(f"{file.path}: left out {beyond} curves beyond the image's slices, for which MIPAV refuses a .voi.")
     if not by_slice:
         mipav.report_empty(voi, file)
@@ -75,7 +82,8 @@ def render(vois: Sequence[Voi], file: VoiFile) -> str | None:
     color = zip(
         (*(voi.color or mipav.DEFAULT_COLOR), mipav.alpha_of(voi)), ("red", "green", "blue", "alpha"), strict=True
     )
-    lines = [_POINTS if KINDS[curve_type] == "point" else _CURVES, f"{curve_type}\t\t# curve type"]
+    remark = f"{_OUR_WORDS}. {MARK}" if needs_mark(image, file.mipav_flip) else _OUR_WORDS
+    lines = [_POINTS if KINDS[curve_type] == "point" else _CURVES, f"{curve_type}\t\t{remark}"]
     lines += [*(f"{value}\t\t# {name}" for value, name in color), f"{len(by_slice)}\t\t# slices"]
     for number, curves in sorted(by_slice.items()):
         lines += [f"{number}\t\t# slice number", f"{len(curves)}\t\t# curves in the slice"]

@@ -13,6 +13,7 @@ from mipaffine.geometry.coordinate_systems import mipav_anchor, mipav_reverses_y
 from mipaffine.geometry.factors import homogeneous, translation
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.mipav_frame import MipavFrame
 from mipaffine.jobs.options import CONFORMED_ORIENTATION, CONFORMED_SIZE, CONFORMED_SPACING, GridOptions
 from mipaffine.jobs.options.checks import Numbers
 from mipaffine.jobs.transforms.chain import Chain
@@ -81,10 +82,19 @@ def output_grid(
 
 def reverses_y(image: Image | None, grid: Grid, chain: Chain) -> bool:
     """As MIPAV holds `image`, or a grid that a transform file records in its place."""
-    flip = chain.images.mipav_flip
+    return bool(_mipav_anchor(image, grid, chain)[1])
+
+
+def _mipav_anchor(image: Image | None, grid: Grid, chain: Chain) -> tuple[float, float, float]:
+    frame = _mipav_frame(image, grid, chain)
+    return frame.anchor if frame else mipav_anchor(mipav_reverses_y(grid, chain.images.mipav_flip))
+
+
+def _mipav_frame(image: Image | None, grid: Grid, chain: Chain) -> MipavFrame | None:
+    """`image`'s, if `grid` has its axes."""
     if image and image.grid.axis_codes == grid.axis_codes:
-        return image.mipav_frame(flip).reverses_y
-    return mipav_reverses_y(grid, flip)
+        return image.mipav_frame(chain.images.mipav_flip)
+    return None
 
 
 def _resized(grid: Grid, chain: Chain, options: GridOptions) -> Grid:
@@ -102,8 +112,7 @@ def _resized(grid: Grid, chain: Chain, options: GridOptions) -> Grid:
             shape = _or_else(shape, np.array(grid.resized(spacing, None).shape))
     if not chain.in_mipav_frame:
         return grid.resized(spacing, shape)
-    is_reversed = reverses_y(chain.images.reference or chain.images.moving, grid, chain)
-    return grid.resized(spacing, shape, mipav_anchor(is_reversed))
+    return grid.resized(spacing, shape, _mipav_anchor(chain.images.reference or chain.images.moving, grid, chain))
 
 
 def _around_result(grid: Grid, source: Grid, chain: Chain, options: GridOptions, upright: bool) -> Grid:
@@ -117,7 +126,24 @@ def _around_result(grid: Grid, source: Grid, chain: Chain, options: GridOptions,
     if pads is None:
         settings = chain.linear.settings
         pads = settings is not None and settings.pad and not chain.images.reference
-    return grid.padded(map(source.moved, chain.nearest_matrices)) if pads else grid
+    if not pads:
+        return grid
+    limits = _input_box(grid, source, chain) if chain.in_mipav_frame else None
+    return grid.padded(map(source.moved, chain.nearest_matrices), limits)
+
+
+def _input_box(grid: Grid, source: Grid, chain: Chain) -> tuple[Floats, Floats]:
+    """The unmoved input's lowest and highest index on `grid`, in MIPAV's frame. Its pad counts from these."""
+    end = chain.images.reference or chain.images.moving
+    reach = (np.array(source.shape) - 1) * _mipav_spacing(chain.images.moving, source, chain)
+    reach /= _mipav_spacing(end, grid, chain)
+    low = np.where(_mipav_anchor(end, grid, chain), np.array(grid.shape) - 1 - reach, 0)
+    return low, low + reach
+
+
+def _mipav_spacing(image: Image | None, grid: Grid, chain: Chain) -> Floats:
+    frame = _mipav_frame(image, grid, chain)
+    return grid.spacing * (frame.spacing / frame.grid.spacing) if frame else grid.spacing
 
 
 def _conformed(lattice: Grid, options: GridOptions) -> tuple[OutputGrid, Array]:

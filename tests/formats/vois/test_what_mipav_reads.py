@@ -106,18 +106,14 @@ def test_no_file_is_written_that_mipav_refuses(run):
 
 @pytest.mark.parametrize(("image", "written"), [("dicom", "-1.5,-1.5,-190.6"), ("micron.nii", "0.015,0.015,-0.006")])
 def test_the_upgrade_step_for_format_version_1(run, image, written):
-    """`written` is what that version wrote for point.csv. Read on a MetaImage copy, it is in the right place."""
+    """`written` is what that version wrote for point.csv."""
     Path("old.xml").write_text(f"<VOI><Curve-type>3</Curve-type><Contour><Pt>{written}</Pt></Contour></VOI>")
-    run("resample", image, "copy.mha")
-    run("voi", "transform", "old.xml", "world.mrk.json", "--image", "copy.mha")
-    run("voi", "transform", "world.mrk.json", "new.xml", "--image", image)
+    run("upgrade", "old.xml", "new.xml", "--from", "0.1", "--image", image)
     expected = vertices(ma.load_voi("point.csv", image))
     np.testing.assert_allclose(vertices(ma.load_voi("new.xml", image)), expected, atol=1e-5)
 
 
 def test_the_upgrade_step_for_a_matrix(run):
     Path("old.mtx").write_text("4\n4\n1 0 0 0\n0 1 0 -3\n0 0 1 0\n0 0 0 1\n")
-    run("resample", "other_qform.nii", "copy.mha")
-    run("matrix", "convert", "world.tfm", "-t", "old.mtx", "--moving", "copy.mha", "--reference", "copy.mha")
-    run("matrix", "convert", "new.mtx", "-t", "world.tfm", "--moving", "other_qform.nii")
+    run("upgrade", "old.mtx", "new.mtx", "--from", "0.1", "--moving", "other_qform.nii")
     assert matrix_in("new.mtx")[1, 3] == pytest.approx(3)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,10 +30,8 @@ from mipaffine.formats.images.header_fields import (
 from mipaffine.formats.images.image import RGB, Image, damaged, grid_of
 from mipaffine.formats.text import decoder
 from mipaffine.formats.text.xml import Element, parse_xml
-from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, mipav_scanner_frame
+from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.factors import homogeneous
-from mipaffine.geometry.grid import Grid
-from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.mipav_frame import MipavReading
 
 LARGEST_HEADER = 64 * 2**20
@@ -61,6 +59,8 @@ DIRECTIONS = {
 }
 TRUE_DIRECTIONS = "Scanner Anatomical"
 
+_LONGEST_NAME = 256  # bytes; a file system refuses to look for a longer one
+_LEAST_COSINE = 0.5  # between an oblique axis and the world axis that it is named after
 _VECTORS = {name.lower(): np.eye(3)[n // 2] * (-1) ** n for n, name in enumerate(DIRECTIONS.values())}
 _COMPRESSIONS = {"none": "", "gzipped": ".gz", "bz2zipped": ".bz2", "zipped": ".zip"}
 _OTHER_QUANTITIES: dict[str, TimeUnit] = {"hertz": "hertz", "part_per_million": "ppm", "radians_per_second": "radian/s"}
@@ -70,12 +70,11 @@ _DESCRIPTIVE = ("subject-information", "scan-attributes", "investigators", "sets
 @dataclass(frozen=True)
 class MipavMetadata(SourceMetadata):
     path: Path
-    grid: Grid
     unit: str
     millimetres: float
     """For that unit."""
-    scanner: Floats | None
-    """From voxels to what MIPAV takes for scanner space in this file, in its unit; None if that is not known."""
+    by_axis_names: Floats | None
+    """From voxels to LPS in that unit by the names of the axes, if its matrix overrules them."""
     modality: str | None
     unread: str
     """The descriptive elements, in words. Not even our own writer keeps them."""
@@ -86,7 +85,7 @@ class MipavMetadata(SourceMetadata):
 
 def read(path: Path, header_only: bool) -> Image:
     name = str(path)
-    root = parse_xml(decoder.decode(decoder.read_bytes(path, LARGEST_HEADER)), name)
+    root = _root_of(path)
     if root.tag != "image" or not root.all("dataset-attributes"):
         hint = f"Give it to `mipaffine voi`, or with {option('voi')}" if root.tag == "voi" else "Check the path"
         raise FormatError(f"{name}: this XML is not a MIPAV image, which has Dataset-attributes. {hint}.")
@@ -99,9 +98,9 @@ def read(path: Path, header_only: bool) -> Image:
     names = [*("" if e.line.words == "unknown" else e.line.text.strip() for e in fields.all("units")), *[""] * 5]
     factors = [factor_of(unit, MILLIMETRES, f"{name}: by its Units, an axis") for unit in names[:ndim]]
     starts = [*(element.line.finite_numbers(1)[0] for element in fields.all("origin")), 0, 0, 0, 0]
-    lps, scanner = _placement(fields, shape, steps[:ndim], starts[:ndim], np.divide(factors, factors[0]), name)
+    placement = _placement(fields, shape, steps[:ndim], starts[:ndim], np.divide(factors, factors[0]), name)
     with np.errstate(all="ignore"):
-        grid = grid_of(name, shape, in_units(np.asarray(RAS_TO_LPS) @ lps, factors[0]))
+        grid = grid_of(name, shape, in_units(np.asarray(RAS_TO_LPS) @ placement.lps, factors[0]))
 
     extra_shape = shape[3:]
     time = _timing(names[3], steps[3], starts[3]) if extra_shape else Timing(unit=_time_unit(names[3]))
@@ -123,8 +122,15 @@ def read(path: Path, header_only: bool) -> Image:
         time=time,
         unit=LengthUnit.suiting(factors[0]),
         description=as_description("".join(each.line.text for each in fields.all("description"))),
-        mipav=MipavReading(MIPAV.mipav_opens_as, factors[0]),
-        source_metadata=MipavMetadata(path, grid, unit, factors[0], scanner, modality, unread and f"its {unread}"),
+        mipav=MipavReading(
+            MIPAV.mipav_opens_as,
+            factors[0],
+            scanner=placement.scanner,
+            has_further_matrices=placement.has_further_matrices,
+        ),
+        source_metadata=MipavMetadata(
+            path, unit, factors[0], placement.by_axis_names, modality, unread and f"its {unread}"
+        ),
     )
 
 
@@ -153,41 +159,88 @@ def _word(parent: Element, tag: str, choices: Collection[str]) -> str:
     return found
 
 
+class _Placement(NamedTuple):
+    """Each matrix starts from voxels, and is in the first axis's unit."""
+
+    lps: Floats
+    scanner: Floats | None = None
+    """To MIPAV's scanner space, where that is not LPS."""
+    has_further_matrices: bool = False
+    by_axis_names: Floats | None = None
+    """To LPS by the names of the axes, if a matrix overrules them."""
+
+
 def _placement(
     fields: Element, shape: tuple[int, ...], steps: list[float], starts: list[float], scales: Floats, name: str
-) -> tuple[Floats, Floats | None]:
-    """Voxels to true LPS and to MIPAV's scanner space, in the first axis's unit."""
-    ndim = len(steps)
-    words = [each.line.words for each in fields.all("subject-axis-orientation")]
-    upright = np.transpose([_VECTORS.get(word, np.zeros(3)) for word in (*words, "", "")[:ndim]])
-    if np.linalg.matrix_rank(upright) < ndim:
-        warn(
-            f"{name}: its Subject-axis-orientation states no orientation, so left and right are unknown; assuming "
-            "LPS. Set it in MIPAV to be sure."
-        )
-        upright = np.eye(3)[:, :ndim]
-    with np.errstate(all="ignore"):
+) -> _Placement:
+    def placed(axes: Floats, upright: Floats) -> Floats:
+        """The origins are in the order of the `upright` axes."""
         origin = np.abs(upright) @ (scales * starts)
-        axes = upright
-        matrices = _matrices(fields) if ndim == 3 else []
-        scanned = [matrix for label, matrix in matrices if label == TRUE_DIRECTIONS.lower()]
+        return homogeneous(np.pad(axes * scales * steps, ((0, 0), (0, 3 - len(steps)))), origin)
+
+    stated = _named_axes(fields, len(steps), name)
+    named = np.eye(3)[:, : len(steps)] if stated is None else stated
+    with np.errstate(all="ignore"):
+        by_names = placed(named, named)
+        if len(steps) == 2:
+            return _Placement(by_names)
+        matrices = _matrices(fields)
+        scanned = [_directions(matrix) for label, matrix in matrices if label == TRUE_DIRECTIONS.lower()]
+        if scanned:
+            axes = scanned[0]
+            has_further = len(matrices) > 1
+            if _agree(axes, named):
+                return _Placement(placed(axes, named), has_further_matrices=has_further)
+            # A registration's result has the reference's matrix and origins, but the moving image's axis names.
+            upright = _nearest_upright(axes)
+            if stated is not None and upright is not None:
+                return _Placement(placed(axes, upright), has_further_matrices=has_further, by_axis_names=by_names)
+            return _Placement(by_names, has_further_matrices=has_further)
+
+        scanner = by_names.copy()
+        if named[1, 2] < 0:
+            scanner[1, 3] += 2 * (shape[2] - 1) * steps[2] * scales[2]
         from_nifti = [
-            matrix
+            _directions(matrix)
             for _, matrix in matrices
             if np.allclose(np.linalg.norm(matrix[:3, :3], axis=0), steps, rtol=1e-3)
             and np.allclose(matrix[:3, 3], starts, rtol=1e-4, atol=1e-3 * min(steps))
         ]
-        for matrix in (scanned or from_nifti)[:1]:
-            directions = matrix[:3, :3] / np.linalg.norm(matrix[:3, :3], axis=0)
-            axes = directions if ((directions * upright).sum(axis=0) > 0.5).all() else upright
-        true, scanner = (
-            homogeneous(np.pad(a * scales * steps, ((0, 0), (0, 3 - ndim))), origin) for a in (axes, upright)
+        if from_nifti and _agree(from_nifti[0], named):
+            return _Placement(placed(from_nifti[0], named), scanner)
+    if from_nifti and stated is not None:
+        warn(
+            f"{name}: its Subject-axis-orientation contradicts its Matrix, as after a registration in MIPAV; going by "
+            "the former, which may mirror it. To be sure, resample the moving image by the registration's .mtx."
         )
-        if scanned:
-            return true, true if len(matrices) == 1 else None
-        if ndim == 3 and upright[1, 2] < 0:
-            scanner[1, 3] += 2 * (shape[2] - 1) * steps[2] * scales[2]
-    return true, scanner
+    return _Placement(by_names, scanner)
+
+
+def _named_axes(fields: Element, ndim: int, name: str) -> Floats | None:
+    """As columns, in LPS; None if the header does not name them."""
+    words = [each.line.words for each in fields.all("subject-axis-orientation")]
+    axes = np.transpose([_VECTORS.get(word, np.zeros(3)) for word in (*words, "", "", "")[:ndim]])
+    if np.linalg.matrix_rank(axes) == ndim:
+        return axes
+    warn(
+        f"{name}: its Subject-axis-orientation states no orientation, so left and right are unknown; assuming "
+        "LPS. Set it in MIPAV to be sure."
+    )
+    return None
+
+
+def _directions(matrix: Floats) -> Floats:
+    return np.asarray(matrix[:3, :3] / np.linalg.norm(matrix[:3, :3], axis=0))
+
+
+def _agree(axes: Floats, upright: Floats) -> bool:
+    return bool(((axes * upright).sum(axis=0) > _LEAST_COSINE).all())
+
+
+def _nearest_upright(axes: Floats) -> Floats | None:
+    """Each on its nearest world axis; None if two share one, or the matrix is no orientation at all."""
+    upright = np.sign(axes) * np.eye(3)[:, np.abs(axes).argmax(axis=0)]
+    return upright if np.isfinite(axes).all() and np.linalg.matrix_rank(upright) == 3 else None
 
 
 def _matrices(fields: Element) -> list[tuple[str, Floats]]:
@@ -206,7 +259,8 @@ class _Voxels:
         self.count = count
         self.kind = _word(fields, "Data-type", [*TYPES, *COLOURS, "Boolean"])
         order = ">" if _word(fields, "Endianess", ["Big", "Little"]) == "Big" else "<"
-        self.compression = _word(fields, "Compression", _COMPRESSIONS) if fields.all("compression") else "none"
+        self.root = root
+        self.compression = _compression(fields)
         self.stored: DType = np.dtype(order + (TYPES | COLOURS).get(self.kind, "u1"))
         self.is_wide_colour = self.kind in COLOURS and self.kind != "ARGB"
         self.dtype: DType = RGB if self.kind == "ARGB" else self.stored.newbyteorder("=")
@@ -214,16 +268,14 @@ class _Voxels:
         self.stored_shape: tuple[int, ...] = (4, *shape) if self.kind in COLOURS else shape
         if self.kind == "Boolean":  # each slice is padded to whole words of 64 bits
             self.stored_shape = (-(-shape[0] * shape[1] // 64) * 8, shape[2])
-        named = root.attributes.get("filename", "").replace("\\", "/").rpartition("/")[2]
-        ending = _COMPRESSIONS[self.compression]
-        self.names = [*filter(None, [named and named.removesuffix(ending) + ending]), members(path)[1].name + ending]
 
     @property
     def path(self) -> Path:
-        for name in self.names:
-            if len(name.encode(errors="replace")) < 256 and self.name.with_name(name).is_file():
-                return self.name.with_name(name)
-        raise MissingFileError(f"{self.name}: its voxels are in {self.names[-1]}, which is missing. Put it beside it.")
+        found = _voxel_files(self.name, self.root)
+        if not found:
+            name = _voxel_names(self.name, self.root)[-1]
+            raise MissingFileError(f"{self.name}: its voxels are in {name}, which is missing. Put it beside it.")
+        return found[0]
 
     def check(self) -> None:
         path = self.path
@@ -272,20 +324,29 @@ def members(path: Path) -> tuple[Path, Path]:
     return path, path.with_suffix(".RAW" if path.suffix.isupper() else ".raw")
 
 
-def scanner_frame(image: Image) -> TransMatrix:
-    """From world RAS to that space, in the image's unit."""
-    if not image.mipav.keeps_stored_order:
-        grid = image.mipav.header_grid(image.grid, image.voxel_size)
-        return mipav_scanner_frame(grid) @ grid.affine @ image.grid.affine.inv()
-    true_lps = TransMatrix.from_params(zoom=[1 / image.mipav.millimetres] * 3) @ RAS_TO_LPS
-    metadata = image.source_metadata
-    if not isinstance(metadata, MipavMetadata) or metadata.grid != image.grid or metadata.path != image.path:
-        return true_lps  # DICOM, or MIPAV's format as we write it
-    if metadata.scanner is None:
-        warn(
-            f"{image.name}: MIPAV multiplies this image's further matrices into its scanner space, so a VOI in that "
-            "form may be misplaced; assuming true LPS. Save the VOI from MIPAV in voxel coordinates."
-        )
-    if metadata.scanner is None or image.grid.ndim == 2:
-        return true_lps
-    return TransMatrix(metadata.scanner) @ image.grid.affine.inv()
+def data_files(path: Path) -> list[Path]:
+    root = _root_of(path)
+    if not root.all("dataset-attributes"):  # a VOI
+        return []
+    return _voxel_files(path, root)[:1]
+
+
+def _voxel_files(path: Path, root: Element) -> list[Path]:
+    """Those that exist of the names that its voxels may have."""
+    names = (name for name in _voxel_names(path, root) if len(name.encode(errors="replace")) < _LONGEST_NAME)
+    return [path.parent / name for name in names if (path.parent / name).is_file()]
+
+
+def _voxel_names(path: Path, root: Element) -> list[str]:
+    """The one that the header gives comes before NAME.raw."""
+    named = root.attributes.get("filename", "").replace("\\", "/").rpartition("/")[2]
+    ending = _COMPRESSIONS[_compression(root.all("dataset-attributes")[0])]
+    return [name.removesuffix(ending) + ending for name in (named, members(path)[1].name) if name]
+
+
+def _compression(fields: Element) -> str:
+    return _word(fields, "Compression", _COMPRESSIONS) if fields.all("compression") else "none"
+
+
+def _root_of(path: Path) -> Element:
+    return parse_xml(decoder.decode(decoder.read_bytes(path, LARGEST_HEADER)), str(path))

@@ -87,7 +87,7 @@ def _header(image: Image, kind: str, frames: tuple[int, ...]) -> str:
         *_elements("Compression", ["none"]),
         *_elements("Orientation", [_PLANES[world_axes[2]]]),
         *_elements("Subject-axis-orientation", (DIRECTIONS[code] for code in codes[:ndim])),
-        *_elements("Origin", map(_decimal, [*starts[:ndim], time.start, 0][:count])),
+        *_elements("Origin", map(_decimal, [*starts[:ndim], time.start][:count])),  # MIPAV refuses a fifth
     ]
     if ndim == 3:
         numbers = _elements("Data", map(_decimal, directions.flat))

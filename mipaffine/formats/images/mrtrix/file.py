@@ -107,6 +107,10 @@ class MrtrixFile:
                 yield values
 
 
+def data_files(path: Path) -> list[Path]:
+    return [part for part, _ in open_mrtrix(path).parts]
+
+
 def open_mrtrix(path: Path) -> MrtrixFile:
     text, header_length = _header_text(path)
     fields: dict[str, list[str]] = {}

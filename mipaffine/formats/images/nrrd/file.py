@@ -111,6 +111,10 @@ class NrrdFile:
             raise damaged(self.path, error) from None
 
 
+def data_files(path: Path) -> list[Path]:
+    return [part for part, _ in open_nrrd(path).parts]
+
+
 def open_nrrd(path: Path) -> NrrdFile:
     lines, start = _header_lines(path)
     if not re.fullmatch(r"NRRD000[1-5]", lines[0].strip()):
