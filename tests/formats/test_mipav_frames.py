@@ -102,9 +102,9 @@ def test_a_new_grid_starts_at_the_first_stored_frame(tmp_path):
 def test_a_voi_goes_with_its_image_into_another_order(run, tmp_path, flags, number):
     """A written series is sorted again, and a NRRD file holds the slices along the normal."""
     image, _ = sample("reversed.dcm", tmp_path)
-    output = "series" if flags else "out.nrrd"
-    run("resample", image, output, "--voi", write_point((3, 4), 5 - number), "--voi-out", "out.xml", *flags)
-    np.testing.assert_allclose(written_point("out.xml"), (3, 4, number), atol=1e-3)
+    output = "out" if flags else "out.nrrd"
+    run("resample", image, output, "--voi", write_point((3, 4), 5 - number), *flags)
+    np.testing.assert_allclose(written_point("out_drawn.xml"), (3, 4, number), atol=1e-3)
 
 
 def test_shuffled_frames_have_no_matrices_and_no_scanner_space(tmp_path):
