@@ -40,6 +40,13 @@ def test_block_means(engine, order):
     assert ma.resample(array, shape=1, interp="area", engine=engine).item() == pytest.approx(array.mean())
 
 
+@pytest.mark.parametrize("dtype", ["u1", "i2", "u4", "f4", "i8"])
+def test_wide_rows_and_boxes_of_many_voxels(engine, dtype):
+    array = np.asfortranarray(noise((45, 38, 4), dtype))
+    result = ma.resample(array, shape=(9, 2, 2), orientation="RPS", interp="area", dtype="f8", engine=engine)
+    np.testing.assert_allclose(result[:, ::-1], block_means(array.astype(float), (5, 19, 2)), atol=1e-10)
+
+
 def test_fractional_factors_in_2d(engine):
     array = noise((21, 16))
     expected = block_means(array.repeat(8, 0).repeat(7, 1)[..., None].astype(float), (21, 16, 1))[..., 0]

@@ -205,11 +205,12 @@ void blend_along_y(const Volume& source, const Tables& axes, const Index* stretc
 }
 
 // As blend_along_y, for an area, whose voxels are consecutive. It reads the whole source, so memory sets the pace:
-// all taps go in one pass, which fetches the next target row's meanwhile.
+// several taps go in one pass, which fetches the next ones meanwhile.
 template <class In, class Real>
 void average_along_y(const Volume& source, const Tables& axes, const Index*, Index y, Index z, Real* line) {
     constexpr int lanes = vector_bytes / sizeof(Real);
     constexpr int vectors = 4;
+    constexpr int rows_at_once = 8;  // more would share too few cache sets
     const AxisTable& axis = axes[1];
     const Index stride = source.stride[1];
     const Index width = axes[0].voxel_count;
@@ -217,21 +218,29 @@ void average_along_y(const Volume& source, const Tables& axes, const Index*, Ind
     int taps = axis.taps;
     while (taps > 1 && weights[(taps - 1) * axis.count] == 0) --taps;
     const In* first = row_of<In>(source, axis.voxels[axis.first[y]], z) + axes[0].voxels[0];
-    const Index ahead = (axis.first[lesser(y + 1, axis.count - 1)] - axis.first[y]) * stride;
-    Index x = 0;
-    for (; x + vectors * lanes <= width; x += vectors * lanes) {
-        Vector<Real, lanes> sums[vectors] = {};
-        for (int tap = 0; tap < taps; ++tap) {
-            const In* at = first + tap * stride + x;
-            const Real weight = Real(weights[tap * axis.count]);
-            __builtin_prefetch(at + ahead);
+    const Index next = axis.first[lesser(y + 1, axis.count - 1)] - axis.first[y];
+    const Index whole = width - width % (vectors * lanes);
+    for (int start = 0; start < taps; start += rows_at_once) {
+        const int end = lesser(start + rows_at_once, taps);
+        const Index ahead = (end < taps ? rows_at_once : next - start) * stride;
+        for (Index x = 0; x < whole; x += vectors * lanes) {
+            Vector<Real, lanes> sums[vectors];
 #pragma GCC unroll 4
             for (int n = 0; n < vectors; ++n)
-                sums[n] = multiply_add(load<Real, lanes>(at + n * lanes), weight, sums[n]);
+                sums[n] = start ? load<Real, lanes>(line + x + n * lanes) : Vector<Real, lanes>{};
+            for (int tap = start; tap < end; ++tap) {
+                const In* at = first + tap * stride + x;
+                const Real weight = Real(weights[tap * axis.count]);
+                __builtin_prefetch(at + ahead);
+#pragma GCC unroll 4
+                for (int n = 0; n < vectors; ++n)
+                    sums[n] = multiply_add(load<Real, lanes>(at + n * lanes), weight, sums[n]);
+            }
+#pragma GCC unroll 4
+            for (int n = 0; n < vectors; ++n) store_vector(line + x + n * lanes, sums[n]);
         }
-        std::memcpy(line + x, sums, sizeof sums);
     }
-    for (; x < width; ++x) {
+    for (Index x = whole; x < width; ++x) {
         Real sum = 0;
         for (int tap = 0; tap < taps; ++tap)
             sum = fused(Real(first[tap * stride + x]), Real(weights[tap * axis.count]), sum);

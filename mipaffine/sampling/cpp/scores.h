@@ -101,9 +101,13 @@ void find_winners(const Real* low, const Real* high, Between<Real> y, Index clas
     using V = Vector<Real, lanes>;
     for (Index x = 0; x < pitch; x += vectors_at_once * lanes) {
         V best[vectors_at_once];
-        V winner[vectors_at_once] = {};
+        V winner[vectors_at_once];
         V number = {};
-        for (V& each : best) each = V{} - Real(__builtin_inf());
+#pragma GCC unroll 4
+        for (int n = 0; n < vectors_at_once; ++n) {
+            best[n] = V{} - Real(__builtin_inf());
+            winner[n] = V{};
+        }
         for (Index label = 0; label < classes; ++label, number += 1) {
 #pragma GCC unroll 4
             for (int n = 0; n < vectors_at_once; ++n) {
@@ -116,7 +120,8 @@ void find_winners(const Real* low, const Real* high, Between<Real> y, Index clas
                 best[n] = score > best[n] ? score : best[n];
             }
         }
-        std::memcpy(winners + x, winner, sizeof winner);
+#pragma GCC unroll 4
+        for (int n = 0; n < vectors_at_once; ++n) store_vector(winners + x + n * lanes, winner[n]);
     }
 }
 

@@ -47,6 +47,11 @@ template <class Real, int Lanes, class In> INLINE Vector<Real, Lanes> load(const
     }
 }
 
+// By value, so that an array of vectors can stay in registers.
+template <class Real, class V> INLINE void store_vector(Real* target, V values) {
+    std::memcpy(target, &values, sizeof values);
+}
+
 INLINE void transpose_square(Vector<double, 2> (&r)[2]) {
     const Vector<double, 2> first = {r[0][0], r[1][0]};
     const Vector<double, 2> second = {r[0][1], r[1][1]};
