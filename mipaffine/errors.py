@@ -37,12 +37,20 @@ class OptionError(MipaffineError, ValueError):
     """An argument has a bad value, or contradicts another."""
 
 
+class ArgumentError(OptionError, TypeError):
+    """A call has an unknown keyword, too many or too few arguments, or one of the wrong kind."""
+
+
 class MissingImageError(MipaffineError, ValueError):
     """A frame depends on an image that was not given."""
 
 
 class FormatError(MipaffineError, ValueError):
     """A file's content is damaged or unsupported, or a format cannot hold the data."""
+
+
+class NonlinearError(FormatError):
+    """A matrix was asked for, and the transform holds a warp."""
 
 
 class FileAccessError(MipaffineError, OSError):

@@ -67,7 +67,6 @@ def jacobian(output: Path, transform: tuple[str, ...], like: Path, moving: Path,
 
 
 def _chain(transform: tuple[str, ...], moving: Path, like: Path, keywords: dict[str, object]) -> Chain:
-    from mipaffine.jobs.transforms.building import build_chain, chain_ends
+    from mipaffine.jobs.transforms.fields import chain_for_field
 
-    options = TransformOptions.from_keywords(keywords)
-    return build_chain(transform, chain_ends(moving, like, options.mipav_flip, ("moving", "like")), options)
+    return chain_for_field(transform, moving, like, TransformOptions.from_keywords(keywords))

@@ -10,6 +10,7 @@ from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Floats
 from mipaffine.errors import MatrixError
 from mipaffine.geometry import factors
+from mipaffine.geometry.any_transform import TransformLike, matrices_of_each, matrix_of
 from mipaffine.geometry.directions import rotation_of
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
@@ -18,13 +19,13 @@ _HALF_TURN_WITHIN = 1e-6  # radians
 
 
 @suggesting
-def nearest_rigid(matrix: ArrayLike, center: ArrayLike | None = None) -> TransMatrix:
+def nearest_rigid(matrix: "TransformLike", center: ArrayLike | None = None) -> TransMatrix:
     """Find the rigid motion that is closest to a matrix.
 
     Parameters
     ----------
-    matrix : TransMatrix or array_like
-        It must not mirror.
+    matrix : TransMatrix, array_like, str or list
+        An affine transform, as in `resample`. It must not mirror.
     center : sequence of float, optional
         The point that both move alike. It is the origin by default, but the middle of the moving image is usually the
         better choice.
@@ -40,7 +41,7 @@ def nearest_rigid(matrix: ArrayLike, center: ArrayLike | None = None) -> TransMa
     >>> ma.nearest_rigid(ma.TransMatrix.from_params(rotate=(0, 0, 20), zoom=(1.1, 1, 1))).is_rigid()
     True
     """
-    affine = TransMatrix(matrix)
+    affine = matrix_of(matrix, "nearest_rigid")
     affine.inv()
     if affine.det() < 0:
         raise MatrixError("the matrix mirrors, so no rigid motion is near it. Check its format and its images.")
@@ -49,13 +50,14 @@ def nearest_rigid(matrix: ArrayLike, center: ArrayLike | None = None) -> TransMa
     return TransMatrix(factors.homogeneous(rotation, affine.apply(point) - rotation @ point))
 
 
-def transform_power(matrix: ArrayLike, exponent: float) -> TransMatrix:
+@suggesting
+def transform_power(matrix: "TransformLike", exponent: float) -> TransMatrix:
     """Apply a matrix a whole or a fractional number of times.
 
     Parameters
     ----------
-    matrix : TransMatrix or array_like
-        For a fractional power, it must not mirror or rotate by 180 degrees.
+    matrix : TransMatrix, array_like, str or list
+        An affine transform, as in `resample`. For a fractional power, it must not mirror or rotate by 180 degrees.
     exponent : float
         With 0.5, the result leads to the space halfway between the two images.
 
@@ -71,7 +73,7 @@ def transform_power(matrix: ArrayLike, exponent: float) -> TransMatrix:
     >>> round(half.decompose().rotate[2], 9)
     30.0
     """
-    affine = TransMatrix(matrix)
+    affine = matrix_of(matrix, "transform_power")
     if not math.isfinite(exponent):
         raise MatrixError(f"the exponent must be finite; got {exponent}.")
     if exponent != int(exponent):
@@ -82,15 +84,16 @@ def transform_power(matrix: ArrayLike, exponent: float) -> TransMatrix:
         )
 
 
-def mean_transform(matrices: Iterable[ArrayLike]) -> TransMatrix:
+@suggesting
+def mean_transform(matrices: "Iterable[TransformLike] | TransformLike") -> TransMatrix:
     """Compute the log-Euclidean mean of matrices.
 
     The mean of rigid matrices is rigid, and that of a matrix and its inverse is the identity.
 
     Parameters
     ----------
-    matrices : iterable of TransMatrix or array_like
-        None may mirror, or rotate by 180 degrees.
+    matrices : iterable of transforms, or str
+        Affine transforms, each as in `resample`, or the file of a series. None may mirror, or rotate by 180 degrees.
 
     Returns
     -------
@@ -114,7 +117,7 @@ def mean_transform(matrices: Iterable[ArrayLike]) -> TransMatrix:
     >>> round(mean.decompose().rotate[2], 9)
     20.0
     """
-    series = TransformSeries(matrices)
+    series = TransformSeries(matrix for part in matrices_of_each(matrices, "mean_transform") for matrix in part)
     if len({matrix.ndim for matrix in series}) > 1:
         series = series.to_3d()
     return _exponential(np.mean([_logarithm(matrix) for matrix in series], axis=0))

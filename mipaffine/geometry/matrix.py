@@ -21,6 +21,7 @@ _LAST_ROW_TOLERANCE = 1e-6
 _SMALLEST_SINGULAR_VALUE = 1e-14
 _ROUND_OFF = 1e-9
 _ROOMY = 1e-6  # the volume that unit columns span, far above the least singular value
+_ROWS_AT_ONCE = 8192
 _SAFE_VOLUME = 1e100  # from its reciprocal up to it, a determinant neither underflows nor overflows
 
 
@@ -74,9 +75,10 @@ class TransMatrix:
         if label is None:
             label = array.label if isinstance(array, TransMatrix) else TransformLabel.UNKNOWN
         object.__setattr__(self, "_array", _frozen_affine(array))
-        object.__setattr__(self, "_label", TransformLabel(label))
+        object.__setattr__(self, "_label", TransformLabel(str(label)))
 
     @classmethod
+    @suggesting
     def identity(cls, ndim: int = 3) -> TransMatrix:
         """Make the matrix that moves nothing.
 
@@ -98,7 +100,7 @@ class TransMatrix:
         """
         if ndim not in (2, 3):
             raise MatrixError(f"ndim must be 2 or 3; got {ndim!r}.")
-        return cls(np.eye(ndim + 1))
+        return cls(np.eye(int(ndim) + 1))
 
     @classmethod
     @suggesting
@@ -149,6 +151,7 @@ class TransMatrix:
         return matrix if center is None else matrix.about(center)
 
     @classmethod
+    @suggesting
     def from_set_transform(
         cls, translate: ArrayLike, rotate: ArrayLike, *, zoom: ArrayLike | None = None, skew: ArrayLike | None = None
     ) -> TransMatrix:
@@ -185,6 +188,7 @@ class TransMatrix:
         return matrix if zoom is None else matrix.zoom(zoom)
 
     @classmethod
+    @suggesting
     def from_linear(cls, linear: ArrayLike, translation: ArrayLike | None = None) -> TransMatrix:
         """Make the matrix that takes x to `linear @ x + translation`.
 
@@ -232,6 +236,7 @@ class TransMatrix:
         """What the matrix leads to, as MIPAV labels it."""
         return self._label
 
+    @suggesting
     def translate(self, *offset: ArrayLike) -> TransMatrix:
         """Return a new matrix: this one times a translation.
 
@@ -253,6 +258,7 @@ class TransMatrix:
         """
         return self._then(factors.translation(self._parameter("translate", offset)))
 
+    @suggesting
     def rotate(self, *angles: ArrayLike, degrees: bool = True) -> TransMatrix:
         """Return a new matrix: this one times the rotation `Rz Ry Rx`, about the origin.
 
@@ -276,6 +282,7 @@ class TransMatrix:
         """
         return self._then(factors.rotation(self._parameter("rotate", angles), degrees=degrees))
 
+    @suggesting
     def rotate_axes(self, x_axis: ArrayLike, y_axis: ArrayLike, z_axis: ArrayLike) -> TransMatrix:
         """Return a new matrix: this one times the matrix whose rows are three axes.
 
@@ -300,6 +307,7 @@ class TransMatrix:
         rows = [factors.parameter("an axis", axis, 3) for axis in (x_axis, y_axis, z_axis)]
         return self._then(factors.homogeneous(rows))
 
+    @suggesting
     def skew(self, *skew: ArrayLike) -> TransMatrix:
         """Return a new matrix: this one times MIPAV's shear, `[[1, x, y + x z], [0, 1, z], [0, 0, 1]]`.
 
@@ -321,6 +329,7 @@ class TransMatrix:
         """
         return self._then(factors.skewing(self._parameter("skew", skew)))
 
+    @suggesting
     def zoom(self, *zoom: ArrayLike) -> TransMatrix:
         """Return a new matrix: this one times a scaling about the origin.
 
@@ -342,6 +351,7 @@ class TransMatrix:
         """
         return self._then(factors.scaling(self._parameter("zoom", zoom)))
 
+    @suggesting
     def about(self, center: ArrayLike) -> TransMatrix:
         """Return a new matrix: the same motion about another point than the origin.
 
@@ -398,6 +408,7 @@ class TransMatrix:
         linear = np.linalg.inv(self._array[:-1, :-1])
         return self._like(factors.homogeneous(linear, -linear @ self._array[:-1, -1]))
 
+    @suggesting
     def is_identity(self, tolerance: float = _ROUND_OFF) -> bool:
         """Tell whether the matrix moves nothing.
 
@@ -419,6 +430,7 @@ class TransMatrix:
         """
         return bool(np.abs(self._array - np.eye(self.ndim + 1)).max() <= tolerance)
 
+    @suggesting
     def is_rigid(self, tolerance: float = 1e-4) -> bool:
         """Tell whether the matrix only rotates and translates.
 
@@ -461,6 +473,7 @@ class TransMatrix:
         self._require_invertible()
         return decompose(self._array)
 
+    @suggesting
     def apply(self, points: ArrayLike) -> Floats:
         """Move points.
 
@@ -482,11 +495,12 @@ class TransMatrix:
         """
         array = factors.as_floats(points, "points")
         if array.shape[-1:] == (self.ndim + 1,) and (array[..., -1] == 1).all():
-            return array @ self._array.T
+            return _times_rows(self._array, array)
         moved = self._without_translation(array)
         moved += self._array[:-1, -1]
         return moved
 
+    @suggesting
     def apply_vectors(self, vectors: ArrayLike) -> Floats:
         """Move vectors, which the translation does not change.
 
@@ -610,7 +624,7 @@ class TransMatrix:
                 f"a {self.ndim}D matrix takes points of shape (..., {self.ndim}); got {array.shape}. "
                 "Transpose them, or use .to_2d() or .to_3d()."
             )
-        return array @ self._array[:-1, :-1].T
+        return _times_rows(self._array[:-1, :-1], array)
 
     def _like(self, array: Floats) -> TransMatrix:
         return TransMatrix(array, label=self._label)
@@ -632,6 +646,17 @@ class TransMatrix:
                 "the matrix is singular: it flattens space and has no inverse. "
                 "Look for a zoom of 0, or a row that is zero or repeats another."
             )
+
+
+def _times_rows(matrix: Floats, rows: Floats) -> Floats:
+    """`rows @ matrix.T`, in parts so small that BLAS wakes no threads. Theirs would spin for longer than it takes."""
+    if rows.ndim != 2 or len(rows) <= _ROWS_AT_ONCE:
+        return rows @ matrix.T
+    product = np.empty(rows.shape)
+    count = math.ceil(len(rows) / _ROWS_AT_ONCE)
+    for part, result in zip(np.array_split(rows, count), np.array_split(product, count), strict=True):
+        np.matmul(part, matrix.T, out=result)
+    return product
 
 
 def _is_far_from_singular(columns: list[list[float]]) -> bool:

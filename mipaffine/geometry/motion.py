@@ -11,6 +11,7 @@ from mipaffine._support.types import Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry import factors
 from mipaffine.geometry.algebra import nearest_rigid
+from mipaffine.geometry.any_transform import TransformLike, matrices_of_each
 from mipaffine.geometry.series import TransformSeries
 
 
@@ -36,15 +37,17 @@ class Motion(NamedTuple):
 
 
 @suggesting
-def motion_parameters(matrices: Iterable[ArrayLike], center: ArrayLike = (0, 0, 0), radius: float = 50.0) -> Motion:
+def motion_parameters(
+    matrices: "Iterable[TransformLike] | TransformLike", center: ArrayLike = (0, 0, 0), radius: float = 50.0
+) -> Motion:
     """Compute each volume's rigid motion, and Power's framewise displacement.
 
     That displacement sums the six absolute changes from the volume before, with each angle as an arc on a sphere.
 
     Parameters
     ----------
-    matrices : TransformSeries or iterable of matrices
-        For each volume, the transform to the reference volume.
+    matrices : TransformSeries, str or iterable of transforms
+        For each volume, the transform to the reference volume: a series or its file, or a list with one for each.
     center : sequence of float
         The point that the rotations are about, in world RAS mm.
     radius : float
@@ -66,8 +69,18 @@ def motion_parameters(matrices: Iterable[ArrayLike], center: ArrayLike = (0, 0, 
     if not 0 < radius < np.inf:
         raise OptionError(f"the head's radius must be a positive number of mm; got {radius}.")
     point = factors.parameter("center", center, 3)
-    parts = [nearest_rigid(matrix, point).about(-point).decompose() for matrix in TransformSeries(matrices).to_3d()]
+    parts = [nearest_rigid(matrix, point).about(-point).decompose() for matrix in _by_volume(matrices).to_3d()]
     translations = np.array([part.translate for part in parts])
     rotations = np.radians([part.rotate for part in parts])
     steps = np.abs(np.diff(np.hstack([translations, radius * np.unwrap(rotations, axis=0)]), axis=0))
     return Motion(translations, rotations, np.append(np.nan, steps.sum(axis=1)))
+
+
+def _by_volume(matrices: Iterable[TransformLike] | TransformLike) -> TransformSeries:
+    parts = matrices_of_each(matrices, "motion_parameters")
+    if len(parts) > 1 and any(len(part) > 1 for part in parts):
+        raise OptionError(
+            "a list has one transform for each volume here, but this one holds a series. If it is a chain, multiply it "
+            "out with load_transforms first."
+        )
+    return TransformSeries(matrix for part in parts for matrix in part)

@@ -6,7 +6,9 @@ from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
 
-from mipaffine.errors import MatrixError
+from mipaffine._support.argument_kinds import is_listing
+from mipaffine._support.keywords import suggesting
+from mipaffine.errors import ArgumentError, MatrixError
 from mipaffine.geometry.matrix import TransMatrix
 
 
@@ -31,6 +33,10 @@ class TransformSeries(tuple[TransMatrix, ...]):
     __slots__ = ()
 
     def __new__(cls, matrices: Iterable[ArrayLike]) -> TransformSeries:
+        if not is_listing(matrices):
+            raise ArgumentError(
+                f"a series is made from a list of matrices; got {matrices!r:.60}. Read a file with load_transforms."
+            )
         series = super().__new__(cls, (m if isinstance(m, TransMatrix) else TransMatrix(m) for m in matrices))
         if not series:
             raise MatrixError("a series needs at least one matrix.")
@@ -74,6 +80,7 @@ class TransformSeries(tuple[TransMatrix, ...]):
         """
         return TransformSeries(matrix.to_3d() for matrix in self)
 
+    @suggesting
     def paired(self, other: TransformSeries) -> list[tuple[TransMatrix, TransMatrix]]:
         """Match two series volume by volume.
 
@@ -95,6 +102,7 @@ class TransformSeries(tuple[TransMatrix, ...]):
         >>> len(ma.load_transforms("hmc_xfm.txt").paired(ma.load_transforms("0GenericAffine.mat")))
         5
         """
+        other = TransformSeries(other)
         count = max(len(self), len(other))
         if min(len(self), len(other)) not in (1, count):
             raise MatrixError(

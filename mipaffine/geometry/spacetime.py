@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import FormatError, MatrixError, NonFiniteMatrixError, SingularMatrixError
 from mipaffine.geometry import factors
@@ -73,7 +74,10 @@ class SpaceTimeAffine:
         for name, value in terms.items():
             if name not in _TERMS:
                 raise MatrixError(f"unknown term {name!r}. The affine operation has: {', '.join(_TERMS)}.")
-            if not np.isfinite(factors.as_floats(value, name)).all():
+            number = factors.as_floats(value, name)
+            if number.size != 1:
+                raise MatrixError(f"the term {name} is one number; got {value!r:.60}.")
+            if not np.isfinite(number).all():
                 raise NonFiniteMatrixError(f"the term {name} must be finite; got {value}.")
         array = np.eye(4) if matrix is None else np.asarray(TransMatrix(matrix).to_3d())
         for name in terms.keys() & _PLACES.keys():
@@ -83,6 +87,7 @@ class SpaceTimeAffine:
         object.__setattr__(self, "toff", float(terms.get("toff", 0)))
 
     @classmethod
+    @suggesting
     def from_proj(cls, text: str) -> SpaceTimeAffine:
         """Parse PROJ's notation.
 
@@ -192,6 +197,7 @@ class SpaceTimeAffine:
         """
         return self.matrix.decompose()
 
+    @suggesting
     def apply(self, points: ArrayLike) -> Floats:
         """Move points in space and time.
 

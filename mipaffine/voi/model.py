@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from mipaffine._support.argument_kinds import is_listing
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array, Floats
-from mipaffine.errors import OptionError
+from mipaffine.errors import ArgumentError, OptionError
+from mipaffine.geometry.any_transform import TransformLike, chain_of, is_plain_matrix, matrix_of
 from mipaffine.geometry.directions import rotation_of
+from mipaffine.geometry.factors import as_floats
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.spacetime import SpaceTimeAffine, TimeMap, time_of
 from mipaffine.voi import stack
 from mipaffine.warps.steps import Steps
-from mipaffine.warps.warp import Warp, steps_of
 
 KINDS = ("contour", "polyline", "line", "point", "protractor")
 """In the order of MIPAV's curve types."""
@@ -100,6 +103,7 @@ class Curve:
     _axes: Floats | None = field(default=None, init=False)
     """For each point, a 3x3 whose columns are its own axes in RAS."""
 
+    @suggesting
     def __init__(self, points: ArrayLike, kind: str = "contour", columns: Mapping[str, Sequence[str]] | None = None):
         try:
             array = np.array(points, dtype=np.float64)
@@ -115,7 +119,7 @@ class Curve:
             raise OptionError(f"unknown kind of curve {kind!r}. Choose from: {', '.join(KINDS)}.")
         if len(array) != _VERTEX_COUNTS.get(kind, len(array)):
             raise OptionError(f"a {kind} has {_VERTEX_COUNTS[kind]} points, not {len(array)}.")
-        if any(len(column) != len(array) for column in (columns or {}).values()):
+        if any(not isinstance(column, Sized) or len(column) != len(array) for column in (columns or {}).values()):
             raise OptionError(f"each column needs one entry for each of the {len(array)} points.")
         array.flags.writeable = False
         self.__setstate__({"points": array, "kind": kind, "columns": dict(columns or {})})
@@ -213,6 +217,15 @@ class Voi:
     """For slices of unequal thickness: how many `slice_step`s each contour reaches back and forward."""
 
     def __post_init__(self) -> None:
+        if not is_listing(self.curves):
+            raise ArgumentError(
+                f"a Voi is made from a list of curves; got {self.curves!r:.60}. Read a file with load_voi."
+            )
+        for name, values in (("color", self.color), ("slice_step", self.slice_step)):
+            if values is not None and as_floats(values, name).shape != (3,):
+                raise ArgumentError(f"a Voi's {name} is three numbers; got {values!r:.60}.")
+        if isinstance(self.slice_step, np.ndarray):
+            object.__setattr__(self, "slice_step", tuple(self.slice_step.tolist()))
         object.__setattr__(self, "curves", tuple(c if isinstance(c, Curve) else Curve(c) for c in self.curves))
         if self._reaches and len(self._reaches) != len(self.contours()):
             object.__setattr__(self, "_reaches", None)
@@ -223,13 +236,15 @@ class Voi:
         counts.append(f"{sum(map(len, self.curves))} points")
         return f"<Voi {self.name!r:.80}: {', '.join(counts)}>"
 
-    def transform(self, matrix: ArrayLike | Warp) -> Voi:
+    @suggesting
+    def transform(self, matrix: TransformLike) -> Voi:
         """Move the VOI by the same transform that `resample` takes for its image.
 
         Parameters
         ----------
-        matrix : TransMatrix, SpaceTimeAffine, Warp or array_like
-            Time terms move a `t` column. After a warp, contours are no longer flat.
+        matrix : TransMatrix, Warp, str or list
+            As in `resample`. A file that depends on its images, as FSL's do, is read with `load_transform` or
+            `load_warp` first. Time terms move a `t` column. After a warp, contours are no longer flat.
 
         Returns
         -------
@@ -243,11 +258,16 @@ class Voi:
         >>> tip.transform(ma.TransMatrix.from_params(translate=(5, 0, 0))).centroid.tolist()
         [6.0, 2.0, 3.0]
         """
-        if isinstance(matrix, Warp):
-            return self._warped(steps_of(matrix))
-        whole = matrix if isinstance(matrix, SpaceTimeAffine) else SpaceTimeAffine(matrix)
-        push = whole.matrix
-        curves = [curve._moved(push, time_of(whole)) for curve in self.curves]
+        if isinstance(matrix, SpaceTimeAffine):
+            return self._moved(matrix.matrix, time_of(matrix))
+        if is_plain_matrix(matrix):
+            return self._moved(matrix_of(matrix, "Voi.transform").to_3d(), TimeMap())
+        chain = chain_of(matrix)
+        chain.require_one("a VOI moves")
+        return self._warped(chain) if chain.has_warp else self._moved(chain.matrices[0], chain.linear.time)
+
+    def _moved(self, push: TransMatrix, time: TimeMap) -> Voi:
+        curves = [curve._moved(push, time) for curve in self.curves]
         step = self.slice_step
         if step is None and len(found := self._stacks()) == 1 and found[0].step is not None:
             step = tuple(found[0].step)  # under a skew, it could not be told from the moved contours

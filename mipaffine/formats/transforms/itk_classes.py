@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array
-from mipaffine.errors import FormatError, MatrixError, NonFiniteMatrixError, OptionError
+from mipaffine.errors import ArgumentError, FormatError, MatrixError, NonFiniteMatrixError
 from mipaffine.formats.itk_calls import calling_itk
 from mipaffine.formats.transforms.matrices import format_numbers, matrix_from
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, lps_pull
@@ -210,6 +211,7 @@ def _matrix_of(block: Block, place: object) -> TransMatrix:
         return matrix_from(_probed(_built_by_itk(clean, place)), place)
 
 
+@suggesting
 def from_sitk(transform: Any) -> TransMatrix:
     """Convert a linear SimpleITK transform to a matrix.
 
@@ -231,7 +233,7 @@ def from_sitk(transform: Any) -> TransMatrix:
     [1.0, 2.0, -3.0]
     """
     if not hasattr(transform, "TransformPoint"):
-        raise OptionError(f"expected a SimpleITK transform; got {type(transform).__name__}.")
+        raise ArgumentError(f"expected a SimpleITK transform; got {type(transform).__name__}.")
     if not transform.IsLinear():
         raise MatrixError(
             f"this {transform.GetName()} is nonlinear, so it has no matrix. Give it to resample as it is."

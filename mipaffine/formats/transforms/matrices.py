@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine.errors import FormatError, MatrixError, blaming
+from mipaffine.errors import MatrixError, NonlinearError, blaming
 from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.grid import LONGEST_AXIS, Grid
@@ -15,19 +15,15 @@ from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.warps.steps import Step
 
 
-class NonlinearError(FormatError):
-    """A matrix was asked for, and the file holds a warp."""
-
-    @classmethod
-    def at(cls, place: object, what: str) -> "NonlinearError":
-        return cls(f"{place}: {what} is a nonlinear warp, not a matrix. Read it with load_warp.")
+def not_a_matrix(place: object, what: str) -> NonlinearError:
+    return NonlinearError(f"{place}: {what} is a nonlinear warp, not a matrix. Read it with load_warp.")
 
 
 def only_affine(steps: Sequence[Step], place: object) -> WorldAffine:
     """The one step that a file without a warp gives."""
     for step in steps:
         for field in step.fields:
-            raise NonlinearError.at(place, "its B-spline" if field.order == 3 else "its displacement field")
+            raise not_a_matrix(place, "its B-spline" if field.order == 3 else "its displacement field")
     return steps[0].linear
 
 

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
-from mipaffine.errors import FormatError, OptionError, OutputExistsError, option
+from mipaffine.errors import FormatError, NonlinearError, OptionError, OutputExistsError, option
 from mipaffine.formats.images.registry import ImageLike
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.formats.transforms.matrices import NonlinearError, only_affine
+from mipaffine.formats.transforms.matrices import not_a_matrix, only_affine
 from mipaffine.formats.transforms.registry import write_transform
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
@@ -31,7 +30,7 @@ _ENDS = ("moving", "reference")
 
 @suggesting
 def load_transform(
-    path: PathLike,
+    path: TransformLike,
     format: str | None = None,
     moving: ImageLike | None = None,
     reference: ImageLike | None = None,
@@ -44,8 +43,8 @@ def load_transform(
 
     Parameters
     ----------
-    path : path
-        The file, as its package wrote it.
+    path : path or list
+        The file, as its package wrote it. A list is a chain, as in `resample`, and is multiplied out.
     format : str, optional
         The package that wrote the file, such as "fsl", "ants" or "mrtrix". It is recognised by content, except for a
         bare matrix.
@@ -79,7 +78,7 @@ def load_transform(
 
 @suggesting
 def load_transforms(
-    path: PathLike,
+    path: TransformLike,
     format: str | None = None,
     moving: ImageLike | None = None,
     reference: ImageLike | None = None,
@@ -90,8 +89,8 @@ def load_transforms(
 
     Parameters
     ----------
-    path : path
-        The file, or MCFLIRT's folder.
+    path : path or list
+        The file, or MCFLIRT's folder. A list is a chain, as in `resample`, and is multiplied out.
     format : str, optional
         The package that wrote the file, such as "fsl", "ants" or "mrtrix". It is recognised by content, except for a
         bare matrix.
@@ -124,10 +123,7 @@ def load_transforms(
 
 @suggesting
 def load_warp(
-    path: PathLike | Sequence[PathLike],
-    format: str | None = None,
-    moving: ImageLike | None = None,
-    reference: ImageLike | None = None,
+    path: TransformLike, format: str | None = None, moving: ImageLike | None = None, reference: ImageLike | None = None
 ) -> Warp:
     """Read a nonlinear registration, with any affine stages in its file.
 
@@ -137,8 +133,8 @@ def load_warp(
         A displacement field, a deformation or a B-spline, as its package wrote it. A list is a chain, as in `resample`,
         and "ants:PREFIX" is all the files of one run.
     format : str, optional
-        "ants", "elastix", "fsl", "fsl-abs", "mrtrix", "niftyreg", "afni", "spm" or "x5". It may be left out where the
-        file says what it is.
+        The package that wrote the file, such as "ants", "elastix", "fsl", "fsl-abs", "mrtrix" or "afni". It may be left
+        out where the file says what it is.
     moving, reference : path, nibabel image or SimpleITK image, optional
         FSL's warps need `moving`, and its coefficients `reference` too. AFNI's need both if one is oblique.
 
@@ -176,12 +172,12 @@ def save_transform(
     mipav_flip: bool = True,
     force: bool = False,
 ) -> None:
-    """Write an affine transform in another package's frame and direction.
+    """Write an affine transform in another package's frame and direction. For a warp, use `save_warp`.
 
     Parameters
     ----------
     transform : TransMatrix, TransformSeries, str or list
-        From `moving` to `reference`, in world RAS mm, or a file as in `resample`. A list is multiplied out.
+        From `moving` to `reference`, in world RAS mm, as in `resample`. A list is multiplied out.
     path : path
         The file to write.
     format : str, optional
@@ -201,7 +197,10 @@ def save_transform(
     >>> ma.save_transform("0GenericAffine.mat", "for_fsl.mat", "fsl", moving="moving.nii.gz", reference="fixed.nii.gz")
     """
     options = TransformOptions.from_keywords({"mipav_flip": mipav_flip})
-    save_chain(chain_between(transform, moving, reference, options), Path(path), format, force=force)
+    chain = chain_between(transform, moving, reference, options)
+    if chain.has_warp:
+        raise NonlinearError(f"{chain.name}: a nonlinear warp has no matrix. Write it as a field with save_warp.")
+    save_chain(chain, Path(path), format, force=force)
 
 
 def chain_between(
@@ -227,11 +226,11 @@ def protect_input(chain: Chain, path: Path) -> None:
         )
 
 
-def _read_affine(path: PathLike, format: str | None, images: ImagePair) -> WorldAffine:
+def _read_affine(path: TransformLike, format: str | None, images: ImagePair) -> WorldAffine:
     opened = _opened_files(path, format)
     for step in opened:
         if isinstance(step, FileStep) and step.is_field:  # before it asks for the images that it needs
-            raise NonlinearError.at(step.name, "this")
+            raise not_a_matrix(step.name, "this")
     chain = read_opened(opened, images)
     return only_affine(multiplied(chain.steps), chain.name)
 

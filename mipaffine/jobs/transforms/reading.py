@@ -12,18 +12,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mipaffine._support.types import PathLike
-from mipaffine.errors import OptionError, accessing, blaming, option
+from mipaffine.errors import ArgumentError, OptionError, accessing, blaming, is_in_the_command, option
 from mipaffine.formats import transforms, warps
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.itk_classes import from_sitk
 from mipaffine.formats.transforms.registry import TransformFile, open_transform
 from mipaffine.formats.warps.registry import WarpFile, open_warp
+from mipaffine.geometry.any_transform import TransformLike as TransformLike
 from mipaffine.geometry.landmarks import LandmarkFit
-from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import SpaceTimeAffine
 from mipaffine.geometry.world_affine import WorldAffine
@@ -35,13 +34,13 @@ from mipaffine.warps.warp import Warp, steps_of
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
 
-StepLike: TypeAlias = TransMatrix | TransformSeries | SpaceTimeAffine | Warp | LandmarkFit | ArrayLike | PathLike
-TransformLike: TypeAlias = StepLike | Sequence[StepLike] | None
-"""A matrix, a series, a `Warp`, a fit, a SimpleITK transform, `[inv:][FORMAT:]FILE`, or a list to apply in order."""
-
 LONGEST_CHAIN = 1000
 PREFIXES = tuple(dict.fromkeys([*transforms.BY_NAME, *warps.READ, *transforms.ALIASES]))
 """Every word that may stand for FORMAT, from the formats' rows."""
+READ_IT_FIRST = (
+    "Read the file first, with load_transform, load_transforms or load_warp, which take its two images as moving= and "
+    "reference=; then give the result."
+)
 
 
 @dataclass(frozen=True)
@@ -196,13 +195,20 @@ def _from_object(step: Any) -> Steps:
     if isinstance(step, LandmarkFit):
         step = step.matrix
     if hasattr(step, "dataobj") or hasattr(step, "GetPixelID"):
-        raise OptionError(f"an image was given as the transform. Give a reference image with {option('like')}.")
+        raise ArgumentError(
+            "an image was given as the transform. Check the order of the arguments; resample takes a reference image "
+            f"as {option('like')}. If the image holds a warp, give its file."
+        )
     if isinstance(step, SpaceTimeAffine):
         return _unnamed(WorldAffine.in_space_and_time(step))
     if hasattr(step, "TransformPoint"):
         if not step.IsLinear():
             return _warp_from_sitk(step)
         return _unnamed(WorldAffine(TransformSeries([from_sitk(step)]), planar=step.GetDimension() == 2))
+    if not isinstance(step, list | tuple) and not hasattr(step, "__array__"):
+        raise ArgumentError(
+            f"a transform is a matrix, a Warp, a file's name, SimpleITK's, or a list of them; got {step!r:.60}."
+        )
     is_stack = isinstance(step, TransformSeries) or (isinstance(step, np.ndarray) and step.ndim == 3)
     matrices = TransformSeries(step if is_stack else [step])
     return _unnamed(WorldAffine(matrices.to_3d(), planar=all(matrix.ndim == 2 for matrix in matrices)))
@@ -243,8 +249,8 @@ def _image_pairs(steps: Sequence[_Opened], images: ImagePair, between: ImagePair
             known[place] = image
     pairs = []
     for index, step in enumerate(steps):
-        before = None if index == 0 else _middle_image_hint(step)
-        after = None if index == len(steps) - 1 else _middle_image_hint(step)
+        before = images.other_hints[0] if index == 0 else _middle_image_hint(step, images)
+        after = images.other_hints[1] if index == len(steps) - 1 else _middle_image_hint(step, images)
         pairs.append(
             replace(
                 images, moving=known[index], reference=known[index + 1], other_hints=(before, after), stand_in=stand_in
@@ -270,9 +276,12 @@ def _registered_ends(steps: Sequence[_Opened], between: ImagePair) -> dict[int, 
     return {min(registration): ends.moving, max(registration) + 1: ends.reference}
 
 
-def _middle_image_hint(step: _Opened) -> str:
+def _middle_image_hint(step: _Opened, images: ImagePair) -> str:
     if not isinstance(step, FileStep):
         return ""  # it needs no image
+    takes_between = is_in_the_command() or images.options == ("image", "like")
+    if not takes_between:
+        return f"In a chain that image is unknown. {READ_IT_FIRST}"
     if step.is_field:
         command = f"`mipaffine warp convert step.nii.gz --to itk -t {step} --moving IMG --like IMG`"
         converted = "itk:step.nii.gz"
