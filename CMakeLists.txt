@@ -17,7 +17,7 @@ endif()
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module OPTIONAL_COMPONENTS ${SKBUILD_SABI_COMPONENT})
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
-include(CheckCXXSourceCompiles)
+include(CheckCXXSymbolExists)
 
 set(SOURCES mipaffine/sampling/cpp)
 
@@ -55,14 +55,10 @@ endfunction()
 add_loops(baseline)
 
 # Ask the compiler, since on Windows and macOS CMAKE_SYSTEM_PROCESSOR names the machine that builds.
-check_cxx_source_compiles([[
-  #ifdef __x86_64__
-  int main() { return __builtin_cpu_supports("avx2"); }
-  #endif
-]] CAN_DETECT_AVX2)
+check_cxx_symbol_exists(__x86_64__ "" TARGETS_X86_64)
 if(WIN32 AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   message(STATUS "No AVX2 loops: on Windows, GCC does not align the stack for them (GCC bug 54412). Clang does.")
-elseif(CAN_DETECT_AVX2)
+elseif(TARGETS_X86_64)
   add_loops(avx2 -mavx2 -mfma)
   target_compile_definitions(_mipaffine_native PRIVATE HAVE_AVX2_LOOPS)
 endif()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from mipaffine._support.interrupts import holding_signals
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.geometry.boxes import boxes, slab_shape
 from mipaffine.sampling import area, scipy_area
@@ -129,7 +130,9 @@ class ScipyEngine:
         if self.threads == 1 or len(parts) == 1:
             return sum(map(work, parts))
         with ThreadPoolExecutor(self.threads) as pool:
-            return sum(pool.map(work, parts))
+            with holding_signals():  # while its threads start
+                counts = pool.map(work, parts)
+            return sum(counts)
 
 
 def _block(lattice: SampleLattice, start: Floats, shape: tuple[int, ...]) -> _Block:

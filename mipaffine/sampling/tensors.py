@@ -20,6 +20,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from mipaffine._support.interrupts import holding_signals
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.geometry.directions import TINY, UPPER, composed, eigen
 
@@ -35,7 +36,9 @@ def in_chunks(work: Callable[[Array], None], where: Array, threads: int) -> None
     """Calls `work` with the indices at which `where` is true, a few at a time."""
     indices = np.flatnonzero(where)
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, (indices[start : start + _CHUNK] for start in range(0, len(indices), _CHUNK))))
+        with holding_signals():  # while its threads start
+            done = pool.map(work, (indices[start : start + _CHUNK] for start in range(0, len(indices), _CHUNK)))
+        list(done)
 
 
 def tensor_channels(tensors: Array, dtype: DType, threads: int) -> Array:

@@ -9,6 +9,7 @@ import pytest
 from helpers import KERNELS, ROOT, nifti, noise, random_affine, voxels
 
 import mipaffine as ma
+from mipaffine._support import machine
 from mipaffine.sampling import engine as engines
 from mipaffine.sampling import native_engine
 from mipaffine.sampling.kernels import kernel_named
@@ -221,6 +222,7 @@ def test_calls_from_threads_and_after_fork():
 @pytest.mark.parametrize(("variable", "expected"), [("", 6), ("2", 2), ("3,1", 3), ("64", 6), ("0", 6), ("many", 6)])
 def test_default_threads_respect_affinity_and_omp(monkeypatch, variable, expected):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(6)), raising=False)
+    monkeypatch.setattr(machine, "_quotas_in_cores", list)
     monkeypatch.setenv("OMP_NUM_THREADS", variable)
     assert engines.thread_count() == expected
 

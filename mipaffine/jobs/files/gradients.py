@@ -188,8 +188,8 @@ def _sources(image: Image, options: GradientOptions, finds: bool) -> list[_Sourc
 def _moved(table: GradientTable, image: Image, plan: ResamplingPlan) -> GradientTable:
     if plan.mixes_volumes:
         raise OptionError(
-            f"{image.name}: {option('tr')} blends volumes of different gradients. "
-            f"Leave it out, or give {option('gradients', False)}."
+            f"{image.name}: volumes of different gradients would be mixed, by {option('tr')} or "
+            f"{option('argmax', True)}. Leave it out, or give {option('gradients', False)}."
         )
     rotations = _rotations(plan)
     if plan.chain.has_warp:

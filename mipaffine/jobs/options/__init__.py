@@ -345,7 +345,7 @@ class OutputOptions(OptionGroup):
     to: OutputKind | None = flag(
         "word", FILES, "Write a derived DICOM series into the folder OUT.", words=get_args(OutputKind)
     )
-    preview: Path | None = flag("file", FILES, "Draw the image before and after, and its edges over --like.", "OUT.png")
+    preview: Path | None = flag("file", FILES, "Draw the image before and after, and over --like.", "OUT.png")
     memory: int | None = flag(
         "amount",
         RUNNING,

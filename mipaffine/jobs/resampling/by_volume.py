@@ -11,6 +11,7 @@ from itertools import islice
 
 import numpy as np
 
+from mipaffine._support.interrupts import holding_signals
 from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Shape3
 from mipaffine.errors import TooLargeError, accessing, in_callers_words, option, warn
@@ -196,7 +197,8 @@ def read_ahead(volumes: Iterator[Array]) -> Iterator[Array]:
     """Fetch the next volume on another thread while the caller works on this one."""
     fetch = in_callers_words(next)
     with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(fetch, volumes, None)
+        with holding_signals():  # while its thread starts
+            coming = pool.submit(fetch, volumes, None)
         while (volume := coming.result()) is not None:
             coming = pool.submit(fetch, volumes, None)
             yield volume

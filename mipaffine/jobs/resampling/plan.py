@@ -66,6 +66,7 @@ def plan_resampling(
         if grid.crops_to_result:
             grid = replace(grid, crop=_uncropped(image, chain, options, output_format, scores))
         placed = place(chain, image.grid, grid, options.input.points_space, upright=not output_format.holds_oblique)
+        placed.report_cut_off(image.name, grid)
         plan, step = _sampled(image, placed, options, output_format, holds_directions=components is not None)
 
     if options.voxels.argmax and plan.job:
@@ -147,7 +148,7 @@ def _sampled(
     result = results.resampled(
         image, reference, job.volumes, placed.target, output_type.dtype, output_type.scaling, blends=blends
     )
-    if options.grid.orientation and placed.only_reorders and not image.uneven:
+    if placed.only_reorders and not image.uneven:
         result = results.with_acquisition_axes(result, image, placed.output.indexing)
     return ResamplingPlan(result, placed.chain, job), step
 

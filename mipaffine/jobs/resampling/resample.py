@@ -21,7 +21,7 @@ from mipaffine._support.choices import (
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array, GridLike
 from mipaffine.errors import OptionError, collecting_warnings, option, warn
-from mipaffine.formats.gradients import tables_beside
+from mipaffine.formats.gradients import tables_beside, tables_nearby
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.nifti.reader import from_array
 from mipaffine.formats.images.nifti.writer import to_object
@@ -312,4 +312,4 @@ def _resampled(image: ImageLike, transform: TransformLike, options: ResampleOpti
 
 
 def _has_gradients(image: Image) -> bool:
-    return bool(image.gradients or (image.extra_shape and tables_beside(image)))
+    return bool(image.gradients or (image.extra_shape and (tables_beside(image) or tables_nearby(image))))

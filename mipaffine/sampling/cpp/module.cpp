@@ -13,6 +13,7 @@
 
 #include "job.h"
 #include "kernels.h"
+#include "processor.h"
 
 namespace nb = nanobind;
 using namespace nb::literals;
@@ -34,7 +35,8 @@ using Affine = std::array<std::array<double, 4>, 3>;
 
 bool has_avx2() {
 #ifdef HAVE_AVX2_LOOPS
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    static const bool answer = processor_runs_avx2_and_fma();
+    return answer;
 #else
     return false;
 #endif

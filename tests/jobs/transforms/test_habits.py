@@ -215,3 +215,19 @@ def test_a_landmark_fit_is_a_transform():
         np.testing.assert_allclose(
             ma.resample(image, transform, header_only=True).affine, OTHER @ image.affine, atol=1e-5
         )
+
+
+def test_a_registration_with_no_reference_says_when_it_cuts_much_off(run):
+    nib.save(nifti(noise((24, 26, 20)), np.diag([2, -2, 2, 1])), "in.nii")
+
+    def warning(push, *flags):
+        sitk.WriteTransform(itk_transform(push), "step.mat")
+        return run("resample", "in.nii", "out.nii", "-t", "step.mat", "--force", *flags).stderr
+
+    far = ma.TransMatrix.from_params((24, 0, 0))
+    assert "50% of the image" in warning(far)
+    assert "--like" in warning(far, "--spacing", 3)
+    assert not warning(far, "--like", "in.nii")
+    assert not warning(far, "--fit")
+    assert not warning(ma.TransMatrix.from_params((3, -2, 2), (5, 10, 25), center=(23, -25, 19)))
+    assert not run("resample", "in.nii", "out.nii", "--translate", "24,0,0", "--force").stderr
