@@ -171,7 +171,7 @@ class MipavReading:
             self.millimetres,
             scanner,
             is_2d=slices.depth == 1 and not has_third_axis,
-            doubt=self._doubt(image, reverses_y),
+            doubt=self._doubt(image, slices, reverses_y),
             scanner_doubt=self._scanner_doubt(image, scanner),
         )
 
@@ -230,11 +230,16 @@ class MipavReading:
         affine[:3, :3] *= spacing / np.linalg.norm(affine[:3, :3], axis=0)
         return replace(image.grid, affine=TransMatrix(affine))
 
-    def _doubt(self, image: ImageFacts, reverses_y: bool) -> str | None:
+    def _doubt(self, image: ImageFacts, slices: SliceOrder, reverses_y: bool) -> str | None:
         if not image.is_even:
             return (
                 f"{image.name}: MIPAV stacks these uneven slices as if they were even, so its slice numbers and "
                 f"matrices do not fit the grid that is used here. {_USE_A_COPY}"
+            )
+        if slices.is_shuffled and image.volume_count > 1:
+            return (
+                f"{image.name}: its volumes' frames are interleaved, and it is not known whether MIPAV parts them; "
+                f"taking slice numbers for frame numbers. {_USE_A_COPY}"
             )
         if reverses_y and self.opened_as == "unknown":
             return (

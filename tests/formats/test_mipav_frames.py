@@ -124,6 +124,14 @@ def test_volumes_that_follow_each_other_keep_their_frame(tmp_path):
     np.testing.assert_allclose(np.asarray(push)[:3, 3], -FORWARD[:3, 2], atol=1e-3)
 
 
+def test_interleaved_volumes_are_counted_by_frame_with_a_warning(tmp_path):
+    order = [(k, t) for k in range(6) for t in range(2)]
+    image = dicom_inputs.save(dicom_inputs.enhanced(np.stack([DATA] * 2, -1), LPS @ FORWARD, order), tmp_path / "a.dcm")
+    with pytest.warns(ma.MipaffineWarning, match="interleaved"):
+        voi = ma.load_voi(write_point((3, 4), 5), image)
+    np.testing.assert_allclose(vertices(voi), vertices(point_at(FORWARD, (3, 4, 2))), atol=1e-3)
+
+
 def test_what_is_not_known_is_said(run, tmp_path):
     run("resample", enhanced(tmp_path / "a.dcm", range(6)).path, "a.mif")
     assert "--no-mipav-flip" in run("matrix", "show", write_shift(0, 1, 0), "--moving", "a.mif").stderr

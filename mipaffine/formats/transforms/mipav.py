@@ -47,12 +47,10 @@ def render(affine: WorldAffine, images: ImagePair, name: str) -> str:
     ends = _ends(images, f"{name}: a MIPAV matrix")
     moving, reference = (image.mipav_frame(images.mipav_flip) for image in ends)
     matrices = list(reference.to_scaled_voxels() @ affine.matrices @ moving.to_scaled_voxels().inv())
-    if (moving.is_2d and reference.is_2d) or moving.stacks_volumes:
-        try:
-            in_plane = [matrix.to_2d() for matrix in matrices]
-            matrices = in_plane if moving.is_2d else matrices
-        except MatrixError:
-            warn(f"{name}: MIPAV gives a single slice no depth, and will misread this matrix, which leaves its plane.")
+    if moving.is_2d and reference.is_2d:
+        matrices = _in_plane(matrices, name)
+    elif moving.stacks_volumes:  # it needs a 4x4 that keeps them apart
+        matrices = [matrix.to_3d() for matrix in _in_plane(matrices, name)]
 
     settings = affine.settings
     if images.reference:  # so that MIPAV resamples onto the reference's grid
@@ -69,6 +67,14 @@ def with_spacing(settings: MtxSettings, spacing: Floats) -> MtxSettings:
     """In as many digits as MIPAV keeps."""
     dx, dy, dz = (float(str(np.float32(step))) for step in spacing)
     return replace(settings, spacing=(dx, dy, dz))
+
+
+def _in_plane(matrices: list[TransMatrix], name: str) -> list[TransMatrix]:
+    try:
+        return [matrix.to_2d() for matrix in matrices]
+    except MatrixError:
+        warn(f"{name}: MIPAV gives a single slice no depth, and will misread this matrix, which leaves its plane.")
+        return matrices
 
 
 def _in_world(entries: list[MtxEntry], moving: MipavFrame, reference: MipavFrame) -> TransformSeries:

@@ -14,6 +14,8 @@ from mipaffine.formats.transforms.registry import open_transform, write_transfor
 from mipaffine.formats.vois import MIPAV_LEGACY, MIPAV_XML, format_named_by
 from mipaffine.formats.vois.registry import has_voi_ending, prepare_vois, read_vois
 from mipaffine.formats.vois.voi_file import VoiFile
+from mipaffine.jobs.transforms.building import chain_ends
+from mipaffine.jobs.transforms.placement import shared_series
 
 _MIPAV_VOIS = (MIPAV_XML, MIPAV_LEGACY)
 
@@ -30,13 +32,14 @@ def upgrade(
     force: bool,
 ) -> None:
     """`image` is the one that a VOI lies on, or that a matrix starts from."""
-    moving = open_image(image, header_only=True, series=series)
+    own_series, like = shared_series(series, image, reference)
+    moving = open_image(image, header_only=True, series=own_series)
     if old.is_dir() or has_voi_ending(old):
         if reference:
             raise OptionError(f"{old}: a VOI lies on one image. Leave out {option('reference')}.")
         _upgrade_vois(VoiFile(old, moving, mipav_flip=mipav_flip), new, as_read_by(release, moving), force)
     else:
-        fixed = open_image(reference, header_only=True) if reference else moving
+        fixed = chain_ends(moving, like, mipav_flip).reference or moving
         _upgrade_matrix(old, new, release, (moving, fixed), mipav_flip, force)
 
 

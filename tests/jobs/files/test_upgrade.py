@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import MIPAV, ROOT, assert_same_push, vertices, voxels
+from helpers import MIPAV, ROOT, assert_same_push, nifti, noise, vertices, voxels
 from mipav_inputs import CONTOUR, LINE, SHAPE, VOXEL_PUSH, WRITTEN_BY, sample
 from nibabel.affines import apply_affine
 
@@ -116,6 +116,13 @@ def test_files_that_were_written_without_the_flip(run, tmp_path):
     old = stored("0.2", "nrrd", ".mtx")
     run("upgrade", old, "new.mtx", "--from", "0.2", "--moving", image, "--no-mipav-flip")
     np.testing.assert_allclose(ma.read_mtx("new.mtx")[0].matrix, ma.read_mtx(old)[0].matrix, atol=1e-9)
+
+
+def test_a_matrix_on_one_slice_gets_the_size_that_mipav_needs(run):
+    ma.resample_file(nifti(noise((8, 7, 1))), "slice.xml")
+    Path("old.mtx").write_text("3\n3\n1.0 0.0 3.0\n0.0 1.0 4.0\n0.0 0.0 1.0\n\n")
+    run("upgrade", "old.mtx", "new.mtx", "--from", "0.2", "--moving", "slice.xml")
+    np.testing.assert_allclose(ma.read_mtx("new.mtx")[0].matrix, ma.TransMatrix.from_params((3, 4, 0)), atol=1e-9)
 
 
 def test_a_folder_of_vois(run):
