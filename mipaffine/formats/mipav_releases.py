@@ -77,12 +77,18 @@ def _are_alike(now: MipavFrame, former: MipavFrame) -> bool:
     return same_scanner and bool(drift.max() < _SAME_PLACE)
 
 
-def report_if_moved(path: Path, now: Floats, former: Floats, image: Image, flags: str) -> None:
-    """For a file that looks like an earlier release's: points of `image`, as it is read now and as 0.2 read it."""
-    if np.abs(image.grid.affine.inv().apply_vectors(now - former)).max() > _SAME_PLACE:
-        warn(
-            f"{path}: mipaffine 0.1 or 0.2 seems to have written this, and they mistook MIPAV's frame for this kind "
-            f"of image. It is read as MIPAV reads it, up to {np.linalg.norm(now - former, axis=1).max():.3g} mm from "
-            f"where 0.2 put it. If it is theirs, run `mipaffine upgrade {path} NEW{path.suffix} --from 0.2 {flags}`, "
-            "or the same with 0.1."
-        )
+def report_if_moved(path: Path, now: Floats, former: Floats, image: Image, reference: Image | None = None) -> None:
+    """For a file that looks like an earlier release's: points as it places them now, and as it did in 0.2."""
+    shifts = now - former
+    if np.abs((reference or image).grid.affine.inv().apply_vectors(shifts)).max() <= _SAME_PLACE:
+        return
+    names = f"{path} NEW{path.suffix}"
+    if reference:
+        command = f"`mipaffine upgrade {names} --from 0.2 --moving {image.name} --reference {reference.name}`"
+    else:
+        command = f"`mipaffine upgrade {names} --from 0.2 --image {image.name}`"
+    warn(
+        f"{path}: mipaffine 0.1 or 0.2 seems to have written this, and they mistook MIPAV's frame for this kind of "
+        f"image. It is read as MIPAV reads it, up to {np.linalg.norm(shifts, axis=1).max():.3g} mm from where 0.2 put "
+        f"it. If it is theirs, run {command}, or the same with 0.1."
+    )

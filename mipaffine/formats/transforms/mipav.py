@@ -89,8 +89,7 @@ def _report_other_meaning(
     moving, reference = ends
     (former,) = _in_world(entries, *(as_read_by("0.2", image).mipav_frame(flip) for image in ends))
     corners = moving.grid.corners()
-    flags = f"--moving {moving.name} --reference {reference.name}"
-    report_if_moved(source.path, push.apply(corners), former.apply(corners), reference, flags)
+    report_if_moved(source.path, push.apply(corners), former.apply(corners), moving, reference)
 
 
 def _entries(source: FileContent) -> list[MtxEntry]:

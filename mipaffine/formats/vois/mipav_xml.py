@@ -153,7 +153,7 @@ def report_other_meaning(stored: Sequence[StoredCurve], curves: Sequence[Curve],
     if image and curves and needs_mark(image, file.mipav_flip):
         former = in_world(stored, curves[0].kind, replace(file, image=as_read_by("0.2", image)))
         now, before = (np.concatenate([curve.points for curve in each]) for each in (curves, former))
-        report_if_moved(file.path, now, before, image, f"--image {image.name}")
+        report_if_moved(file.path, now, before, image)
 
 
 def kind_from(line: Line) -> str:
