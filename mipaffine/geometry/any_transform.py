@@ -33,7 +33,7 @@ class _SimpleItkTransform(Protocol):
 
 
 StepLike: TypeAlias = TransMatrix | TransformSeries | LandmarkFit | _Warp | _SimpleItkTransform | ArrayLike | PathLike
-TransformLike: TypeAlias = StepLike | Sequence[StepLike] | None
+TransformLike: TypeAlias = StepLike | Sequence[object] | None  # type checkers see a mixed list as one of objects
 """A matrix, a series, a `Warp`, a fit, a SimpleITK transform, `[inv:][FORMAT:]FILE`, or a list to apply in order."""
 
 

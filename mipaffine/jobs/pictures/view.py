@@ -6,30 +6,30 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, Any, overload
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from mipaffine._support.argument_kinds import is_listing
 from mipaffine._support.choices import PointSpace
 from mipaffine._support.extras import import_extra
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import Array, PathLike
-from mipaffine.errors import FormatError, OptionError, warn
+from mipaffine._support.types import PathLike
+from mipaffine.errors import ArgumentError, FormatError, OptionError, warn
 from mipaffine.formats.atomic import atomic_output, check_writable
+from mipaffine.formats.images.arrays import Tensor, as_array, as_image, is_array
 from mipaffine.formats.images.header_fields import VoxelKind
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nifti.reader import from_array
 from mipaffine.formats.images.registry import ImageLike, open_image
+from mipaffine.geometry.motion import Motion
 from mipaffine.jobs.pictures import Overlay
-from mipaffine.jobs.vois.io import load_vois
+from mipaffine.jobs.vois.io import as_list, load_vois
 from mipaffine.voi.model import Voi
 
 if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
-    from mipaffine.geometry.motion import Motion
 
 _ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
@@ -37,9 +37,9 @@ _ENDINGS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 # 0.2 showed the default "edges", which is still that of every image whose file does not call for another way.
 @overload  # type: ignore[misc]  # see `suggesting`
 def view(
-    image: ImageLike | Array | Sequence[ImageLike | Array],
+    image: ImageLike | Tensor | Sequence[ImageLike | Tensor],
     *,
-    over: ImageLike | Array | None = None,
+    over: ImageLike | Tensor | None = None,
     overlay: Overlay | None = "edges",
     window: ArrayLike | None = None,
     cmap: str | Colormap | None = None,
@@ -52,9 +52,9 @@ def view(
 ) -> Figure: ...
 @suggesting
 def view(
-    image: ImageLike | Array | Sequence[ImageLike | Array],
+    image: ImageLike | Tensor | Sequence[ImageLike | Tensor],
     *,
-    over: ImageLike | Array | None = None,
+    over: ImageLike | Tensor | None = None,
     overlay: Overlay | None = "auto",
     window: ArrayLike | None = None,
     cmap: str | Colormap | None = None,
@@ -120,26 +120,31 @@ def view(
     if not images or len(titles or images) != len(images):
         raise OptionError("give at least one image, and one title for each.")
     vois: list[Voi] = []
-    for item in [voi] if isinstance(voi, Voi | str | os.PathLike) else voi:
-        if isinstance(item, Voi):
-            vois.append(item)
-        else:
+    for item in _listed(voi):
+        if isinstance(item, str | os.PathLike):
             vois += load_vois(item, images[0], points_space=points_space, mipav_flip=mipav_flip)
+        else:
+            vois += as_list(item)
     reference = None if over is None else _opened(over)
     if reference:
         for given, opened in zip(listed, images, strict=True):
-            if isinstance(given, np.ndarray) != isinstance(over, np.ndarray):
-                _report_bare_array(reference if isinstance(given, np.ndarray) else opened)
+            if is_array(given) != is_array(over):
+                _report_bare_array(reference if is_array(given) else opened)
     names = titles or [Path(each.name).name for each in images]
     rows = [row for pair in zip(images, names, strict=True) for row in rows_for(*pair, vois, reference, at, style)]
     return draw_rows(rows, style.overlay)
 
 
-def _opened(source: ImageLike | Array, series: int | str | None = None) -> Image:
-    if not isinstance(source, np.ndarray):
-        return open_image(source, series=series)
-    image = from_array(source)
-    return replace(image, kind=VoxelKind.LABELS) if source.dtype == bool else image
+def _listed(voi: Any) -> list[Any]:
+    if voi is None:
+        return []
+    return list(voi) if is_listing(voi) else [voi]
+
+
+def _opened(source: ImageLike | Tensor, series: int | str | None = None) -> Image:
+    image = open_image(as_image(source), series=None if is_array(source) else series)
+    is_mask = is_array(source) and as_array(source).dtype == bool
+    return replace(image, kind=VoxelKind.LABELS) if is_mask else image
 
 
 def _report_bare_array(beside: Image) -> None:
@@ -150,6 +155,7 @@ def _report_bare_array(beside: Image) -> None:
         )
 
 
+@suggesting
 def plot_motion(motion: Motion) -> Figure:
     """Plot a series' translations, rotations and framewise displacement. Needs the extra `plot`.
 
@@ -170,6 +176,8 @@ def plot_motion(motion: Motion) -> Figure:
     >>> import mipaffine as ma
     >>> ma.plot_motion(ma.motion_parameters(ma.load_transforms("hmc_xfm.txt"))).savefig("motion.png")
     """
+    if not isinstance(motion, Motion):
+        raise ArgumentError(f"plot_motion takes the result of motion_parameters; got {motion!r:.60}.")
     import_extra("matplotlib", "plot")
     from mipaffine.jobs.pictures.figures import draw_motion
 

@@ -1,40 +1,14 @@
-"""Bare arrays, as `resample` takes them: NumPy's or another library's, with their channels on any axis."""
+"""The channels of a bare array, which may be on any axis."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from mipaffine._support.types import Array
 from mipaffine.errors import OptionError, option
-
-
-class _HasArray(Protocol):
-    def __array__(self) -> Any: ...
-
-
-class _HasDLPack(Protocol):
-    def __dlpack__(self) -> Any: ...
-
-
-Tensor: TypeAlias = _HasArray | _HasDLPack
-
-
-def is_array(thing: object) -> bool:
-    """An image that knows its place is none, even if it can give its voxels."""
-    has_place = hasattr(thing, "dataobj") or hasattr(thing, "GetOrigin")
-    return not has_place and (hasattr(thing, "__array__") or hasattr(thing, "__dlpack__"))
-
-
-def as_array(tensor: Any) -> Array:
-    """The same memory, without importing the library that holds it."""
-    try:
-        return np.asarray(tensor) if hasattr(tensor, "__array__") else np.from_dlpack(tensor)
-    except (TypeError, RuntimeError, BufferError) as error:
-        raise OptionError(
-            f"NumPy cannot read this {type(tensor).__name__}: {str(error).rstrip('.')}. It must be on the CPU, without "
-            "gradients, and of one of NumPy's types; in PyTorch, give tensor.detach().float().cpu()."
-        ) from None
+from mipaffine.formats.images.arrays import Tensor as Tensor
+from mipaffine.formats.images.arrays import as_array as as_array
 
 
 def classes_last(stored: Array) -> Array | None:

@@ -22,13 +22,13 @@ from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array, GridLike
 from mipaffine.errors import OptionError, collecting_warnings, option, warn
 from mipaffine.formats.gradients import tables_beside, tables_nearby
+from mipaffine.formats.images.arrays import Tensor, as_array, as_image, is_array
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nifti.reader import from_array
 from mipaffine.formats.images.nifti.writer import to_object
 from mipaffine.formats.images.registry import ImageLike, open_header
 from mipaffine.formats.vois.registry import RegionLike
 from mipaffine.jobs.options import Progress, ResampleOptions
-from mipaffine.jobs.resampling.arrays import ChannelAxis, Tensor, as_array, classes_last, is_array
+from mipaffine.jobs.resampling.arrays import ChannelAxis, classes_last
 from mipaffine.jobs.resampling.directions import leaves_directions
 from mipaffine.jobs.resampling.plan import chain_for_image, plan_resampling
 from mipaffine.jobs.transforms.placement import open_inputs
@@ -268,13 +268,13 @@ def resample(image: "ImageLike | Tensor", transform: "TransformLike" = None, **k
 
 def _resampled_array(array: Array, transform: TransformLike, options: ResampleOptions) -> Array:
     if is_array(options.grid.crop):
-        options = options._replace(grid=replace(options.grid, crop=from_array(as_array(options.grid.crop))))
+        options = options._replace(grid=replace(options.grid, crop=as_image(cast("Tensor", options.grid.crop))))
     voxels = options.voxels
     gives_fractions = voxels.interp and voxels.interp.has_area and options.directions.data != "label"
     is_mask = array.dtype == bool and not gives_fractions and not voxels.given("dtype", "modulate", "argmax")
     if is_mask and voxels.interp is None:
         options = options._replace(voxels=replace(voxels, interp=LABEL))
-    result = _resampled(from_array(array), transform, options, array)
+    result = _resampled(as_image(array), transform, options, array)
     like = options.grid.like
     if transform is None and like is not None and not isinstance(like, tuple | list):
         _report_bare_array(like, options.input.series)

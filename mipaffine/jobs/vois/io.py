@@ -4,12 +4,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from mipaffine._support.choices import PointSpace, choice
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import Array, Floats, PathLike
-from mipaffine.errors import FormatError, OptionError, warn
+from mipaffine._support.types import Floats, PathLike
+from mipaffine.errors import ArgumentError, FormatError, OptionError, warn
+from mipaffine.formats.images.arrays import Tensor, as_image
 from mipaffine.formats.images.registry import ImageLike, is_folder, open_image
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.vois.registry import prepare_vois, read_vois, series_named_by
@@ -177,7 +176,7 @@ def load_landmarks(
 def as_list(voi: Voi | Iterable[Voi]) -> list[Voi]:
     vois = list(voi) if isinstance(voi, Iterable) else [voi]
     if not all(isinstance(item, Voi) for item in vois):
-        raise OptionError(f"expected a Voi or a list of them; got {voi!r:.60}. Read files with load_vois.")
+        raise ArgumentError(f"expected a Voi or a list of them; got {voi!r:.60}. Read files with load_vois.")
     return vois
 
 
@@ -185,12 +184,9 @@ def checked_space(space: str | None) -> PointSpace | None:
     return choice("space of points", space, PointSpace) if space else None
 
 
-def image_under(vois: Iterable[Voi | PathLike], image: ImageLike | Array, series: int | str | None) -> "Image":
+def image_under(vois: Iterable[Voi | PathLike], image: ImageLike | Tensor, series: int | str | None) -> "Image":
     """The header of the image that VOIs or their files lie on. In a DICOM folder, a structure set finds its series."""
-    if isinstance(image, np.ndarray):
-        from mipaffine.formats.images.nifti.reader import from_array
-
-        image = from_array(image)
+    image = as_image(image)
     named: list[str] = []
     if is_folder(image):
         for each in vois:

@@ -12,8 +12,8 @@ from mipaffine._support.choices import FillRule
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array
 from mipaffine.errors import OptionError, option
+from mipaffine.formats.images.arrays import Tensor, as_image, is_array
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.nifti.reader import from_array
 from mipaffine.formats.images.nifti.writer import to_object
 from mipaffine.formats.images.registry import ImageLike, open_image
 from mipaffine.jobs.vois.filling import Filling
@@ -43,7 +43,7 @@ def voi_mask(
 @overload
 def voi_mask(
     voi: Voi | Iterable[Voi],
-    image: Array,
+    image: Array | Tensor,
     *,
     roi: str | Sequence[str] | None = None,
     fill_gaps: bool = False,
@@ -55,7 +55,7 @@ def voi_mask(
 @suggesting
 def voi_mask(
     voi: Voi | Iterable[Voi],
-    image: ImageLike | Array,
+    image: ImageLike | Tensor,
     *,
     roi: str | Sequence[str] | None = None,
     fill_gaps: bool = False,
@@ -73,7 +73,7 @@ def voi_mask(
     ----------
     voi : Voi or iterable of Voi
         What to fill.
-    image : path, nibabel image, SimpleITK image or ndarray
+    image : path, nibabel image, SimpleITK image or array
         Only its grid is used. An array has voxels of 1 mm, with the first at the origin.
     roi : str or sequence of str, optional
         Keep only these names, or those that match a pattern such as `"PTV*"`.
@@ -112,7 +112,7 @@ def voi_mask(
     patterns = [roi] if isinstance(roi, str) else roi
     vois = chosen_vois(as_list(voi), patterns or (), "the VOIs")
     mask = filling.mask(vois, image_under(vois, image, series))
-    return mask.stored() if isinstance(image, np.ndarray) else to_object(mask)
+    return mask.stored() if is_array(image) else to_object(mask)
 
 
 def chosen_vois(vois: list[Voi], patterns: Sequence[str], source: object) -> list[Voi]:
@@ -132,12 +132,12 @@ def chosen_vois(vois: list[Voi], patterns: Sequence[str], source: object) -> lis
 
 
 @suggesting
-def trace_mask(mask: ImageLike | Array, label: int | None = None) -> list[Voi]:
+def trace_mask(mask: ImageLike | Tensor, label: int | None = None) -> list[Voi]:
     """Outline each label of a mask along its voxels' edges, slice by slice.
 
     Parameters
     ----------
-    mask : path, nibabel image, SimpleITK image or ndarray
+    mask : path, nibabel image, SimpleITK image or array
         One volume of whole numbers. An array has voxels of 1 mm, with the first at the origin.
     label : int, optional
         Trace only this value.
@@ -159,7 +159,7 @@ def trace_mask(mask: ImageLike | Array, label: int | None = None) -> list[Voi]:
     """
     from scipy import ndimage
 
-    image = from_array(mask) if isinstance(mask, np.ndarray) else open_image(mask)
+    image = open_image(as_image(mask))
     values, indices = _numbered(_labels_of(image))
     step = trace.slice_step(image.grid)
     vois: list[Voi] = []

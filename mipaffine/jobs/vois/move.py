@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from mipaffine._support.choices import ParameterSpace, PointSpace
 from mipaffine._support.keywords import suggesting
-from mipaffine._support.types import Array, GridLike, PathLike
-from mipaffine.errors import MissingImageError, OptionError, option, warn
+from mipaffine._support.types import GridLike, PathLike
+from mipaffine.errors import ArgumentError, MissingImageError, OptionError, option, warn
+from mipaffine.formats.images.arrays import Tensor
 from mipaffine.formats.images.registry import ImageLike
 from mipaffine.formats.vois.registry import RegionLike, prepare_vois
 from mipaffine.formats.vois.voi_file import VoiFile
@@ -140,14 +141,15 @@ def transform_voi_file(
         write()
 
 
-def reslice_voi(voi: Voi, image: ImageLike | Array) -> Voi:
+@suggesting
+def reslice_voi(voi: Voi, image: ImageLike | Tensor) -> Voi:
     """Draw a VOI's contours anew in an image's slices, around the voxels that it fills there.
 
     Parameters
     ----------
     voi : Voi
         Its contours may lie at any angle to the slices.
-    image : path, nibabel image, SimpleITK image or ndarray
+    image : path, nibabel image, SimpleITK image or array
         Only its grid is used. An array has voxels of 1 mm, with the first at the origin.
 
     Returns
@@ -168,6 +170,8 @@ def reslice_voi(voi: Voi, image: ImageLike | Array) -> Voi:
     """
     from mipaffine.voi.trace import resliced
 
+    if not isinstance(voi, Voi):
+        raise ArgumentError(f"reslice_voi takes one Voi; got {voi!r:.60}. Read a file with load_voi.")
     header = image_under([voi], image, None)
     voi = placed_on(voi, header)
     if not voi.contours():
