@@ -6,10 +6,12 @@ import pytest
 import scipy.ndimage
 
 from mipaffine import ndimage
+from mipaffine.ndimage import _cost
 
 
 @pytest.fixture(autouse=True)
 def _stand_in(request, monkeypatch):
+    monkeypatch.setattr(_cost, "engine_pays", lambda *call: True)  # their arrays are small
     monkeypatch.setattr(
         request.module,
         "ndimage",

@@ -13,10 +13,16 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from mipaffine import ndimage as drop_ins
-from mipaffine.ndimage import affine_transform
+from mipaffine.ndimage import _cost, affine_transform
 
 MODES = ["constant", "grid-constant", "nearest", "mirror", "reflect"]
 CASES = int(os.environ.get("MIPAFFINE_PROPERTY_CASES", 80))
+
+
+@pytest.fixture(autouse=True)
+def _engine_at_any_size(monkeypatch):
+    """These arrays are so small that they would go to SciPy."""
+    monkeypatch.setattr(_cost, "engine_pays", lambda *call: True)
 
 
 def random_call(rng):
@@ -191,6 +197,16 @@ def test_a_sample_that_rounds_off_a_single_row():
     arguments = np.array([[5.0, 6]]), np.eye(2), (np.nextafter(0.5, 0), 0)
     ours, theirs = (each.affine_transform(*arguments, order=0, mode="grid-constant") for each in (drop_ins, ndimage))
     assert ours.tolist() == theirs.tolist() == [[0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "value"),
+    [("i8", 2**52 - 1), ("i8", 2**53 - 1), ("i8", 2**53 + 1), ("i8", -(2**53) - 1), ("u8", 2**60 + 1)],
+)
+def test_long_integers_lose_the_digits_that_they_lose_in_scipy(dtype, value):
+    data = np.array([[value, 1, 2], [3, 4, 5]], dtype)
+    ours, theirs = (each.shift(data, (1, 1), order=0) for each in (drop_ins, ndimage))
+    assert ours.tolist() == theirs.tolist()
 
 
 def test_no_helper_module_has_a_public_name():

@@ -1,13 +1,14 @@
 """Faster versions of scipy.ndimage's interpolations: change the import and nothing else.
 
 Each has SciPy's signature, defaults, results and errors. 2D and 3D arrays run on the native engine in every mode but
-wrap and grid-wrap; all other calls go to SciPy.
+wrap and grid-wrap. All other calls go to SciPy, and so do those that it answers sooner: small arrays, and few samples
+from a large one.
 """
 
 import sys
 from typing import Any
 
-from mipaffine.ndimage import _call, _geometry
+from mipaffine.ndimage import _choice, _options
 
 __all__ = ["affine_transform", "map_coordinates", "rotate", "shift", "zoom"]
 
@@ -58,13 +59,12 @@ def affine_transform(
     >>> ma.ndimage.affine_transform([[0.0, 2.0, 4.0]], np.eye(2), offset=(0, 0.5), order=1).tolist()
     [[1.0, 3.0, 0.0]]
     """
-    options = _call.Options(output, order, mode, cval, prefilter)
+    options = _options.Options(output, order, mode, cval, prefilter)
     if "dask.array" in sys.modules and isinstance(input, sys.modules["dask.array"].Array):
         from mipaffine.ndimage import _lazy
 
         return _lazy.affine_transform(input, matrix, offset, output_shape, options)
-    result = _geometry.affine_transform(input, matrix, offset, output_shape, options)
-    return _or_scipy(result, "affine_transform", input, matrix, offset, output_shape, *options)
+    return _choice.affine_transform(input, matrix, offset, output_shape, options)
 
 
 def map_coordinates(
@@ -106,9 +106,8 @@ def map_coordinates(
     >>> ma.ndimage.map_coordinates([[0.0, 2.0, 4.0]], [[0, 0], [0.5, 1.25]], order=1).tolist()
     [1.0, 2.5]
     """
-    options = _call.Options(output, order, mode, cval, prefilter)
-    result = _geometry.map_coordinates(input, coordinates, options)
-    return _or_scipy(result, "map_coordinates", input, coordinates, *options)
+    options = _options.Options(output, order, mode, cval, prefilter)
+    return _choice.map_coordinates(input, coordinates, options)
 
 
 def rotate(
@@ -156,9 +155,8 @@ def rotate(
     >>> ma.ndimage.rotate([[1, 2], [3, 4]], 90).tolist()
     [[2, 4], [1, 3]]
     """
-    options = _call.Options(output, order, mode, cval, prefilter)
-    result = _geometry.rotate(input, angle, axes, reshape, options)
-    return _or_scipy(result, "rotate", input, angle, axes, reshape, *options)
+    options = _options.Options(output, order, mode, cval, prefilter)
+    return _choice.rotate(input, angle, axes, reshape, options)
 
 
 def shift(
@@ -200,9 +198,8 @@ def shift(
     >>> ma.ndimage.shift([[1, 2, 3]], (0, 1)).tolist()
     [[0, 1, 2]]
     """
-    options = _call.Options(output, order, mode, cval, prefilter)
-    result = _geometry.shift(input, shift, options)
-    return _or_scipy(result, "shift", input, shift, *options)
+    options = _options.Options(output, order, mode, cval, prefilter)
+    return _choice.shift(input, shift, options)
 
 
 def zoom(
@@ -245,17 +242,8 @@ def zoom(
     Examples
     --------
     >>> import mipaffine as ma
-    >>> ma.ndimage.zoom([[0.0, 3.0]], (1, 2), order=1).tolist()
+    >>> ma.ndimage.zoom([[0.0, 3.0]], (1, 2), order=1).round(6).tolist()
     [[0.0, 1.0, 2.0, 3.0]]
     """
-    options = _call.Options(output, order, mode, cval, prefilter)
-    result = _geometry.zoom(input, zoom, grid_mode, options)
-    return _or_scipy(result, "zoom", input, zoom, *options, grid_mode=grid_mode)
-
-
-def _or_scipy(result: object, name: str, *arguments: object, **keywords: object) -> object:
-    if result is not None:
-        return result
-    from scipy import ndimage
-
-    return getattr(ndimage, name)(*arguments, **keywords)
+    options = _options.Options(output, order, mode, cval, prefilter)
+    return _choice.zoom(input, zoom, grid_mode, options)

@@ -4,12 +4,12 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from mipaffine._support.types import Array, DType, Floats
+from mipaffine.ndimage._options import Options
 from mipaffine.sampling import native_engine
 from mipaffine.sampling.engine import announce_slower_engine, thread_count
 from mipaffine.sampling.kernels import NEAREST, SPLINES
@@ -22,21 +22,8 @@ _SCIPY_PADDING = 12  # voxels that SciPy adds before it prefilters in the modes 
 _SHORTEST_REFLECTED = 16  # on a shorter axis, SciPy's prefilter is only approximate in this mode
 FARTHEST = 1e12  # voxels; SciPy casts coordinates to integers, so what it makes of larger ones is left to it
 _LARGEST_VALUE = 1e36  # sums of larger ones could overflow float32
+_EXACT_INTEGERS = 2.0**52  # below this, an integer survives SciPy's rounding in float64
 _UNBOUNDED = 1e300
-
-
-class Options(NamedTuple):
-    """The arguments that all five functions end with, as the caller gave them."""
-
-    output: Array | DTypeLike | None
-    order: int
-    mode: str
-    cval: float
-    prefilter: bool
-
-    @property
-    def array(self) -> Array | None:
-        return self.output if isinstance(self.output, np.ndarray) else None
 
 
 def pull_matrix(matrix: ArrayLike, offset: ArrayLike, ndim: int) -> Floats | None:
@@ -91,7 +78,9 @@ class Call:
         if self.order:
             self._interpolate(engine, source, target, fill, values)
         else:
-            if source.itemsize == 8 and source.dtype.kind != "f":  # SciPy passes every value through float64
+            is_long_integer = source.itemsize == 8 and source.dtype.kind != "f"
+            if is_long_integer and (not only_copies or engine.value_range(source).magnitude >= _EXACT_INTEGERS):
+                # SciPy passes every value through float64.
                 source = source.astype(np.float64)
             source = converted(source, self.dtype)
             engine.sample(as_bits(source), as_bits(target), self._lattice(), NEAREST, as_bits(fill))
@@ -146,13 +135,12 @@ class Call:
         return replace(lattice, coordinates=self.coordinates and (*self.coordinates, np.zeros(1))[:3])
 
 
-def checked_call(input: ArrayLike, output_shape: Sequence[int] | None, options: Options) -> Call | None:
+def checked_call(source: Array, output_shape: Sequence[int] | None, options: Options) -> Call | None:
     """With the identity as its pull. None for whatever is unusual or wrong, so that SciPy answers or raises."""
     if not native_engine.instruction_sets():
         announce_slower_engine()
         return None
     try:
-        source = np.asarray(input)
         if output_shape is None:
             output_shape = source.shape if options.array is None else options.array.shape
         shape = tuple(map(operator.index, output_shape))
@@ -183,9 +171,9 @@ def checked_call(input: ArrayLike, output_shape: Sequence[int] | None, options: 
 
 
 def affine_call(
-    input: ArrayLike, matrix: ArrayLike, offset: ArrayLike, output_shape: Sequence[int] | None, options: Options
+    source: Array, matrix: ArrayLike, offset: ArrayLike, output_shape: Sequence[int] | None, options: Options
 ) -> Call | None:
-    call = checked_call(input, output_shape, options)
+    call = checked_call(source, output_shape, options)
     if not call or len(call.shape) != call.source.ndim:
         return None
     pull = pull_matrix(matrix, offset, len(call.shape))

@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mipaffine._support.types import Array
-from mipaffine.ndimage._call import FARTHEST, Call, Options, affine_call, checked_call
+from mipaffine.ndimage._call import FARTHEST, Call, affine_call, checked_call
+from mipaffine.ndimage._options import Options
 
 
 def affine_transform(
-    input: ArrayLike, matrix: ArrayLike, offset: ArrayLike, output_shape: Sequence[int] | None, options: Options
+    source: Array, matrix: ArrayLike, offset: ArrayLike, output_shape: Sequence[int] | None, options: Options
 ) -> Array | None:
-    call = affine_call(input, matrix, offset, output_shape, options)
+    call = affine_call(source, matrix, offset, output_shape, options)
     return call.answer(options.array) if call else None
 
 
-def zoom(input: ArrayLike, factors: ArrayLike, grid_mode: bool, options: Options) -> Array | None:
-    source = np.asarray(input)
+def zoom(source: Array, factors: ArrayLike, grid_mode: bool, options: Options) -> Array | None:
     numbers = _per_axis(factors, source.ndim)
     if numbers is None or (numbers == 1).all() or not source.ndim:
         return None
@@ -35,8 +35,7 @@ def zoom(input: ArrayLike, factors: ArrayLike, grid_mode: bool, options: Options
     return replace(call, coordinates=along).answer(options.array)
 
 
-def shift(input: ArrayLike, shifts: ArrayLike, options: Options) -> Array | None:
-    source = np.asarray(input)
+def shift(source: Array, shifts: ArrayLike, options: Options) -> Array | None:
     numbers = _per_axis(shifts, source.ndim)
     if numbers is None:
         return None
@@ -47,10 +46,9 @@ def shift(input: ArrayLike, shifts: ArrayLike, options: Options) -> Array | None
     return replace(call, coordinates=along).answer(options.array)
 
 
-def rotate(input: ArrayLike, angle: float, axes: Sequence[int], reshape: bool, options: Options) -> Array | None:
+def rotate(source: Array, angle: float, axes: Sequence[int], reshape: bool, options: Options) -> Array | None:
     from scipy import special
 
-    source = np.asarray(input)
     is_plain = isinstance(axes, tuple | list) and all(type(a) is int and -source.ndim <= a < source.ndim for a in axes)
     if not is_plain or np.ndim(angle) or _per_axis(angle, 1) is None:
         return None
@@ -73,9 +71,7 @@ def rotate(input: ArrayLike, angle: float, axes: Sequence[int], reshape: bool, o
     return replace(call, pull=pull, plane_axis=_plane_axis(call, 3 - sum(plane))).answer(options.array)
 
 
-def map_coordinates(input: ArrayLike, coordinates: ArrayLike, options: Options) -> Array | None:
-    source = np.asarray(input)
-    points = np.asarray(coordinates)
+def map_coordinates(source: Array, points: Array, options: Options) -> Array | None:
     if points.dtype.kind not in "iuf" or points.ndim < 2 or len(points) != source.ndim:
         return None
     call = checked_call(source, points.shape[1:], options)

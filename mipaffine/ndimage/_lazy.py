@@ -19,7 +19,8 @@ from scipy import ndimage
 from mipaffine._support.types import Array, Box, DType, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.boxes import boxes, overlap, shape_of, start_of, within
-from mipaffine.ndimage._call import Options, affine_call, pull_matrix, zoom_rounds_alike
+from mipaffine.ndimage._call import affine_call, pull_matrix, zoom_rounds_alike
+from mipaffine.ndimage._options import Options
 from mipaffine.sampling.engine import announce_slower_engine
 from mipaffine.sampling.kernels import SPLINES
 from mipaffine.sampling.native_engine import NativeEngine, instruction_sets
