@@ -20,12 +20,12 @@ from benchmarks.harness import (
     compared,
     conditions,
     measured,
-    pace,
     print_comparison,
     print_table,
     process,
     race,
     same_files,
+    settings,
     template,
     writing,
 )
@@ -52,7 +52,7 @@ def run(folder: Path) -> None:
         "mipaffine --help": process(*MIPAFFINE, "--help"),
         "mipaffine matrix show": process(*MIPAFFINE, "matrix", "show", "-t", folder / "a.tfm"),
     }
-    rows = ([f"`{name}`", 1e3 * race({name: starts[name]})[name]] for name in filter(pace.wants, starts))
+    rows = ([f"`{name}`", 1e3 * race({name: starts[name]})[name]] for name in filter(settings.wants, starts))
     print_table("Start-up", ["command", "ms"], rows)
 
 
@@ -65,7 +65,7 @@ def _rows(folder: Path) -> Iterator[Row]:
     threads = thread_count()
     for suffix in (".nii", ".nii.gz"):
         job = f"an oblique brain, linear, {suffix} to {suffix}"
-        if not pace.wants(job):
+        if not settings.wants(job):
             continue
         source, ours, by_niimath, by_itk, by_mrtrix = (
             folder / f"{name}{suffix}" for name in ("in", "ours", "niimath", "itk", "mrtrix")
@@ -94,7 +94,7 @@ def _save(values: np.ndarray, affine: np.ndarray, path: Path) -> None:
     nibabel.save(image, path)
 
 
-def run_memory(folder: Path | None = None) -> None:
+def run_memory(folder: Path) -> None:
     size = 400
 
     def row(dtype: str, kernel: str) -> Row:

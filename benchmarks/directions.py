@@ -16,10 +16,10 @@ from benchmarks.harness import (
     OURS,
     Row,
     compared,
-    pace,
     print_comparison,
     race,
     require_same,
+    settings,
     template,
     writing,
 )
@@ -49,7 +49,7 @@ def _tensor_rows(folder: Path) -> Iterator[Row]:
     arguments = list(map(str, ("-d", 3, "-e", 2, "-i", source, "-r", scalar, "-t", matrix, "-o", theirs)))
     for name, mask in (("zero around the brain", brain.get_fdata() > 10), ("a tensor in every voxel", 1)):
         job = f"a 2 mm tensor image, {name}, without start-up"
-        if not pace.wants(job):
+        if not settings.wants(job):
             continue
         image = nibabel.Nifti1Image(
             np.stack([row * mask for row in rows], -1)[:, :, :, None].astype("f4"), brain.affine
@@ -71,7 +71,7 @@ def _tensor_rows(folder: Path) -> Iterator[Row]:
 
 def _tract_rows(folder: Path) -> Iterator[Row]:
     job = f"{_STREAMLINES:,} streamlines through a warp, .tck"
-    if not pace.wants(job):
+    if not settings.wants(job):
         return
     entrants = {OURS: writing(folder / "ours.tck", *our_command(folder, _STREAMLINES))}
     if shutil.which("tcktransform"):

@@ -19,11 +19,11 @@ from benchmarks.harness import (
     Row,
     compared,
     conditions,
-    pace,
     print_comparison,
     print_table,
     race,
     same_arrays,
+    settings,
     template,
     times,
 )
@@ -93,7 +93,7 @@ def _rows() -> Iterator[Row]:
         "linear `map_coordinates`, 100 points in a 1 mm brain": ("map_coordinates", head, scattered, linear),
         "linear `shift` of 32 x 32": ("shift", _noise((32, 32)), (1.3, -2.6), linear),
     }
-    for job in filter(pace.wants, calls):
+    for job in filter(settings.wants, calls):
         function, data, argument, options = calls[job]
         entrants = _entrants(function, data, argument, **options)
         yield from compared(job, IN_MEMORY, race(entrants, rounds=1000, seconds=0.5, check=same_arrays(_AGREEMENT)))
@@ -102,7 +102,7 @@ def _rows() -> Iterator[Row]:
 def _sweep_rows() -> Iterator[Row]:
     for threads in sorted({1, thread_count()}):
         with mock.patch.dict(os.environ, OMP_NUM_THREADS=str(threads)):
-            for function in filter(pace.wants, ndimage.__all__):
+            for function in filter(settings.wants, ndimage.__all__):
                 ratios = {case: _ratio(case, 0.01) for case in _cases(function)}
                 confirmed = set()
                 while suspects := set(sorted(ratios, key=ratios.__getitem__)[:_SUSPECTS]) - confirmed:
@@ -117,7 +117,7 @@ def _cases(function: str) -> Iterator[Case]:
     counts = _POINT_COUNTS if function == "map_coordinates" else (0,)
     for ndim, side, order, points in itertools.product((2, 3), _SIDES, range(6), counts):
         case = Case(function, (side,) * ndim, order, points)
-        if case.taps <= _MOST_TAPS * pace.patience**3:
+        if case.taps <= _MOST_TAPS * settings.patience**3:
             yield case
 
 

@@ -45,8 +45,8 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 
 
 @dataclass
-class Pace:
-    """How the section that is running spends its time."""
+class Settings:
+    """Those of the section that is running."""
 
     deadline: float = math.inf
     """By `time.monotonic`. After it, nothing is repeated."""
@@ -56,6 +56,7 @@ class Pace:
     """Jobs whose names lack this text are left out."""
     by_cpu: bool = False
     """The least processor time, in place of the median time by the wall clock."""
+    chart: Path | None = None
 
     def wants(self, job: str) -> bool:
         return self.only.lower() in job.lower()
@@ -67,7 +68,7 @@ class Pace:
         return time.process_time() + children.ru_utime + children.ru_stime
 
 
-pace = Pace()
+settings = Settings()
 
 
 def race(entrants: Entrants, rounds: int = 15, seconds: float = 1.0, check: Check | None = None) -> dict[str, float]:
@@ -78,13 +79,13 @@ def race(entrants: Entrants, rounds: int = 15, seconds: float = 1.0, check: Chec
     runs: dict[str, list[float]] = {name: [] for name in entrants}
 
     def timed(name: str) -> object:
-        start = pace.clock()
+        start = settings.clock()
         result = entrants[name]()
-        runs[name].append(pace.clock() - start)
+        runs[name].append(settings.clock() - start)
         return result
 
     def has_time(name: str) -> bool:
-        return sum(runs[name]) + min(runs[name]) <= seconds * pace.patience and time.monotonic() < pace.deadline
+        return sum(runs[name]) + min(runs[name]) <= seconds * settings.patience and time.monotonic() < settings.deadline
 
     first, *peers = entrants
     ours = timed(first)
@@ -94,10 +95,10 @@ def race(entrants: Entrants, rounds: int = 15, seconds: float = 1.0, check: Chec
             check(name, ours, theirs)
         del theirs
     del ours
-    for _ in range(round(rounds * pace.patience) - 1):
+    for _ in range(round(rounds * settings.patience) - 1):
         for name in filter(has_time, entrants):
             timed(name)
-    typical = min if pace.by_cpu else statistics.median_low
+    typical = min if settings.by_cpu else statistics.median_low
     return {name: typical(each) for name, each in runs.items()}
 
 

@@ -19,12 +19,12 @@ from benchmarks.harness import (
     Row,
     compared,
     conditions,
-    pace,
     peer_label,
     print_comparison,
     print_table,
     race,
     require_same,
+    settings,
     template,
     times,
 )
@@ -131,12 +131,12 @@ def timed(job: Job, peers: Collection[str] = PEERS) -> dict[str, float]:
     return race(entrants, 41 if data.size < 1e6 else 9, _SECONDS_EACH * max(1, data.size / 5e7), check)
 
 
-def run(chart: Path | None = None) -> None:
+def run(folder: Path) -> None:
     ratios = {}
 
     def rows() -> Iterator[Row]:
         known = jobs()
-        for name in filter(pace.wants, known):
+        for name in filter(settings.wants, known):
             seconds = timed(known[name](), PEERS if name in _AGAINST_ALL_PEERS else _FAST_PEERS)
             fastest = min(seconds.keys() - {OURS}, key=seconds.__getitem__)
             ratio = seconds[fastest] / seconds[OURS]
@@ -147,11 +147,11 @@ def run(chart: Path | None = None) -> None:
     header = ["job", "measured", OURS, *map(peer_label, PEERS), "over the fastest"]
     print_table("Against the general toolkits, ms", header, rows())
     print_comparison("Antialiasing and colour", other_rows())
-    if chart:
-        draw(ratios, chart)
+    if settings.chart:
+        draw(ratios, settings.chart)
 
 
-def run_portable(folder: Path | None = None) -> None:
+def run_portable(folder: Path) -> None:
     """The loops that processors without AVX2 run, ARM among them."""
 
     def row(name: str) -> Row:
@@ -169,7 +169,7 @@ def run_portable(folder: Path | None = None) -> None:
 
     names = "nearest", "linear", "bspline3", "linear, int16", "linear, CT to 1 mm", "nearest, CT labels to 1 mm"
     header = ["job", "measured", "ms", "time over AVX2's", "speed over VTK's"]
-    print_table("The portable loops", header, map(row, filter(pace.wants, names)))
+    print_table("The portable loops", header, map(row, filter(settings.wants, names)))
 
 
 def other_rows() -> Iterator[Row]:
@@ -193,7 +193,7 @@ def other_rows() -> Iterator[Row]:
         ),
     }
     for (name, peer), (ours, theirs) in contests.items():
-        if not pace.wants(name):
+        if not settings.wants(name):
             continue
         is_itk = peer == "SimpleITK"
         result = np.asarray(ours().dataobj)
@@ -215,9 +215,3 @@ def draw(ratios: dict[str, float], path: Path) -> None:
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)
-
-
-def run_drop_in() -> None:
-    from benchmarks import drop_ins
-
-    drop_ins.run(Path())

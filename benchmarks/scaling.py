@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import dicom, directions, series, vois
-from benchmarks.harness import FILE_TO_FILE, Row, conditions, measured, pace, print_table, times
+from benchmarks.harness import FILE_TO_FILE, Row, conditions, measured, print_table, settings, times
 
 _JOBS = {
     "volumes of a series": (series.our_command, 100),
@@ -20,7 +20,7 @@ def run(folder: Path) -> None:
 
 
 def _rows(folder: Path) -> Iterator[Row]:
-    for name in filter(pace.wants, _JOBS):
+    for name in filter(settings.wants, _JOBS):
         prepare, count = _JOBS[name]
         figures = []
         for size in (count, 10 * count):

@@ -12,7 +12,7 @@ import volresample
 
 import mipaffine as ma
 from benchmarks import inputs, kernels
-from benchmarks.harness import IN_MEMORY, OURS, Row, compared, pace, print_comparison, race, same_arrays, template
+from benchmarks.harness import IN_MEMORY, OURS, Row, compared, print_comparison, race, same_arrays, settings, template
 from mipaffine import ndimage
 from mipaffine.sampling.engine import thread_count
 
@@ -41,7 +41,7 @@ def _rows() -> Iterator[Row]:
             general["linear, 64^3, as an array"](), ["SimpleITK", "VTK", "IPP"]
         ),
     }
-    for name in filter(pace.wants, jobs):
+    for name in filter(settings.wants, jobs):
         yield from compared(name, IN_MEMORY, jobs[name]())
 
 

@@ -16,11 +16,11 @@ from benchmarks.harness import (
     Entrants,
     Row,
     compared,
-    pace,
     print_comparison,
     process,
     race,
     require_same,
+    settings,
 )
 
 
@@ -98,7 +98,7 @@ def _rows(folder: Path) -> Iterator[Row]:
         "shift 250,000 points, .fcsv": (points_job, 250_000),
         "fill 20 ROIs on 512 x 512 x 200": (structures_job, 200),
     }
-    for name in filter(pace.wants, jobs):
+    for name in filter(settings.wants, jobs):
         prepare, size = jobs[name]
         entrants, check = prepare(folder, size)
         seconds = race(entrants, rounds=5, seconds=5)

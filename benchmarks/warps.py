@@ -18,12 +18,12 @@ from benchmarks.harness import (
     Row,
     compared,
     measured,
-    pace,
     print_comparison,
     print_table,
     race,
     require_same,
     same_files,
+    settings,
     template,
     writing,
 )
@@ -67,7 +67,7 @@ def run(folder: Path) -> None:
     def rows() -> Iterator[Row]:
         yield from _in_memory(folder)
         for job, prepare in ((_VOLUME_JOB, _volume_race), (_SERIES_JOB, _series_race)):
-            if pace.wants(job):
+            if settings.wants(job):
                 seconds, ours = prepare(folder)
                 yield from compared(job, FILE_TO_FILE, seconds)
                 peaks.append([job, measured(*ours, "--force")[1]])
@@ -106,7 +106,7 @@ def _in_memory(folder: Path) -> Iterator[Row]:
         ("bspline3", sitk.sitkBSpline, "bspline"),
     ):
         job = f"a 1 mm brain, {kernel}"
-        if not pace.wants(job):
+        if not settings.wants(job):
             continue
         entrants = {
             OURS: lambda kernel=kernel: np.asarray(ma.resample(image, chain, interp=kernel).dataobj),
