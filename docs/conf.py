@@ -1,13 +1,25 @@
 """Sphinx's settings. The source folder is the checkout, so that the pages' links also work in the repository."""
 
-from importlib.metadata import version as installed
+import sys
+import tomllib
+from pathlib import Path
 
 from pygments.lexers import TextLexer
 
+DOCS = Path(__file__).parent
+sys.path.append(str(DOCS))
+
 project = "mipaffine"
-release = installed(project)
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click", "sphinx_external_toc"]
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "examples/README.md", "notebooks/*"]
+release = tomllib.loads((DOCS.parent / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+extensions = [
+    "command_reference",
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+    "sphinx_external_toc",
+]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/**.md", "examples/README.md", "notebooks/*"]
 exclude_patterns = [".*", "build", "**/.ipynb_checkpoints"]
 external_toc_path = "docs/contents.yml"
 myst_heading_anchors = 3
@@ -27,16 +39,8 @@ html_static_path = ["site.css"]
 html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False
-
-
-def examples_as_code(app, context, lines):
-    """The plug-in would set a command's examples as prose."""
-    for index, line in enumerate(lines):
-        if line.startswith("| Example"):
-            lines[index:] = [f"{line[2:]}:", "", *(example[1:] for example in lines[index + 1 :])]
-            break
+copybutton_exclude = ".linenos, .gp, .go"  # prompts and printed results are not copied
 
 
 def setup(app):
-    app.connect("sphinx-click-process-description", examples_as_code)
     app.add_lexer("csv", TextLexer)
