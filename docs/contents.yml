@@ -1,11 +1,23 @@
 root: README
 subtrees:
-  - caption: Guide
+  - caption: How to
     entries:
       - file: docs/recipes
+      - file: docs/how-to/isotropic
+      - file: docs/how-to/cropping
+      - file: docs/how-to/downsampling
+      - file: docs/how-to/native-space
+      - file: docs/how-to/flipping
+      - file: docs/how-to/landmarks
+      - file: docs/how-to/dose
+      - file: docs/how-to/networks
+      - file: docs/how-to/arrays
+      - file: docs/how-to/viewing
+      - file: docs/how-to/troubleshooting
+  - caption: Guide
+    entries:
       - file: docs/coordinates
       - file: docs/resampling
-      - file: docs/networks
       - file: docs/warps
       - file: docs/vois
       - file: docs/directions
@@ -28,6 +40,7 @@ subtrees:
       - file: docs/formats
       - file: docs/limits
       - file: docs/performance
+      - file: CHANGELOG
   - caption: Development
     entries:
       - file: CONTRIBUTING

@@ -126,6 +126,11 @@ def write_shapes():
     ma.save_voi(landmarks, "moving.fcsv")
     ma.save_voi(landmarks.transform(TO_FIXED), "fixed.fcsv")
 
+    midline = {"AC": (0, 0, 0), "PC": (0, -26, 0), "midline": (0, -10, 50)}
+    on_mr = MR_TO_CT.inv().apply(list(midline.values()))
+    ma.save_voi(ma.Voi([ma.Curve(on_mr, "point", {"label": list(midline)})]), "acpc.fcsv")
+    Path("peaks.csv").write_text("name,x,y,z\nmarker,-36,28,26\nbrainstem,0,-22,-48\n")
+
     sphere = rng.normal(size=(300, 3))
     sphere /= np.linalg.norm(sphere, axis=1, keepdims=True)
     triangles = ConvexHull(sphere).simplices

@@ -7,21 +7,21 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import click
-import numpy as np
+import manual_checks
 import pytest
-import SimpleITK as sitk
-import skimage.transform
-from helpers import ROOT, voxels
+from helpers import ROOT
 
 import mipaffine as ma
 from mipaffine.cli.main import cli
 
 PAGES = [
     *sorted(ROOT.glob("*.md")),
-    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("docs/**/*.md")),
+    *sorted(ROOT.glob("tests/*/README.md")),
     ROOT / "examples/README.md",
     ROOT / "notebooks/README.md",
 ]
@@ -36,7 +36,7 @@ def follow(page, run):
     names = {}
     for language, code in examples(page):
         if language == "csv":
-            assert Path("cohort.csv").read_text() == code
+            assert code in [table.read_text() for table in Path().glob("*.csv")]
         elif language == "python":
             exec(code, own := {})
             names |= own
@@ -50,32 +50,18 @@ def follow(page, run):
     return names
 
 
-def likeness(first, second):
-    return np.corrcoef(voxels(Path(first)).ravel(), voxels(Path(second)).ravel())[0, 1]
-
-
-def check_recipes(names):
-    theirs = sitk.GetArrayFromImage(names["theirs"]).T
-    affine = list(Path().glob("by_*.nii.gz"))
-    assert len(affine) == 9
-    for image in (*affine, names["ours"]):
-        assert np.mean(np.abs(voxels(image) - theirs) <= 2) > 0.999
-    for warped in ("fnirted", "syn", "splined"):
-        assert likeness(f"{warped}.nii.gz", "fixed.nii.gz") > 0.99 > likeness(affine[0], "fixed.nii.gz")
-
-
-def check_resampling(names):
-    scan = np.random.default_rng(0).random((30, 40, 20))
-    theirs = skimage.transform.resize(scan, (45, 33, 50), order=3, mode="edge", anti_aliasing=False)
-    np.testing.assert_allclose(names["resize"](scan, (45, 33, 50)), theirs, atol=1e-9)
-
-
 @pytest.mark.usefixtures("_in_examples")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
 def test_examples_run(page, run):
     names = follow(page, run)
-    if check := {"recipes": check_recipes, "resampling": check_resampling}.get(page.stem):
+    if check := manual_checks.BY_PAGE.get(page.stem.lower()):
         check(names)
+
+
+def test_each_check_has_its_page_and_each_page_is_on_the_site():
+    assert manual_checks.BY_PAGE.keys() <= {page.stem.lower() for page in PAGES if examples(page)}
+    listed = re.findall(r"file: (docs/.*)", (ROOT / "docs/contents.yml").read_text())
+    assert {ROOT / f"{name}.md" for name in listed} == set(ROOT.glob("docs/**/*.md"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -95,7 +81,8 @@ def public_functions():
         elif inspect.isclass(value) and not hasattr(value, "_fields"):
             members = (getattr(value, member) for member in vars(value) if member[0] != "_")
             yield from filter(inspect.isroutine, members)
-    yield from (getattr(ma.ndimage, name) for name in ma.ndimage.__all__)
+    for module in (ma.ndimage, ma.nnunet):
+        yield from (getattr(module, name) for name in module.__all__)
 
 
 @pytest.mark.parametrize("function", list(public_functions()), ids=lambda function: function.__qualname__)
@@ -114,7 +101,12 @@ def test_the_overviews_name_everything():
     python, command = ((ROOT / "docs" / name).read_text("utf-8") for name in ("python.md", "commands.md"))
     assert all(f"`{name}`" in python for name in ma.__all__ if not name.endswith("Error"))
     assert all(re.search(rf"[` ]{each.name}[` ]", command) for each in commands() if each is not cli)
-    assert f"version: {ma.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_the_citation_and_the_changelog_have_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert f"version: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[0] == version
 
 
 def commands(command=cli):
