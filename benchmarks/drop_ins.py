@@ -46,7 +46,7 @@ class Case(NamedTuple):
 
     def __str__(self) -> str:
         size = f"{self.shape[0]}^{len(self.shape)}"
-        what = f"{self.points:,} points in {size}" if self.points else size
+        what = f"{size}, points: {self.points:,}" if self.points else size
         return f"{what}, order {self.order}"
 
     @property
@@ -63,6 +63,15 @@ class Case(NamedTuple):
         centre = (np.array(self.shape) - 1) / 2
         pull = np.column_stack([turn, centre - turn @ centre])
         return {"affine_transform": pull, "rotate": 17, "shift": (1.3, -2.6, 0.4)[:ndim], "zoom": 1.3}[self.function]
+
+
+# Beyond the sweep's limit, our lead is least where SciPy weighs the fewest voxels.
+_LARGE_CASES = (
+    Case("map_coordinates", (512, 512), 0, 10**7),
+    Case("map_coordinates", (512, 512, 512), 0, 10**6),
+    Case("map_coordinates", (512, 512, 512), 1, 10**6),
+    Case("shift", (256, 256, 256), 0),
+)
 
 
 def run(folder: Path) -> None:
@@ -117,7 +126,7 @@ def _cases(function: str) -> Iterator[Case]:
     counts = _POINT_COUNTS if function == "map_coordinates" else (0,)
     for ndim, side, order, points in itertools.product((2, 3), _SIDES, range(6), counts):
         case = Case(function, (side,) * ndim, order, points)
-        if case.taps <= _MOST_TAPS * settings.patience**3:
+        if case.taps <= _MOST_TAPS * settings.patience**3 or case in _LARGE_CASES:
             yield case
 
 

@@ -27,7 +27,7 @@ class Placement(NamedTuple):
 
 AT_POINTS = Placement(scipy_per_sample=4, engine_setup=50_000)
 BY_MATRIX = Placement(scipy_per_sample=4, engine_setup=70_000)
-ALONG_AXES = Placement(scipy_per_sample=1, engine_setup=100_000)  # both work from tables, which we build in NumPy
+ALONG_AXES = Placement(scipy_per_sample=1, engine_setup=130_000)  # both work from tables, which we build in NumPy
 
 _ALONG_LONGEST_AXIS = 32  # for each step: tables, buffers and the starts of rows, which tell on a thin array
 
@@ -42,7 +42,7 @@ def engine_pays(source: Array, samples: float, axes: int, placement: Placement, 
     """`axes` is how many are interpolated. False for arguments that only SciPy can explain or refuse."""
     try:
         order = float(options.order)
-        work = samples * (placement.scipy_per_sample + (order + 1) ** axes)
+        work: float = samples * (placement.scipy_per_sample + (order + 1) ** axes)
         prefilters = order > 1 and options.prefilter
         if prefilters:
             work += _SCIPY_PREFILTER * source.size
