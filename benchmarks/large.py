@@ -12,6 +12,7 @@ import numpy as np
 import mipaffine as ma
 from benchmarks.harness import MIPAFFINE, OURS, measured, print_table, race, require_same, template, times
 from benchmarks.kernels import OBLIQUE, push_for
+from benchmarks.large_warp import through_a_warp
 from mipaffine.ndimage import affine_transform
 
 SIDE, CHUNK = 1280, 256
@@ -26,6 +27,7 @@ def run(folder: Path) -> None:
     del image, data
     from_file(folder)
     graph_growth()
+    through_a_warp(folder, SIDE)
 
 
 def in_memory(data: np.ndarray, pull: np.ndarray) -> None:

@@ -1,10 +1,13 @@
 """Run independent tasks on this machine's threads, or on a Dask cluster."""
 
+import pickle
+import tempfile
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from itertools import islice
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from mipaffine._support.extras import import_extra
@@ -72,12 +75,45 @@ def connected(scheduler: Scheduler) -> Iterator[Client]:
         yield client
 
 
+@contextmanager
+def _held_by_workers(client: Client, function: Callable[[Item], Result], folder: Path) -> Iterator[object]:
+    """A future of `function`, which each worker fetches once.
+
+    It goes through a file: scattered data dies with its workers, and a large task burdens the scheduler.
+    """
+    with tempfile.TemporaryDirectory(".part", ".mipaffine-", folder.absolute()) as spool:
+        path = Path(spool) / "task.pickle"
+        with path.open("wb") as file:
+            pickle.dump(function, file, pickle.HIGHEST_PROTOCOL)
+        yield client.submit(_unpickled, path, pure=False)
+
+
+def _unpickled(path: Path) -> object:
+    with path.open("rb") as file:
+        return pickle.load(file)
+
+
+def _call(item: Item, function: Callable[[Item], Result]) -> Result:
+    return function(item)
+
+
 def on_cluster(
-    client: Client, function: Callable[[Item], Result], items: Sequence[Item]
+    client: Client, function: Callable[[Item], Result], items: Sequence[Item], shared_folder: Path | None = None
 ) -> Generator[tuple[int, Result | BaseException], None, None]:
-    """Each item's index with its result or its error, as they finish. Dask reruns the tasks of a worker that dies."""
+    """Each item's index with its result or its error, as they finish. Dask reruns the tasks of a worker that dies.
+
+    For a `function` that holds large arrays, give a `shared_folder` that the workers see.
+    """
+    task = in_callers_words(function)
+    if shared_folder is None:
+        yield from _outcomes(client, client.map(task, items, pure=False))
+        return
+    with _held_by_workers(client, task, shared_folder) as held:
+        yield from _outcomes(client, client.map(_call, items, function=held, pure=False))
+
+
+def _outcomes(client: Client, futures: list[Any]) -> Iterator[tuple[int, Any]]:
     distributed = import_extra("distributed", "dask")
-    futures = client.map(in_callers_words(function), items, pure=False)
     indices = {future.key: index for index, future in enumerate(futures)}
     try:
         for future in distributed.as_completed(futures, loop=client.loop):

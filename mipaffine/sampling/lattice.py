@@ -72,7 +72,7 @@ class SampleLattice:
     target_start: Floats = field(default_factory=lambda: np.zeros(3))
     """Where the arrays start, if they are windows of the larger ones in which all the above counts."""
     route: Route = ()
-    """As in `VoxelMap`. It takes whole arrays."""
+    """As in `VoxelMap`. It ends in the whole source's indices."""
     sigmas: Floats = field(default_factory=lambda: np.zeros(3))
     """Of a Gaussian that smooths the source first; all zero if it would reach no neighbour."""
     slicewise: bool = False
@@ -114,9 +114,9 @@ class SampleLattice:
         return np.asarray(on_voxels | (np.array(source_shape) == 1))
 
     def between(self, window: Box, block: Box) -> SampleLattice:
-        """For a window of the source and a block of the target."""
+        """For a window of the source and a block of the target. A route must start from the block's own indices."""
         source_start = np.array(start_of(window), np.float64)
-        target_start = np.array(start_of(block), np.float64)
+        target_start = np.zeros(3) if self.route else np.array(start_of(block), np.float64)
         return replace(self, source_start=source_start, target_start=target_start)
 
     def unsmoothed(self) -> SampleLattice:

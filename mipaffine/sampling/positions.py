@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mipaffine._support.memory import require_memory
-from mipaffine._support.types import Array, Box, Floats, Shape3
+from mipaffine._support.types import Array, Box, Floats
 from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.lattice import VoxelMap
@@ -15,7 +15,7 @@ from mipaffine.sampling.routes import Deformation, Leg, Route, for_voxels
 _SLAB_VOXELS = 2**16
 
 
-def slabs(shape: Shape3) -> Iterator[tuple[Box, Floats]]:
+def slabs(shape: tuple[int, ...]) -> Iterator[tuple[Box, Floats]]:
     """Each with its voxels' indices, of shape (3, n), the first axis changing fastest."""
     for box in boxes(shape, slab_shape(shape, _SLAB_VOXELS)):
         indices = np.empty((3, *shape_of(box)[::-1]))
@@ -23,7 +23,7 @@ def slabs(shape: Shape3) -> Iterator[tuple[Box, Floats]]:
         yield box, indices.reshape(3, -1)
 
 
-def positions_on(shape: Shape3, route: Route, engine: Engine, less: Floats | None = None) -> Array:
+def positions_on(shape: tuple[int, ...], route: Route, engine: Engine, less: Floats | None = None) -> Array:
     """float32, of shape (x, y, z, 3). The 4x4 `less` of each index is subtracted, which gives displacements."""
     require_memory(12 * int(np.prod(shape, dtype=float)), "a field on the output grid", "Choose a coarser grid.")
     result = np.empty((*shape, 3), np.float32, order="F")
@@ -37,8 +37,8 @@ def positions_on(shape: Shape3, route: Route, engine: Engine, less: Floats | Non
     return result
 
 
-def with_shared_start(voxel_maps: list[VoxelMap], shape: Shape3, engine: Engine) -> list[VoxelMap]:
-    """The legs that all volumes take, followed once."""
+def shared_start(voxel_maps: list[VoxelMap]) -> int:
+    """How many legs all volumes take, if those are worth following once."""
     first = voxel_maps[0].route
     shared = 0
     for index, leg in enumerate(first):
@@ -46,9 +46,17 @@ def with_shared_start(voxel_maps: list[VoxelMap], shape: Shape3, engine: Engine)
             break
         if not isinstance(leg, np.ndarray):
             shared = index + 1
-    if not shared or (shared == 2 and isinstance(first[1], Deformation) and first[1].order == 0):
+    is_looked_up = shared == 2 and isinstance(first[1], Deformation) and first[1].order == 0
+    return 0 if is_looked_up else shared
+
+
+def with_start_followed(
+    voxel_maps: list[VoxelMap], shared: int, shape: tuple[int, ...], engine: Engine
+) -> list[VoxelMap]:
+    """With their first `shared` legs as one field of positions."""
+    if not shared:
         return voxel_maps
-    values = positions_on(shape, first[:shared], engine)
+    values = positions_on(shape, voxel_maps[0].route[:shared], engine)
     last = np.array(shape) - 1.0
     known = Deformation(np.zeros((4, 4)), values, 0, np.eye(4), np.eye(3), np.zeros(3), last, "undefined")
     return [replace(each, route=(known, *each.route[shared:])) for each in voxel_maps]

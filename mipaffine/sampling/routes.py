@@ -6,7 +6,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from mipaffine._support.types import Array, Floats
+from mipaffine._support.types import Floats
+from mipaffine.sampling.stored_vectors import Vectors
 
 Beyond: TypeAlias = Literal["undefined", "unmoved", "continued"]
 
@@ -18,7 +19,7 @@ class Deformation:
     """x goes to `matrix` x + `gain` v, where v is `values` at the index `to_index` x. Both matrices are 4x4."""
 
     matrix: Floats
-    values: Array
+    values: Vectors
     """float32, of shape (x, y, z, 3)."""
     order: int
     """0 or 1 for a dense field, and 3 for the coefficients of a control grid."""

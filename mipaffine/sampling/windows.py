@@ -21,18 +21,23 @@ _WORST_CONDITION = 1e6  # of a pull whose inverse is still accurate to a voxel
 _SMALL_BLOCK = 2**16  # voxels
 
 
-def margins_for(kernel: Kernel, pull: Floats, dtype: DType, prefilter: bool = True, mode: str = "constant") -> Array:
-    """How many voxels around a sample affect it, along each source axis. `dtype` is the result's."""
-    if kernel.per_axis:
-        return np.array([margins_for(each, pull, dtype)[axis] for axis, each in enumerate(kernel.axes)])
+def reach_of(kernel: Kernel, dtype: DType, prefilter: bool = True) -> int:
+    """How many voxels to each side can affect a sample. `dtype` is the result's."""
     reach = (kernel.taps + 1) // 2
     if kernel.needs_prefilter and prefilter:
         negligible = _NEGLIGIBLE_IN_FLOATS if dtype.kind in "fc" else _NEGLIGIBLE_IN_INTEGERS
         reach += math.ceil(math.log(negligible, _SPLINE_DECAY[kernel.taps - 1]))
+    return reach
+
+
+def margins_for(kernel: Kernel, pull: Floats, dtype: DType, prefilter: bool = True, mode: str = "constant") -> Array:
+    """How many voxels around a sample affect it, along each source axis. `dtype` is the result's."""
+    if kernel.per_axis:
+        return np.array([margins_for(each, pull, dtype)[axis] for axis, each in enumerate(kernel.axes)])
     # On a voxel's centre, an interpolating kernel gives that voxel whatever lies around it.
     # SciPy's prefilter is that exact at the edges in two modes only.
     interpolates = not kernel.needs_prefilter or (prefilter and mode in ("constant", "mirror"))
-    return np.where((pull == np.round(pull)).all(axis=1) & interpolates, 0, reach)
+    return np.where((pull == np.round(pull)).all(axis=1) & interpolates, 0, reach_of(kernel, dtype, prefilter))
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,10 @@ class Footprints:
 
     def window(self, block: Box) -> Box | None:
         """None if the block lies wholly in the constant outside. An edge of the window is the source's or unreached."""
-        low, high = _reach(self.pull, *np.transpose([(axis.start, axis.stop - 1) for axis in block]))
+        return self.window_around(*_reach(self.pull, *np.transpose([(axis.start, axis.stop - 1) for axis in block])))
+
+    def window_around(self, low: Floats, high: Floats) -> Box | None:
+        """As `window`, for samples that lie between these corners in the source."""
         last = np.array(self.source_shape) - 1
         if self.mode.endswith("constant") and ((high + self.margins < 0) | (low - self.margins > last)).any():
             return None

@@ -4,13 +4,16 @@ Each is a pull, from the reference to the moving image in RAS mm. `to_index` tak
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine._support.types import Array, Floats
-from mipaffine.geometry.factors import homogeneous
+from mipaffine._support.types import Array, Box, Floats
+from mipaffine.geometry.boxes import start_of
+from mipaffine.geometry.factors import homogeneous, translation
 from mipaffine.sampling.routes import Beyond, Deformation, Inverse
+from mipaffine.sampling.stored_vectors import StoredVectors, Vectors, slabs_of
 
 IDENTITY = np.eye(4)
 
@@ -23,7 +26,7 @@ _FLAT_CONDITION = 1e6
 
 
 def displacement_field(
-    values: Array,
+    values: Vectors,
     to_index: ArrayLike,
     beyond: Beyond,
     *,
@@ -39,7 +42,7 @@ def displacement_field(
 
 
 def position_field(
-    values: Array, to_index: ArrayLike, *, to_world: ArrayLike = IDENTITY, half_voxel: bool = False
+    values: Vectors, to_index: ArrayLike, *, to_world: ArrayLike = IDENTITY, half_voxel: bool = False
 ) -> Deformation:
     """x goes to `to_world` of its vector, and beyond the field to nowhere."""
     constant = np.asarray(to_world) * (0, 0, 0, 1)
@@ -68,22 +71,55 @@ def as_displacements(positions: Array, affine: ArrayLike, sign: int = 1) -> Arra
     return positions
 
 
+def displacements_of(positions: Vectors, affine: ArrayLike) -> Vectors:
+    """As `as_displacements`, also for vectors that stay in their file."""
+    if isinstance(positions, StoredVectors):
+        return positions.changed(partial(_part_as_displacements, np.asarray(affine)))
+    return as_displacements(positions, affine)
+
+
+def _part_as_displacements(affine: Floats, positions: Array, box: Box) -> Array:
+    return as_displacements(positions, affine @ translation(np.array(start_of(box))))
+
+
+def cut_to(field: Deformation, values: Array, box: Box) -> Deformation:
+    """With only the `values` of a `box` of its nodes. It is the same among those, and ends where the whole does."""
+    start = np.array(start_of(box))
+    to_index = translation(-start) @ field.to_index
+    return replace(field, values=values, to_index=to_index, low=field.low - start, high=field.high - start)
+
+
 def trend_of(field: Deformation) -> Floats:
     """The affine from indices to stored vectors that fits them best. NaN if none is finite."""
     along = (np.unique(np.linspace(*ends, _SAMPLES).astype(int)) for ends in zip(*field.span, strict=True))
     indices = np.reshape(np.meshgrid(*along), (3, -1)).T
-    if np.isfinite(field.values[*indices.T]).all(axis=1).sum() < min(
-        len(indices), _FEWEST_SAMPLES
-    ):  # NaN around a small mask
-        indices = np.argwhere(np.isfinite(field.values).all(axis=3))
-        indices = indices[:: len(indices) // _SPREAD_SAMPLES + 1]
-    indices = indices[np.isfinite(field.values[*indices.T]).all(axis=1)]
-    if not len(indices):
+    vectors = _vectors_at(field.values, indices)
+    if np.isfinite(vectors).all(axis=1).sum() < min(len(indices), _FEWEST_SAMPLES):  # NaN around a small mask
+        indices, vectors = _spread_samples(field.values)
+    is_finite = np.isfinite(vectors).all(axis=1)
+    if not is_finite.any():
         return np.full((4, 4), np.nan)
-    vectors = field.values[*indices.T].astype(np.float64)
+    indices = indices[is_finite]
+    vectors = vectors[is_finite].astype(np.float64)
     middle = indices.mean(axis=0)
     linear = np.linalg.lstsq(indices - middle, vectors - vectors.mean(axis=0))[0].T
     return homogeneous(linear, vectors.mean(axis=0) - linear @ middle)
+
+
+def _vectors_at(values: Vectors, indices: Array) -> Array:
+    return values.at(indices) if isinstance(values, StoredVectors) else values[*indices.T]
+
+
+def _spread_samples(values: Vectors) -> tuple[Array, Array]:
+    """The indices and the vectors of some finite nodes, from all over."""
+    indices = []
+    vectors = []
+    for box, slab in slabs_of(values):
+        found = np.argwhere(np.isfinite(slab).all(axis=3))
+        found = found[:: len(found) // _SPREAD_SAMPLES + 1]
+        indices.append(found + start_of(box))
+        vectors.append(slab[*found.T])
+    return np.concatenate(indices), np.concatenate(vectors)
 
 
 def nearest_pull(field: Deformation) -> Floats:
@@ -93,7 +129,7 @@ def nearest_pull(field: Deformation) -> Floats:
 
 
 def _deformation(
-    values: Array,
+    values: Vectors,
     order: int,
     to_index: ArrayLike,
     gain: ArrayLike,
@@ -102,9 +138,10 @@ def _deformation(
     high: Floats,
     beyond: Beyond,
 ) -> Deformation:
-    values = np.require(values, np.float32, "A")
+    if not isinstance(values, StoredVectors):
+        values = np.require(values, np.float32, "A")
     if values.shape[3] == 2:  # it acts on x and y, at any z
-        values = np.concatenate([values, np.zeros_like(values[..., :1])], axis=3)
+        values = _in_space(values)
         low[2] = -np.inf
         high[2] = np.inf
     return Deformation(
@@ -112,24 +149,46 @@ def _deformation(
     )
 
 
+def _in_space(planar: Vectors) -> Vectors:
+    """With a third component of 0."""
+    if isinstance(planar, StoredVectors):
+        return replace(planar.changed(_with_third_component), shape=(*planar.shape[:3], 3))
+    return _with_third_component(planar)
+
+
+def _with_third_component(planar: Array, box: Box = ()) -> Array:
+    return np.concatenate([planar, np.zeros_like(planar[..., :1])], axis=3)
+
+
 def inverse_of(field: Deformation) -> Inverse:
     """It is solved for at each point. Negating a field would be wrong by millimetres."""
-    guide = replace(field, values=_without_gaps(field), beyond="continued")
+    guide = guide_for(field)
     unmoved = np.linalg.inv(field.matrix) if field.beyond == "unmoved" else IDENTITY
     return Inverse(field, guide, np.asarray(np.linalg.inv(nearest_pull(field))), np.asarray(unmoved))
 
 
-def _without_gaps(field: Deformation) -> Array:
-    """Where a vector is NaN, the nearest one that is not, carried on by the field's trend."""
-    gaps = np.asarray(~np.isfinite(field.values).all(axis=3))
-    if not gaps.any():
-        return field.values
+def guide_for(field: Deformation) -> Deformation:
+    """The same with no gap or jump."""
+    if isinstance(field.values, StoredVectors):
+        return replace(field, values=field.values.changed(partial(_part_without_gaps, field)), beyond="continued")
+    return replace(field, values=_without_gaps(field, field.values), beyond="continued")
+
+
+def _part_without_gaps(field: Deformation, values: Array, box: Box) -> Array:
+    return _without_gaps(cut_to(field, values, box), values)
+
+
+def _without_gaps(field: Deformation, values: Array) -> Array:
+    """Where one of its vectors is NaN, the nearest one that is not, carried on by the field's trend."""
+    gaps = np.asarray(~np.isfinite(values).all(axis=3))
+    if not gaps.any() or gaps.all():
+        return values
     from scipy import ndimage
 
     trend = trend_of(field)
     nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
-    filled = as_displacements(field.values.copy(order="F"), trend)
+    filled = as_displacements(values.copy(order="F"), trend)
     filled[gaps] = filled[*nearest[:, gaps]]
     filled = as_displacements(filled, trend, -1)
-    np.copyto(filled, field.values, where=~gaps[..., None])
+    np.copyto(filled, values, where=~gaps[..., None])
     return filled

@@ -94,7 +94,8 @@ def test_the_command_a_manifest_and_python_write_the_same_bytes(run, image, keyw
 
 def test_those_jobs_try_every_option():
     tried = {name for _, keywords in JOBS for name in keywords}
-    assert options.FLAGS.keys() - tried == {"between", "series", "to", "reslice", "preview", "scheduler", "force"}
+    elsewhere = {"between", "series", "to", "reslice", "preview", "levels", "scheduler", "force"}
+    assert options.FLAGS.keys() - tried == elsewhere
 
 
 @pytest.mark.parametrize(

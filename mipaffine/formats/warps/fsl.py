@@ -142,6 +142,6 @@ def _coefficients(image: Image, images: ImagePair) -> WarpStep:
     scaled = fsl_frame_of(reference)
     per_knot = TransMatrix(np.diag([*1 / (knots * voxels), 1]))
     to_index = TransMatrix.from_params([1 + _PADDING] * 3) @ per_knot @ scaled
-    values = np.pad(vectors_of(image, "FSL", FOURTH_AXIS), [(_PADDING, _PADDING)] * 3 + [(0, 0)])
+    values = np.pad(np.asarray(vectors_of(image, "FSL", FOURTH_AXIS)), [(_PADDING, _PADDING)] * 3 + [(0, 0)])
     pull = back @ flirt.inv() @ scaled
     return WarpStep.of(control_grid(values, to_index, "unmoved", gain=back, matrix=pull), None, push=pull.inv())

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -10,21 +11,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipaffine._support.memory import require_memory
-from mipaffine._support.types import Array, DType
-from mipaffine.errors import FormatError, option, warn
+from mipaffine._support.memory import in_words, require_memory
+from mipaffine._support.types import Array, Box, DType, Shape3
+from mipaffine.errors import FormatError, TooLargeError, option, warn
 from mipaffine.formats.images import NIFTI
 from mipaffine.formats.images.header_fields import SCANNER_SPACE, Timing
-from mipaffine.formats.images.image import UNSCALED, Image, split_volumes
+from mipaffine.formats.images.image import UNSCALED, Image, Regions, Scaling, read_region, split_volumes
 from mipaffine.formats.images.nifti.header import NiftiMetadata, with_intent
 from mipaffine.formats.images.nifti.header import intent_of as intent_of
 from mipaffine.formats.images.nrrd.metadata import NrrdMetadata
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.geometry.boxes import whole
+from mipaffine.formats.warps.field_memory import field_memory
+from mipaffine.geometry.boxes import shape_of, whole
 from mipaffine.geometry.grid import Grid
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.positions import positions_on
 from mipaffine.sampling.routes import Route
+from mipaffine.sampling.stored_vectors import StoredVectors, Vectors
 from mipaffine.warps.gaps import longest_vector, mark_gaps
 
 if TYPE_CHECKING:
@@ -36,8 +39,8 @@ FIFTH_AXIS = (1, 3)
 IN_A_PLANE = (1, 2)
 
 
-def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
-    """float32, of shape (x, y, z, components), with NaN in its gaps."""
+def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Vectors:
+    """float32, of shape (x, y, z, components), with NaN in its gaps. Past `field_memory`, they stay in the file."""
     is_flat = image.grid.shape[2] == 1
     if (
         image.extra_shape not in layouts
@@ -55,26 +58,66 @@ def vectors_of(image: Image, package: str, *layouts: tuple[int, ...]) -> Array:
             "vectors then. Save both in mm."
         )
     shape = (*image.grid.shape, image.volume_count)
-    require_memory(4 * np.prod(shape, dtype=object), f"{image.name}: the field", "Check the file.")
+    size = 4 * math.prod(shape)
+    longest = longest_vector(image.grid)
+    memory = field_memory()
+    if image.regions:
+        read = partial(_read_part, image.regions, image.dtype, image.scaling, image.volume_count, longest)
+        if memory and size > memory.held:
+            return StoredVectors(image.name, shape, read, image.regions.chunk, memory.most)
+    elif memory and size > memory.most:
+        raise TooLargeError(
+            f"{image.name}: the field takes {in_words(size)}, more than {option('memory')} leaves, and this file "
+            "cannot be read in parts. Uncompress or convert it to .nii or .zarr, or raise the limit."
+        )
+    require_memory(
+        size, f"{image.name}: the field", f"Check the file. With {option('memory')}, a .nii is read in parts."
+    )
+    if image.regions:
+        return read(whole(image.grid.shape))
     values = np.empty(shape, np.float32, order="F")
+    volumes = image.volumes()
     with np.errstate(over="ignore", invalid="ignore"):
-        if image.regions and image.dtype == np.float32 and image.scaling == UNSCALED:
-            for index in range(image.volume_count):
-                image.regions.read(index, whole(image.grid.shape), values[..., index])
-        else:
-            volumes = image.volumes()
-            for index in range(image.volume_count):  # one float64 volume is held at a time
-                values[..., index] = image.scaling.apply(next(volumes))
-    mark_gaps(values, longest_vector(image.grid))
+        for index in range(image.volume_count):  # one float64 volume is held at a time
+            values[..., index] = image.scaling.apply(next(volumes))
+    mark_gaps(values, longest)
+    return values
+
+
+def _read_part(regions: Regions, dtype: DType, scaling: Scaling, components: int, longest: float, box: Box) -> Array:
+    values = np.empty((*shape_of(box), components), np.float32, order="F")
+    with np.errstate(over="ignore", invalid="ignore"):
+        for index in range(components):
+            if scaling == UNSCALED:
+                regions.read(index, box, values[..., index])
+            else:
+                values[..., index] = scaling.apply(read_region(regions, index, box, dtype))
+    mark_gaps(values, longest)
     return values
 
 
 def one_field_of(image: Image, number: int) -> Image:
     """From a file of the shape (x, y, z, 3, fields)."""
     (count,) = FOURTH_AXIS
-    return image.with_voxels(
-        lambda: islice(image.volumes(), count * number, count * (number + 1)), extra_shape=FOURTH_AXIS
-    )
+    first = count * number
+    field = image.with_voxels(lambda: islice(image.volumes(), first, first + count), extra_shape=FOURTH_AXIS)
+    return replace(field, regions=image.regions and _LaterVolumes(image.regions, first))
+
+
+@dataclass(frozen=True)
+class _LaterVolumes:
+    regions: Regions
+    first: int
+
+    @property
+    def chunk(self) -> Shape3:
+        return self.regions.chunk
+
+    def read(self, volume: int, box: Box, into: Array) -> None:
+        self.regions.read(self.first + volume, box, into)
+
+    def write(self, volume: int, box: Box, values: Array) -> None:
+        self.regions.write(self.first + volume, box, values)
 
 
 def require_lps_vectors(image: Image) -> None:

@@ -29,7 +29,7 @@ from mipaffine.formats.warps.vector_image import (
 )
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.grid import Grid
-from mipaffine.warps.fields import IDENTITY, as_displacements, control_grid, displacement_field, position_field
+from mipaffine.warps.fields import IDENTITY, control_grid, displacement_field, displacements_of, position_field
 from mipaffine.warps.steps import Step, WarpStep
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ class Itk:
             grid = Grid(grid.shape, affine, 2)
             without_z = np.asarray(affine)[np.ix_((0, 1, 3), (0, 1, 3))]
             affine = matrix_from(without_z, f"{source.name}: its plane").to_3d()
-        return [_in_its_direction(WarpStep.of(itk_field(values, affine, to_ras), grid), source)]
+        return [_in_its_direction(WarpStep.of(itk_field(values, affine, to_ras), grid), source)]  # type: ignore[arg-type]
 
     def render(self, field: FieldToWrite) -> Image:
         layout = _layout_for(field.grid)
@@ -98,12 +98,12 @@ class NiftyReg:
         values = vectors_of(source, "NiftyReg", FIFTH_AXIS, IN_A_PLANE)
         affine = source.grid.affine
         if kind != NIFTYREG_DISPLACEMENT:
-            values = as_displacements(values, affine)
+            values = displacements_of(values, affine)
         if kind != NIFTYREG_CUBIC_GRID:
             return [WarpStep.of(displacement_field(values, affine.inv(), "continued"), source.grid)]
         x = y = self._PADDING
         z = 0 if source.extra_shape == IN_A_PLANE else self._PADDING
-        padded = np.pad(values, [(x, x), (y, y), (z, z), (0, 0)], "edge")
+        padded = np.pad(np.asarray(values), [(x, x), (y, y), (z, z), (0, 0)], "edge")
         return [WarpStep.of(control_grid(padded, affine.translate(-x, -y, -z).inv(), "continued"), None)]
 
     def render(self, field: FieldToWrite) -> Image:

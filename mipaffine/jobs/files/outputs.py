@@ -2,29 +2,44 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from mipaffine._support.memory import memory_limit
-from mipaffine.errors import OptionError, TooLargeError, option, warn
-from mipaffine.formats.images import DICOM, ImageFormat
+from mipaffine.errors import OptionError, option, warn
+from mipaffine.formats.images import DICOM, ZARR, ImageFormat, zarr_modules
 from mipaffine.formats.images.image import Image
-from mipaffine.formats.images.registry import check_output, output_files, output_format, save_image, stem_of
+from mipaffine.formats.images.registry import (
+    check_output,
+    output_files,
+    output_format,
+    save_image,
+    staged_regions,
+    stem_of,
+)
 from mipaffine.formats.images.results import as_saved
+from mipaffine.geometry.boxes import covering_block, whole
 from mipaffine.geometry.grid import Grid
+from mipaffine.jobs.files.budget import goes_by_blocks, resources_for
 from mipaffine.jobs.options import OutputOptions, RunOptions
 from mipaffine.jobs.resampling.plan import ResamplingPlan
+from mipaffine.jobs.resampling.tasks import Resources, running
 from mipaffine.sampling.engine import thread_count
+from mipaffine.sampling.kernels import LINEAR
 
-_PYTHON_AND_LIBRARIES = 200 * 10**6
-_DEFAULT_LIMIT = 2 * 10**9
+if TYPE_CHECKING:
+    from mipaffine.jobs.resampling.pyramid import Pyramid
 
 
 def output_at(path: Path, options: OutputOptions) -> FileOutput | SeriesOutput:
-    return SeriesOutput(path, options) if options.to == "dicom" else FileOutput(path, options)
+    output = SeriesOutput(path, options) if options.to == "dicom" else FileOutput(path, options)
+    if options.levels is not None and output.format is not ZARR:
+        raise OptionError(
+            f"{path}: only OME-Zarr holds a pyramid. End the name in .ome.zarr, or leave out {option('levels')}."
+        )
+    return output
 
 
 @dataclass(frozen=True)
@@ -59,14 +74,49 @@ class FileOutput:
         if lost := plan.result.source_metadata.lost_in(self.format):
             warn(f"{path}: {self.format.name} has no place for {lost} of {source.name}; dropped.")
         written = as_saved(plan.result, path, self.format)
-        budget = _block_budget(source, plan, self.options, self.format)
-        if budget is None:
+        pyramid = self._pyramid(plan)
+        by_blocks = goes_by_blocks(source, plan, self.options, self.format)
+        if not by_blocks and not pyramid:
             return written, partial(save_image, plan.result, path, force=force, threads=thread_count(run.threads))
-        from mipaffine.jobs.resampling.by_block import Resources, save_by_blocks
+        return written, partial(self._save_in_parts, plan, resources_for(self.options, run), by_blocks, pyramid)
 
-        assert plan.job
-        resources = Resources(budget, thread_count(run.threads), self.options.scheduler, run.engine, run.progress)
-        return written, partial(save_by_blocks, plan.job, plan.result, path, resources, force=force)
+    def _pyramid(self, plan: ResamplingPlan) -> Pyramid | None:
+        if self.options.levels is None:
+            return None
+        if plan.holds_directions:
+            raise OptionError(
+                f"{self.path}: {option('levels')} averages numbers, which directions are not. Leave it out, and "
+                f"resample to each {option('spacing')}."
+            )
+        from mipaffine.jobs.resampling.pyramid import Pyramid
+
+        kernel = plan.job.sampler.kernel if plan.job else LINEAR
+        holds_labels = True if plan.result.is_labels or kernel.votes else None
+        return Pyramid(plan.result, self.options.levels, holds_labels, kernel.copies)
+
+    def _save_in_parts(
+        self, plan: ResamplingPlan, resources: Resources, by_blocks: bool, pyramid: Pyramid | None
+    ) -> None:
+        """The finest level by blocks or by volumes, and then any others."""
+        from mipaffine.jobs.resampling.by_block import BlockJob
+
+        result = zarr_modules.store.as_ome(plan.result) if pyramid else plan.result
+        blocks = BlockJob(plan.job, (), resources) if by_blocks and plan.job else None
+        block = blocks.layout.shape if blocks else covering_block(result.grid.shape)
+        resources = resources if blocks else replace(resources, progress=None)  # the volumes report it
+        with (
+            running(resources, self.path.parent, blocks.task_count if blocks else 0) as tasks,
+            staged_regions(result, self.path, block, force=self.options.force) as target,
+        ):
+            if blocks:
+                blocks.write(target, tasks)
+            else:
+                for index, volume in enumerate(result.volumes()):
+                    target.write(index, whole(result.grid.shape), volume)
+                del volume  # the other levels need its room
+            if pyramid:
+                assert isinstance(target, zarr_modules.store.ZarrRegions)
+                pyramid.write(target, resources, tasks)
 
 
 @dataclass(frozen=True)
@@ -96,7 +146,7 @@ class SeriesOutput:
     def prepare(self, source: Image, plan: ResamplingPlan, run: RunOptions) -> tuple[Image, Callable[[], None]]:
         from mipaffine.formats.images.dicom_writer import prepare_series
 
-        _block_budget(source, plan, self.options, self.format)
+        goes_by_blocks(source, plan, self.options, self.format)
         chain = plan.chain
         if not chain.linear.time.is_identity:
             raise OptionError(f"{self.path}: DICOM slices keep their times of acquisition. Leave out the time terms.")
@@ -104,50 +154,3 @@ class SeriesOutput:
         return prepare_series(
             self.path, source, plan.result, chain.nearest_matrices, chain.frame_of_reference, force=force
         )
-
-
-def _block_budget(source: Image, plan: ResamplingPlan, options: OutputOptions, format: ImageFormat) -> int | None:
-    """The bytes for arrays if the job goes by blocks; None if it runs in memory."""
-    asked = options.memory
-    scheduler = options.scheduler
-    if asked is None and not (scheduler or format.is_chunked or source.is_chunked):
-        return None
-    limit = min(_DEFAULT_LIMIT if asked is None else asked, memory_limit())
-    for_arrays = max(limit - _PYTHON_AND_LIBRARIES, limit // 4)
-    needed = _bytes_needed(source, plan, format.streams)
-    if needed <= for_arrays and not scheduler:
-        return None
-    if source.regions and plan.job and format.block_writer and not plan.chain.has_warp:
-        return for_arrays
-    way_out = _way_to_blocks(source, plan)
-    if scheduler:
-        raise OptionError(
-            f"{source.name}: {option('scheduler')} shares out blocks, and this job cannot go by blocks. {way_out}"
-        )
-    if asked is not None:
-        raise TooLargeError(
-            f"{source.name}: the job needs about {(needed + _PYTHON_AND_LIBRARIES) / 1e6:,.0f} MB, more than "
-            f"{option('memory')}, and cannot go by blocks. {way_out} Or raise the limit."
-        )
-    return None
-
-
-def _way_to_blocks(source: Image, plan: ResamplingPlan) -> str:
-    if plan.chain.has_warp:
-        return "A warp needs the whole volume; choose a coarser grid."
-    if not plan.job and plan.holds_directions:
-        return "Directions need all their components at once."
-    if not plan.job:
-        return "Change the time axis in a step of its own."
-    return "Write a .nii or a .zarr." if source.regions else "Uncompress or convert the input to .nii or .zarr."
-
-
-def _bytes_needed(source: Image, plan: ResamplingPlan, streams: bool) -> int:
-    result = plan.result
-    voxels = math.prod(source.grid.shape), math.prod(result.grid.shape)
-    needed = plan.job.bytes_needed(*voxels) if plan.job else source.volume_bytes + 8 * result.volume_bytes
-    if plan.holds_directions:
-        needed += 4 * (source.total_bytes + result.total_bytes)
-    if source.volume_count > 1:  # the next is read, and the last written, meanwhile
-        needed += source.volume_bytes + result.volume_bytes
-    return needed if streams else needed + 2 * result.total_bytes

@@ -80,6 +80,7 @@ def resample_file(
     points_space: PointSpace | None = None,
     to: OutputKind | None = None,
     preview: "PathLike | None" = None,
+    levels: int | None = None,
     memory: int | str | None = None,
     scheduler: Any = None,
     force: bool | None = False,
@@ -115,6 +116,8 @@ def resample_file(
         Write a derived series into the folder `output`.
     preview : path, optional
         Also draw the image before and after, in this picture.
+    levels : int, optional
+        Write an OME-Zarr pyramid of so many levels. Each is half the last, by the mean or for labels by the majority.
     memory : int or str, optional
         A limit in bytes, or such as "2GB". From .nii or Zarr to either, a larger job is done in blocks.
     scheduler : str or distributed.Client, optional

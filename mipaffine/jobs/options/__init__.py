@@ -346,6 +346,9 @@ class OutputOptions(OptionGroup):
         "word", FILES, "Write a derived DICOM series into the folder OUT.", words=get_args(OutputKind)
     )
     preview: Path | None = flag("file", FILES, "Draw the image before and after, and over --like.", "OUT.png")
+    levels: int | None = flag(
+        "count", FILES, "Write an OME-Zarr pyramid of so many levels, each half the last.", "N", check=checks.count
+    )
     memory: int | None = flag(
         "amount",
         RUNNING,

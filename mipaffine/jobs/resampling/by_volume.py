@@ -23,7 +23,7 @@ from mipaffine.sampling import uneven
 from mipaffine.sampling.engine import Engine
 from mipaffine.sampling.kernels import NEAREST
 from mipaffine.sampling.lattice import VoxelMap
-from mipaffine.sampling.positions import with_shared_start
+from mipaffine.sampling.positions import shared_start, with_start_followed
 from mipaffine.sampling.routes import stored_bytes
 from mipaffine.sampling.sampler import Sampler, empty_target
 
@@ -86,19 +86,31 @@ class VolumeJob:
         volumes = (row.reshape((*self.image.grid.shape[:2], -1), order="F") for row in rows)
         return np.array([volume.ravel(order="F") for volume in job._sampled(volumes, len(rows))])
 
-    def cover(self, volume: int) -> Array:
-        """The share of each output voxel that does not come from the fill, for one of the `voxel_maps`."""
+    def shared_legs(self, volume_count: int) -> int:
+        """How many of a warp's legs are followed once for so many volumes."""
+        return shared_start(self.voxel_maps) if volume_count > 1 and not self.sampler.kernel.is_area else 0
+
+    @property
+    def covering(self) -> tuple[Sampler, DType]:
+        """What gives a `cover` from an input of ones, and in which type."""
         kernel = self.sampler.kernel
-        dtype = np.dtype(np.float32 if kernel.has_area else np.uint8)
         sampler = replace(self.sampler, clip=True, antialias=False)
         if not kernel.has_area and sampler.border == "voxel":
             sampler = replace(sampler, kernel=NEAREST)
+        return sampler, np.dtype(np.float32 if kernel.has_area else np.uint8)
+
+    def cover(self, volume: int) -> Array:
+        """The share of each output voxel that does not come from the fill, for one of the `voxel_maps`."""
+        sampler, dtype = self.covering
         result = np.empty(self.shape, dtype, order="F")
         ones = np.ones(self.image.grid.shape, np.uint8, order="F")
         sampler.sample(ones, result, self.voxel_maps[volume], np.zeros((), dtype))
         return result
 
     def bytes_needed(self, source_voxels: int, target_voxels: int) -> int:
+        return self.array_bytes(source_voxels, target_voxels) + stored_bytes(self.voxel_maps[0].route)
+
+    def array_bytes(self, source_voxels: int, target_voxels: int) -> int:
         """A generous estimate: the arrays, and the working copies that the options call for."""
         source = self.image.dtype
         target = self.output_type.dtype
@@ -109,12 +121,9 @@ class VolumeJob:
         if kernel.votes and source.kind != "u":
             float64_copies += 1  # to rank negative labels
         between_passes = 16 * max(source_voxels, target_voxels) if kernel.per_axis else 0
-        route = self.voxel_maps[0].route
-        fields = stored_bytes(route)
-        if route and self.image.volume_count > 1:
-            fields += 12 * target_voxels  # the start that all volumes share
+        shared_start_bytes = 12 * target_voxels if self.voxel_maps[0].route and self.image.volume_count > 1 else 0
         arrays = source_voxels * (source.itemsize + 8 * float64_copies) + target_voxels * target.itemsize
-        return arrays + between_passes + fields
+        return arrays + between_passes + shared_start_bytes
 
     def warn_of_blended_labels(self, stored: Array) -> None:
         """`stored` is the first volume, or a part of it."""
@@ -164,9 +173,7 @@ class VolumeJob:
             yield self.image.scaling.apply(volume) if self.rescales else volume
 
     def _sampled(self, volumes: Iterable[Array], count: int) -> Iterator[Array]:
-        voxel_maps = self.voxel_maps
-        if count > 1 and voxel_maps[0].route and not self.sampler.kernel.is_area:
-            voxel_maps = with_shared_start(voxel_maps, self.shape, self.engine)
+        voxel_maps = with_start_followed(self.voxel_maps, self.shared_legs(count), self.shape, self.engine)
         dtype = self.output_type.dtype
         fill = self.output_type.fill
         inside = 0

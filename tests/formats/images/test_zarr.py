@@ -157,3 +157,53 @@ def test_channel_settings_are_kept(tmp_path):
     ma.resample_file(tmp_path / "in.zarr", tmp_path / "out.zarr")
     (channel,) = ngff_zarr.from_ngff_zarr(str(tmp_path / "out.zarr")).metadata.omero.channels
     assert (channel.label, channel.color, channel.window.end) == ("GFP", "00FF00", 90)
+
+
+SHEAR = {"type": "affine", "affine": [[1, 0, 0, 0], [0, 1, 0.5, 0], [0, 0, 1, 0]]}
+TURN = {"type": "rotation", "rotation": [[1, 0, 0], [0, 0, -1], [0, 1, 0]]}
+FIELD = {"type": "displacements", "path": "field"}
+DOUBLING = {"type": "scale", "scale": [2, 2, 2]}
+
+
+def with_systems(path, own, onward=None, systems=("world", "atlas")):
+    """A store of version 0.6, whose level leads to the system "world", in mm. The other is in metres."""
+    group = zarr.open_group(path, mode="w")
+    group.create_array("0", data=noise((3, 4, 5)))
+    units = {"world": "millimeter", "atlas": "meter"}
+    entry = {
+        "coordinateSystems": [
+            {"name": name, "axes": [{"name": dim, "type": "space", "unit": units[name]} for dim in "zyx"]}
+            for name in systems
+        ],
+        "datasets": [{"path": "0", "coordinateTransformations": [own | {"output": {"name": "world"}}]}],
+    }
+    if onward:
+        entry["coordinateTransformations"] = [onward | {"input": {"name": "world"}, "output": {"name": "atlas"}}]
+    group.attrs["ome"] = {"version": "0.6", "multiscales": [entry]}
+    return path
+
+
+@pytest.mark.parametrize("step", [SHEAR, TURN, FIELD, DOUBLING, {"type": "sequence", "transformations": [TURN]}])
+def test_a_transformation_to_another_system_is_refused_by_name(tmp_path, step):
+    with pytest.raises(ma.FormatError, match=f"'{step['type']}' to another of its coordinateSystems"):
+        ma.resample(with_systems(tmp_path / "in.zarr", DOUBLING, step))
+
+
+@pytest.mark.parametrize("step", [SHEAR, TURN, FIELD])
+def test_a_transformation_that_is_no_scale_or_translation_is_refused_by_name(tmp_path, step):
+    with_systems(tmp_path / "level.zarr", {"type": "sequence", "transformations": [DOUBLING, step]})
+    zarr.create_array(tmp_path / "plain.zarr", data=noise((3, 4, 5)), attributes={"coordinateTransformations": [step]})
+    group = zarr.open_group(ome(tmp_path / "all.zarr", noise((3, 4, 5))), use_consolidated=False)
+    described = group.attrs["ome"]
+    described["multiscales"][0]["coordinateTransformations"] = [step]
+    group.attrs["ome"] = described
+    for name in ("level.zarr", "plain.zarr", "all.zarr"):
+        with pytest.raises(ma.FormatError, match=f"of type '{step['type']}'"):
+            ma.resample(tmp_path / name)
+
+
+@pytest.mark.filterwarnings("ignore:.*which side is left")
+def test_a_sequence_acts_in_its_order_and_in_the_units_of_its_own_system(tmp_path):
+    own = {"type": "sequence", "transformations": [{"type": "translation", "translation": [1, 2, 3]}, DOUBLING]}
+    image = ma.resample(with_systems(tmp_path / "in.zarr", own, systems=("atlas", "world")))
+    np.testing.assert_allclose(image.affine, nib.affines.from_matvec(2 * np.eye(3), (6, 4, 2)))

@@ -1,10 +1,9 @@
 """OME-Zarr's metadata, and its named axes to a grid and back.
 
 A coordinate is translation + scale * index, and grows in the direction of its axis's orientation.
-ngff-zarr would rename, reorder or drop too much of the metadata, so it reads only other versions.
+ngff-zarr would rename, reorder or drop too much of the metadata, so it reads only versions before 0.4.
 """
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from mipaffine._support.extras import import_extra
-from mipaffine._support.types import DType
 from mipaffine.errors import FormatError, option, warn
 from mipaffine.formats.images.header_fields import (
     MILLIMETRES,
@@ -40,11 +38,11 @@ _ORIENTATIONS = {
     "I": "superior-to-inferior",
 }
 _DIRECTIONS = {name: np.eye(3)[i // 2] * (-1) ** i for i, name in enumerate(_ORIENTATIONS.values())}
+_SYSTEMS = "coordinateSystems"
 _UPRIGHT_WITHIN = 1e-3  # voxels, over the whole grid
 _MICROMETRES_BELOW = 0.5  # mm
-_CREATOR = {"name": "mipaffine"}
-_LEVEL = "scale0/image"
-_TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+CREATOR = {"name": "mipaffine"}
+TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 _OTHER_DIMS = {"time": "t"}
 _KEPT = ("omero", "image-label")
 _KNOWN = ("multiscales", "version", "ome", "_creator", *_KEPT)
@@ -207,15 +205,18 @@ def read(path: Path, attributes: Mapping[str, Any]) -> tuple[Path, Axes, Descrip
     entry = _entries(path, ome, "multiscales")[0]
     if len(ome["multiscales"]) > 1:
         warn(f"{path}: it has {len(ome['multiscales'])} multiscales, and only the first is read.")
-    is_typed = "coordinateSystems" not in entry and _are_objects(entry.get("axes"))
-    level, axes, names = _typed(path, entry) if is_typed else _through_ngff_zarr(path, entry)
+    for parent in (attributes, ome, ome.get("scene")):
+        _refuse_transformations(path, parent)
+    if _SYSTEMS in entry:
+        entry = _in_its_own_system(path, entry)
+    level, axes, names = _typed(path, entry) if _are_objects(entry.get("axes")) else _through_ngff_zarr(path, entry)
     if ".." in Path(level).parts or Path(level).is_absolute():
         raise FormatError(f"{path}: the path of its first dataset, {level[:80]!r}, leads out of the store. Correct it.")
     kept = {key: ome[key] for key in _KEPT if isinstance(ome.get(key), Mapping)}
     others = [key for key in {*attributes, *ome} if key not in _KNOWN]
     version = "0.4" if (path / ".zgroup").exists() else "0.5"
     description = Description(str(entry.get("name") or "image"), version, names, kept, sorted(others))
-    return path / level, axes, description, attributes.get("_creator") == _CREATOR
+    return path / level, axes, description, attributes.get("_creator") == CREATOR
 
 
 def transformations_in(path: Path, parent: Mapping[str, Any], *, is_needed: bool = False) -> list[Mapping[str, Any]]:
@@ -223,7 +224,60 @@ def transformations_in(path: Path, parent: Mapping[str, Any], *, is_needed: bool
     return _entries(path, parent, GEOMETRY) if steps else []
 
 
-def numbers_of(path: Path, step: Mapping[str, Any], dims: Sequence[str]) -> dict[str, float]:
+def scale_and_translation(
+    path: Path, steps: Sequence[Mapping[str, Any]], dims: Sequence[str]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Of these transformations in turn, by axis. Any of another kind is refused."""
+    scale = dict.fromkeys(dims, 1.0)
+    translation = dict.fromkeys(dims, 0.0)
+    for step in steps:
+        kind = _field(path, step, "type")
+        if kind == "identity":
+            continue
+        if kind not in ("scale", "translation"):
+            raise _unread(path, f"a transformation of type {kind!r:.40}")
+        if kind not in step and "path" in step:
+            raise _unread(path, f"a {kind} that is given by its 'path'")
+        for dim, number in _numbers_of(path, step, dims).items():
+            if kind == "scale":
+                scale[dim] *= number
+                translation[dim] *= number
+            else:
+                translation[dim] += number
+    return scale, translation
+
+
+def _unread(path: Path, what: str) -> FormatError:
+    return FormatError(
+        f"{path}: the image has {what}, and only its own scale and translation are read. "
+        f"Remove that from its {GEOMETRY}, and give it with {option('transform')}."
+    )
+
+
+def _refuse_transformations(path: Path, parent: object) -> None:
+    """Those that lead on from the image's own coordinates."""
+    for step in transformations_in(path, parent) if isinstance(parent, Mapping) else ():
+        kind = _field(path, step, "type")
+        if kind != "identity":
+            raise _unread(path, f"a transformation of type {kind!r:.40} to another of its {_SYSTEMS}")
+
+
+def _in_its_own_system(path: Path, entry: Mapping[str, Any]) -> Mapping[str, Any]:
+    """An entry of version 0.6, as 0.5 would have it. Its axes are those of the system that its levels lead to."""
+    _refuse_transformations(path, entry)
+    dataset = _entries(path, entry, "datasets")[0]
+    systems = _entries(path, entry, _SYSTEMS)
+    system = systems[0]
+    steps = []
+    for step in transformations_in(path, dataset, is_needed=True):
+        steps += _entries(path, step, "transformations") if step.get("type") == "sequence" else [step]
+        output = step.get("output")
+        name = output.get("name") if isinstance(output, Mapping) else output
+        system = next((each for each in systems if each.get("name") == name), system)
+    return {**entry, "axes": _entries(path, system, "axes"), "datasets": [{**dataset, GEOMETRY: steps}]}
+
+
+def _numbers_of(path: Path, step: Mapping[str, Any], dims: Sequence[str]) -> dict[str, float]:
     """A scale's or a translation's, by axis."""
     kind = str(_field(path, step, "type"))
     numbers = _field(path, step, kind)
@@ -263,26 +317,8 @@ def calling_zarr(name: object) -> Iterator[None]:
 def _typed(path: Path, entry: Mapping[str, Any]) -> tuple[str, Axes, dict[str, str]]:
     dims = _dims(path, entry["axes"])
     dataset = _entries(path, entry, "datasets")[0]
-    scale = dict.fromkeys(dims, 1.0)
-    translation = dict.fromkeys(dims, 0.0)
-    for step in (*transformations_in(path, dataset, is_needed=True), *transformations_in(path, entry)):
-        kind = _field(path, step, "type")
-        if kind == "identity":
-            continue
-        if kind not in ("scale", "translation") or kind not in step:
-            what = (
-                f"a {kind} that is given by its 'path'" if "path" in step else f"a transformation of type {kind!r:.40}"
-            )
-            raise FormatError(
-                f"{path}: the image has {what}, and only scale and translation are read. "
-                f"Remove it, and give it with {option('transform')}."
-            )
-        for dim, number in numbers_of(path, step, dims).items():
-            if kind == "scale":
-                scale[dim] *= number
-                translation[dim] *= number
-            else:
-                translation[dim] += number
+    steps = [*transformations_in(path, dataset, is_needed=True), *transformations_in(path, entry)]
+    scale, translation = scale_and_translation(path, steps, dims)
     by_dim = dict(zip(dims, entry["axes"], strict=True))
     units = {dim: str(axis["unit"]) for dim, axis in by_dim.items() if axis.get("unit")}
     sides = {
@@ -295,7 +331,7 @@ def _typed(path: Path, entry: Mapping[str, Any]) -> tuple[str, Axes, dict[str, s
 def _dims(path: Path, axes: Sequence[Mapping[str, Any]]) -> list[str]:
     """An axis's type says what it is. Those in space keep x, y and z if they have them, or else end in x."""
     names = [str(_field(path, axis, "name")).lower() for axis in axes]
-    types = [axis.get("type") or _TYPES.get(name, "channel") for axis, name in zip(axes, names, strict=True)]
+    types = [axis.get("type") or TYPES.get(name, "channel") for axis, name in zip(axes, names, strict=True)]
     spatial = [name for name, kind in zip(names, types, strict=True) if kind == "space"]
     letters = list("zyx"[3 - len(spatial) :])
     in_space = iter(spatial if sorted(spatial) == sorted(letters) else letters)
@@ -311,15 +347,11 @@ def _dims(path: Path, axes: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def _through_ngff_zarr(path: Path, entry: Mapping[str, Any]) -> tuple[str, Axes, dict[str, str]]:
+    _refuse_transformations(path, entry)
     ngff_zarr = import_extra("ngff_zarr", "dask")
     with calling_zarr(path):
         multiscales = ngff_zarr.from_ngff_zarr(str(path))
         image = multiscales.images[0]
-    if entry.get(GEOMETRY):
-        warn(
-            f"{path}: reading the image in its own coordinate system. To move it to another, "
-            f"give that with {option('transform')}."
-        )
 
     def by_axis(values: Any) -> dict[str, Any]:
         return {dim.lower(): value for dim, value in (values or {}).items()}
@@ -328,47 +360,3 @@ def _through_ngff_zarr(path: Path, entry: Mapping[str, Any]) -> tuple[str, Axes,
     dims = [dim.lower() for dim in image.dims]
     axes = Axes(dims, by_axis(image.scale), by_axis(image.translation), by_axis(image.axes_units), sides)
     return str(multiscales.metadata.datasets[0].path), axes, {}
-
-
-def create(
-    path: Path, axes: Axes, about: Description, shape: list[int], chunks: list[int], dtype: DType, is_labels: bool
-) -> Any:
-    """An empty store of one level. Returns its array."""
-    names = [about.axis_names.get(dim, dim) for dim in axes.dims]
-    names = names if len(set(names)) == len(names) else list(axes.dims)
-    described = [
-        {"name": name, "type": _TYPES[dim]}
-        | ({"unit": axes.units[dim]} if axes.units.get(dim) else {})
-        | ({"orientation": {"type": "anatomical", "value": side}} if (side := axes.orientations.get(dim)) else {})
-        for name, dim in zip(names, axes.dims, strict=True)
-    ]
-    level = {"path": _LEVEL, GEOMETRY: axes.transformations()}
-    entry = {"name": about.name, "axes": described, "datasets": [level]}
-    kept = _still_true(about.kept, dict(zip(axes.dims, shape, strict=True)), is_labels and dtype.kind in "iu")
-    zarr = import_extra("zarr", "dask")
-    if about.version == "0.4":
-        attributes = {"multiscales": [entry | {"version": "0.4"}], **kept}
-        options: dict[str, Any] = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
-    else:
-        attributes = {"ome": {"version": "0.5", "multiscales": [entry], **kept}}
-        options = {"dimension_names": names}
-    zarr_format = 2 if about.version == "0.4" else 3
-    zarr.create_group(path, zarr_format=zarr_format, attributes=attributes | {"_creator": _CREATOR})
-    level_path = path / _LEVEL
-    zarr.create_group(level_path.parent, zarr_format=zarr_format)  # zarr makes an implicit parent with a hard link
-    return zarr.create_array(
-        level_path, shape=shape, chunks=chunks, dtype=dtype, fill_value=0, zarr_format=zarr_format, **options
-    )
-
-
-def _still_true(before: Mapping[str, Any], sizes: dict[str, int], is_labels: bool) -> dict[str, Any]:
-    kept = copy.deepcopy(dict(before))
-    if is_labels:
-        kept.setdefault("image-label", {}).pop("source", None)  # the image that it lay on has not moved
-    else:
-        kept.pop("image-label", None)
-    defaults = kept.get("omero", {}).get("rdefs")
-    for key, dim in (("defaultZ", "z"), ("defaultT", "t")) if isinstance(defaults, dict) else ():
-        if isinstance(defaults.get(key), int) and defaults[key] >= sizes.get(dim, 1):
-            defaults[key] = sizes.get(dim, 1) // 2
-    return kept

@@ -1,7 +1,7 @@
 """Zarr arrays and OME-Zarr images, a box at a time."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from mipaffine.errors import FormatError, warn
 from mipaffine.formats.images import ZARR, ImageFormat
 from mipaffine.formats.images.header_fields import SourceMetadata, VoxelKind
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, read_region, usable_type
-from mipaffine.formats.images.zarr import ome
+from mipaffine.formats.images.zarr import levels, ome
 from mipaffine.formats.images.zarr.ome import GEOMETRY, ORDER, Axes, axes_of, calling_zarr
 from mipaffine.geometry.boxes import covering_block, tiles_under, whole, within
 from mipaffine.geometry.grid import LONGEST_AXIS
@@ -50,6 +50,11 @@ class ZarrRegions:
     @property
     def chunk(self) -> Shape3:
         sizes = dict(zip(self.dims, self.array.chunks, strict=True))
+        return sizes["x"], sizes["y"], sizes.get("z", 1)
+
+    @property
+    def shape(self) -> Shape3:
+        sizes = dict(zip(self.dims, self.array.shape, strict=True))
         return sizes["x"], sizes["y"], sizes.get("z", 1)
 
     def read(self, volume: int, box: Box, into: Array) -> None:
@@ -177,12 +182,34 @@ def create(image: Image, path: Path, block: tuple[int, ...]) -> ZarrRegions:
             others = ", ".join(about.others)[:200]
             warn(f"{path.name}: dropped the attributes {others}, which may describe the old grid.")
         with holding_signals():
-            array = ome.create(path, axes, about, shape, chunks, dtype, image.is_labels)
+            array = levels.create(path, axes, about, shape, chunks, dtype, image.is_labels)
     else:
         options = {"dimension_names": axes.dims, "attributes": {GEOMETRY: axes.transformations()}}
         with holding_signals():
             array = zarr.create_array(path, shape=shape, chunks=chunks, dtype=dtype, **options)
     return ZarrRegions(str(path), array, [*axes.dims], sizes["t"], image.scaling)
+
+
+def as_ome(image: Image) -> Image:
+    """So that it is written as OME-Zarr, though it came from a plain array."""
+    kept = _kept(image)
+    if kept is None or kept.description:
+        return image
+    return replace(image, source_metadata=replace(kept, description=ome.Description()))
+
+
+def add_level(last: ZarrRegions, shape: Shape3, factors: Shape3, chunk: Shape3, method: str) -> ZarrRegions:
+    """An empty level after the `last`, each of whose voxels covers `factors` of that one's."""
+
+    def in_order(spatial: Shape3, others: Sequence[int]) -> list[int]:
+        by_dim = dict(zip(last.dims, others, strict=True)) | dict(zip("xyz", spatial, strict=True))
+        return [by_dim[dim] for dim in last.dims]
+
+    ones = [1] * len(last.dims)
+    layout = in_order(factors, ones), in_order(shape, last.array.shape), in_order(chunk, ones)
+    with holding_signals():
+        array = levels.add_level(Path(last.name), *layout, last.array.dtype, method)
+    return replace(last, array=array, scaling=UNSCALED)
 
 
 def _plain_axes(path: Path, array: Any) -> Axes:
@@ -192,9 +219,4 @@ def _plain_axes(path: Path, array: Any) -> Axes:
     if names and not isinstance(names, list | tuple):
         raise damaged(path, "the names of its dimensions are not a list")
     dims = [str(name).lower() for name in (names if names and any(names) else unnamed)]
-    terms = {}
-    for step in ome.transformations_in(path, array.attrs):
-        if step.get("type") not in ("scale", "translation"):
-            raise damaged(path, f"its {GEOMETRY} hold more than a scale and a translation")
-        terms[step["type"]] = ome.numbers_of(path, step, dims)
-    return Axes(dims, terms.get("scale", {}), terms.get("translation", {}))
+    return Axes(dims, *ome.scale_and_translation(path, ome.transformations_in(path, array.attrs), dims))
