@@ -38,11 +38,8 @@ def through_a_warp(folder: Path, side: int) -> None:
     store = cube(folder / "in.ome.zarr", small)
     field = field_for(small, folder / "warp.nii")
     rows.append(row("warp, Zarr", small, store, folder / "ours.ome.zarr", *warp, store))
-    start = time.perf_counter()
-    moving = ngff_zarr.from_ngff_zarr(str(store)).images[0]
-    moved = ngff_zarr.resample(Displacements(path="field"), moving, moving, fields={"field": field})
-    ngff_zarr.to_ngff_zarr(str(folder / "theirs.ome.zarr"), ngff_zarr.to_multiscales(moved, [], cache=False))
-    seconds = time.perf_counter() - start
+    by_ngff_zarr(cube(folder / "tiny.ome.zarr", 8), field, folder / "warm.ome.zarr")  # it compiles on first use
+    seconds = by_ngff_zarr(store, field, folder / "theirs.ome.zarr")
     rows.append(["ngff-zarr, Zarr, without starting Python", f"{small}^3", seconds, 1e9 * seconds / small**3, ""])
     ours, theirs = (ngff_zarr.from_ngff_zarr(str(folder / f"{name}.ome.zarr")).images[0] for name in ("ours", "theirs"))
     require_same("ngff-zarr", ours.data.compute(), theirs.data.compute(), 1e-5)
@@ -53,6 +50,15 @@ def through_a_warp(folder: Path, side: int) -> None:
     print(
         f"\nA voxel takes {times(warped / affine)} the affine job's time; ngff-zarr takes {times(theirs / ours)} ours."
     )
+
+
+def by_ngff_zarr(store: Path, field: ngff_zarr.NgffImage, output: Path) -> float:
+    """Its seconds, from store to store."""
+    start = time.perf_counter()
+    moving = ngff_zarr.from_ngff_zarr(str(store)).images[0]
+    moved = ngff_zarr.resample(Displacements(path="field"), moving, moving, fields={"field": field})
+    ngff_zarr.to_ngff_zarr(str(output), ngff_zarr.to_multiscales(moved, [], cache=False))
+    return time.perf_counter() - start
 
 
 def cube(path: Path, side: int) -> Path:
