@@ -5,6 +5,7 @@ import sys
 from typing import get_args
 
 import pytest
+from helpers import IMAGES
 
 from mipaffine.sampling import native_engine
 from mipaffine.sampling.kernels import ALIASES, CHOICES, KERNELS, KernelName
@@ -25,3 +26,13 @@ def test_showing_a_matrix_loads_no_image_library():
     show = "cli('matrix show --translate 1,2,3'.split(), standalone_mode=False)"
     script = f"import sys; from mipaffine.cli.main import cli; {show}; print('nibabel' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("False\n")
+
+
+def test_a_plain_job_loads_nothing_that_it_does_not_use(tmp_path):
+    script = (
+        "import atexit, sys; atexit.register(lambda: print(*sys.modules)); from mipaffine.cli.main import main; main()"
+    )
+    job = ["resample", IMAGES / "slice.nii.gz", tmp_path / "out.nii", "--rotate", "10"]
+    loaded = set(subprocess.check_output([sys.executable, "-c", script, *job], text=True).split())
+    assert "nibabel" in loaded
+    assert not loaded & {"pydicom", "ssl", "SimpleITK", "mipaffine.cli.matrix", "mipaffine.formats.vois"}

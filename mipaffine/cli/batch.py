@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mipaffine.jobs.files.batch import RowResult
 
 
-@click.command(cls=InSections, short_help="Resample every row of a table.")
+@click.command(cls=InSections)
 @click.argument("manifest", type=flags.FILE)
 @click.option("--dry-run", is_flag=True, help="Check every row and write nothing.")
 @click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Rows at once.  [default: the usable cores]")

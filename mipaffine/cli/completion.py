@@ -6,7 +6,7 @@ from click.shell_completion import get_completion_class
 from mipaffine.cli import flags
 
 
-@click.command(short_help="Print a shell's completion script.")
+@click.command()
 @click.argument("shell", type=flags.one_of("bash", "zsh", "fish"))
 @click.pass_context
 def completion(context: click.Context, shell: str) -> None:

@@ -9,7 +9,7 @@ from mipaffine.cli import flags
 from mipaffine.cli.printing import print_facts
 
 
-@click.command(short_help="Describe a file.")
+@click.command()
 @click.argument("file", type=flags.FILE)
 @click.option("--image", type=flags.FILE, metavar="IMG", help="The image that a VOI was drawn on.")
 @flags.named("series", "points_space")

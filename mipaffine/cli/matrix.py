@@ -37,7 +37,7 @@ result = flags.stacked(
 )
 
 
-@click.group(cls=WithSections, short_help="Show, convert, combine and compare transforms.")
+@click.group(cls=WithSections)
 def matrix() -> None:
     """Show, convert, combine and compare transforms.
 

@@ -12,7 +12,7 @@ from mipaffine.cli.sections import InSections
 from mipaffine.jobs.options import FLAGS
 
 
-@click.command(cls=InSections, short_help="Move an image and sample it on a grid.")
+@click.command(cls=InSections)
 @click.argument("image", metavar="IN", type=flags.FILE)
 @click.argument("output", metavar="OUT", type=flags.FILE)
 @flags.transform_files
@@ -29,9 +29,9 @@ def resample(image: Path, output: Path, transform: tuple[str, ...], **options: A
       mipaffine resample ct_mask.nii.gz mask_1mm.nii.gz --like ct_1mm.nii.gz --interp label
       mipaffine resample moving.nii.gz aligned.nii.gz -t 0GenericAffine.mat --like fixed.nii.gz
     """
-    from mipaffine.jobs.files.resample import resample_file
+    from mipaffine.jobs.files.job import prepare
 
     with progress_bar("step") as progress, printing_notes():
-        moved_vois = resample_file(image, output, transform, progress=progress, **options)
+        moved_vois = prepare(image, output, transform, options | {"progress": progress})()
     for path in moved_vois:
         click.echo(path)

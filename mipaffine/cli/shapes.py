@@ -20,7 +20,7 @@ moving = flags.stacked(
 )
 
 
-@click.group(cls=WithSections, short_help="Move GIFTI and FreeSurfer surfaces.")
+@click.group(cls=WithSections)
 def surface() -> None:
     """Move GIFTI and FreeSurfer surfaces.
 
@@ -46,7 +46,7 @@ def transform_surface(path: Path, output: Path, transform: tuple[str, ...], **op
     transform_surface_file(path, output, transform, **options)
 
 
-@click.group(cls=WithSections, short_help="Move .tck and .trk streamlines.")
+@click.group(cls=WithSections)
 def tracts() -> None:
     """Move .tck and .trk streamlines.
 

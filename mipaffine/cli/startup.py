@@ -5,7 +5,8 @@ import os
 import sys
 import threading
 from collections.abc import Sequence
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import LazyLoader
 from types import ModuleType
 
 
@@ -36,8 +37,18 @@ class _OnImport:
         # pydicom takes a fifth of a second, and nibabel wants it only to parse extensions that we copy as bytes.
         if name == "pydicom" and self._is_importing_nibabel():
             raise ModuleNotFoundError("pydicom is not loaded for nibabel", name=name)
+        # It brings HTTP, SSL and e-mail with it, for images at a URL.
+        if name == "urllib.request" and self._is_importing_nibabel():
+            return _loaded_on_first_use(name, path)
         return None
 
     def _is_importing_nibabel(self) -> bool:
         is_unfinished = "nibabel" in sys.modules and not hasattr(sys.modules["nibabel"], "load")
         return is_unfinished and self._importing_thread == threading.get_ident()
+
+
+def _loaded_on_first_use(name: str, path: Sequence[str] | None) -> ModuleSpec | None:
+    spec = PathFinder.find_spec(name, path)
+    if spec and spec.loader:
+        spec.loader = LazyLoader(spec.loader)
+    return spec

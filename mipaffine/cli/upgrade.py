@@ -8,7 +8,7 @@ import click
 from mipaffine.cli import flags
 
 
-@click.command(short_help="Correct a MIPAV matrix or VOI that 0.1 or 0.2 wrote.")
+@click.command()
 @click.argument("old", type=flags.FILE)
 @click.argument("new", type=flags.FILE)
 @click.option("--from", "release", type=flags.one_of("0.1", "0.2"), required=True, help="The release that wrote OLD.")

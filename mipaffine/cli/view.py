@@ -10,7 +10,7 @@ from mipaffine.cli.sections import InSections
 from mipaffine.jobs.pictures import Overlay
 
 
-@click.command(cls=InSections, short_help="Draw an image, with VOIs or over a reference.")
+@click.command(cls=InSections)
 @click.argument("images", metavar="IMAGE...", type=flags.FILE, nargs=-1, required=True)
 @click.option(
     "-o", "--output", type=flags.FILE, metavar="OUT.png", required=True, help="The picture: .png, .jpg, .pdf or .svg."

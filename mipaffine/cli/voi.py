@@ -15,7 +15,7 @@ to_space = click.option(
 )
 
 
-@click.group(cls=WithSections, short_help="Move, fill and trace contours and points.")
+@click.group(cls=WithSections)
 def voi() -> None:
     """Move, fill and trace contours and points.
 

@@ -8,7 +8,6 @@ from mipaffine.errors import warn
 from mipaffine.formats.images import MIPAV, NIFTI, ImageFormat
 from mipaffine.formats.images.header_fields import LengthUnit, Timing, VoxelKind
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, Volumes
-from mipaffine.formats.images.mipav.writer import unit_of
 from mipaffine.formats.images.nifti.header import NiftiMetadata, with_header
 from mipaffine.formats.images.nifti.warp_intents import warp_lost_on
 from mipaffine.formats.images.nifti.writer import header_for
@@ -89,5 +88,9 @@ def _as_read_from(image: Image, format: ImageFormat) -> Image:
     image = replace(image, format=format.name)
     if format in NIFTI:
         return with_header(image, header_for(image))
-    millimetres = unit_of(image)[1] if format is MIPAV else 1.0
+    millimetres = 1.0
+    if format is MIPAV:
+        from mipaffine.formats.images.mipav.writer import unit_of
+
+        _, millimetres = unit_of(image)
     return replace(image, voxel_size=None, mipav=MipavReading(format.mipav_opens_as, millimetres))

@@ -15,7 +15,6 @@ from mipaffine.formats.gradients import tables_of
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.input_files import input_files, series_files
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.jobs.files.companions import moved_voi_path
 from mipaffine.jobs.files.outputs import output_at
 from mipaffine.jobs.options import FLAGS, CompanionOptions, OutputOptions
 from mipaffine.jobs.transforms.reading import listed_steps, named_files
@@ -185,3 +184,8 @@ def _files_of_step(step: object) -> list[Path]:
         with suppress(MipaffineError):  # reading the step reports its faults
             return [each.path for each in named_files(step)[0]]
     return []
+
+
+def moved_voi_path(stem: Path, voi: Path) -> Path:
+    """`stem` is the output's path without its ending."""
+    return stem.with_name(f"{stem.name}_{voi.name}")

@@ -12,6 +12,7 @@ from mipaffine.errors import OptionError
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.vois.registry import has_voi_ending
 from mipaffine.formats.vois.voi_file import VoiFile
+from mipaffine.jobs.files.account import moved_voi_path
 from mipaffine.jobs.options import CompanionOptions
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.jobs.vois.io import load_vois, voi_file_at
@@ -51,8 +52,3 @@ class Companions:
             moved = move_for(vois, chain, file, reslice=self.reslice)
             writers[target] = writer_for(moved, file, chain, reslice=self.reslice, force=force)
         return {path: write for path, write in writers.items() if write}
-
-
-def moved_voi_path(stem: Path, voi: Path) -> Path:
-    """`stem` is the output's path without its ending."""
-    return stem.with_name(f"{stem.name}_{voi.name}")

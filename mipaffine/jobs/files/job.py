@@ -1,18 +1,19 @@
-"""One resampling from file to file: all its checks first, and then all its outputs together."""
+"""One resampling from file to file: all its checks first, and then all its outputs together.
+
+The code for VOIs and pictures is imported only by a job that has them, since it would take as long as a small job.
+"""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
 from mipaffine.formats.atomic import together
 from mipaffine.formats.images.registry import ImageLike
 from mipaffine.jobs.files.account import Account
-from mipaffine.jobs.files.companions import Companions
 from mipaffine.jobs.files.gradients import moved_tables
 from mipaffine.jobs.files.outputs import output_at
-from mipaffine.jobs.files.preview import previewing
 from mipaffine.jobs.options import CompanionOptions, GradientOptions, OutputOptions, ResampleOptions
-from mipaffine.jobs.pictures.view import check_picture
 from mipaffine.jobs.resampling.plan import chain_for_image, plan_resampling
 from mipaffine.jobs.transforms.placement import open_inputs
 from mipaffine.jobs.transforms.reading import TransformLike
@@ -38,25 +39,32 @@ def prepare(image: ImageLike, output: Path, transform: TransformLike, keywords: 
     account = Account.by_names(source.path, output, transform, keywords).with_series(source, images)
     account.check()  # first, lest a refusal advise `force`
     target.check(force=force)
-    companions = Companions.read(
-        source, CompanionOptions.from_keywords(keywords), options.input.points_space, images.mipav_flip
-    )
-    chain = chain_for_image(source, images, transform, options.transform, companions.vois)
+    companions = None
+    moving_too = CompanionOptions.from_keywords(keywords)
+    if moving_too.voi:
+        from mipaffine.jobs.files.companions import Companions
+
+        companions = Companions.read(source, moving_too, options.input.points_space, images.mipav_flip)
+    vois = companions.vois if companions else []
+    chain = chain_for_image(source, images, transform, options.transform, vois)
     plan = plan_resampling(source, chain, options, target.format)
     tables = moved_tables(source, plan, target, GradientOptions.from_keywords(keywords), account)
     plan = plan.then(tables.put_into, changes_voxels=False)
     written, write_image = target.prepare(source, plan, options.run)
-    vois = companions.writers(target.stem, plan.chain, written, force=force)
+    voi_writers = companions.writers(target.stem, plan.chain, written, force=force) if companions else {}
+    preview: AbstractContextManager[None] = nullcontext()
     if writing.preview:
-        check_picture(writing.preview, force=force)
+        from mipaffine.jobs.files.preview import prepare_preview
+
+        preview = prepare_preview(writing.preview, source, output, plan, vois, force=force)
 
     def write() -> list[Path]:
-        with together(), previewing(writing.preview, source, output, plan, companions.vois, force=force):
+        with together(), preview:
             write_image()
             tables.write(force=force)
-            for write_voi in vois.values():
+            for write_voi in voi_writers.values():
                 write_voi()
         tables.report()
-        return list(vois)
+        return list(voi_writers)
 
     return Job(account.with_tables(tables.claimed), write)

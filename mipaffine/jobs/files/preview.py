@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,7 @@ from mipaffine.errors import MipaffineError, TooLargeError, collecting_warnings,
 from mipaffine.formats.atomic import staged_as
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.registry import open_image
-from mipaffine.jobs.pictures.view import save_picture
+from mipaffine.jobs.pictures.view import check_picture, save_picture
 from mipaffine.jobs.resampling.plan import ResamplingPlan
 from mipaffine.jobs.vois.move import move
 from mipaffine.voi.model import Voi
@@ -21,14 +21,19 @@ if TYPE_CHECKING:
 _drawing = threading.Lock()  # a batch runs on threads, and Matplotlib does not
 
 
+def prepare_preview(
+    picture: Path, source: Image, output: Path, plan: ResamplingPlan, vois: Sequence[Voi], *, force: bool
+) -> AbstractContextManager[None]:
+    """Refuse a bad name now, and give the context in which the output is to be written."""
+    check_picture(picture, force=force)
+    return _previewing(picture, source, output, plan, vois, force=force)
+
+
 @contextmanager
-def previewing(
-    picture: Path | None, source: Image, output: Path, plan: ResamplingPlan, vois: Sequence[Voi], *, force: bool
+def _previewing(
+    picture: Path, source: Image, output: Path, plan: ResamplingPlan, vois: Sequence[Voi], *, force: bool
 ) -> Iterator[None]:
     """Look at the input, let the caller write the output, and then look at that file before it gets its name."""
-    if picture is None:
-        yield
-        return
     from mipaffine.jobs.pictures.figures import draw_rows
     from mipaffine.jobs.pictures.rows import rows_for
 
