@@ -13,7 +13,7 @@ from ngff_zarr.v06.zarr_metadata import Displacements
 import mipaffine as ma
 from benchmarks.harness import MIPAFFINE, measured, print_table, require_same, times
 
-PEER_SIDE = 384  # ngff-zarr would take many minutes for 8 GB
+PEER_SIDE = 512  # enough to go by blocks; ngff-zarr would take many minutes for 8 GB
 FIELD_SIDE = 64
 LIMIT = ("--memory", "1GB", "--force")
 
