@@ -24,6 +24,8 @@ def _is_path(value: object) -> bool:
 
 def _is_number(value: object) -> bool:
     """One of Python's, NumPy's or a tensor's."""
+    if isinstance(value, int | float):
+        return True
     is_real = hasattr(value, "__float__") and not isinstance(value, str | bytes | complex)
     return is_real and np.ndim(value) == 0  # type: ignore[arg-type]
 
