@@ -95,7 +95,7 @@ def _save(values: np.ndarray, affine: np.ndarray, path: Path) -> None:
 
 
 def run_memory(folder: Path) -> None:
-    size = 400
+    size = 256
 
     def row(dtype: str, kernel: str) -> Row:
         idle, peak = (measured(sys.executable, "-c", _IN_MEMORY_SCRIPT, n, dtype, kernel)[1] for n in (4, size))

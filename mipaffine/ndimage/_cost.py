@@ -42,13 +42,13 @@ def engine_pays(source: Array, samples: float, axes: int, placement: Placement, 
     """`axes` is how many are interpolated. False for arguments that only SciPy can explain or refuse."""
     try:
         order = float(options.order)
-        work: float = samples * (placement.scipy_per_sample + (order + 1) ** axes)
+        work = samples * (placement.scipy_per_sample + (order + 1) ** axes)
         prefilters = order > 1 and options.prefilter
         if prefilters:
             work += _SCIPY_PREFILTER * source.size
         if work <= placement.engine_setup:  # most hand-overs are settled here, and every microsecond counts
             return False
-        setup = placement.engine_setup + _ALONG_LONGEST_AXIS * max(source.shape)
+        setup: int = placement.engine_setup + _ALONG_LONGEST_AXIS * max(source.shape)
         # Beside SciPy's prefilter, all of the engine's passes are negligible.
         passes = 0 if prefilters else source.size * _passes_per_voxel(source, options)
         return work > setup + passes
