@@ -22,6 +22,7 @@ _LONG_COLUMN = 10_000  # from this many numbers on, if all are below the next, n
 _LARGE_NUMBER = 1e6
 _EXPONENT_BELOW = 1e-4  # where `repr` starts to write one
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_LINE_WITH_FORMULA = re.compile("\n" + _FORMULA.pattern)
 _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -193,7 +194,7 @@ def holds_any(cells: Sequence[str], marks: str) -> bool:
 
 def as_text(cells: Sequence[str]) -> Sequence[str]:
     """With an apostrophe before each cell that a spreadsheet would take for a formula."""
-    if not holds_any(cells, "=+-@\t\r"):
+    if not _LINE_WITH_FORMULA.search("\n" + "\n".join(cells)):
         return cells
     return [f"'{cell}" if _is_formula(cell) else cell for cell in cells]
 
