@@ -64,7 +64,7 @@ class ScipyEngine:
         if kernel is LABEL:
             margin = lattice.tie_margin
             return self._by_blocks(target, lattice, fill, lambda block: _vote(source, block.points, margin))
-        return self._by_blocks(target, lattice, fill, lambda block: _nearest(source, block))
+        return self._by_blocks(target, lattice, fill, lambda block: _nearest(source, block, lattice.edge))
 
     def average(self, source: Array, target: Array, lattice: SampleLattice, fill: Array) -> int:
         return self._by_shares(
@@ -168,12 +168,12 @@ def _spline(source: Array, block: _Block, order: int, edge: str, dtype: object) 
     return np.asarray(values)
 
 
-def _nearest(source: Array, block: _Block) -> Array:
+def _nearest(source: Array, block: _Block, edge: str) -> Array:
     if source.itemsize < 8:
-        return _spline(source, block, 0, "nearest", source.dtype)
+        return _spline(source, block, 0, edge, source.dtype)
     # SciPy passes values through float64, which holds 32 bits exactly but not 64.
     halves = source.view([("first", "u4"), ("second", "u4")])
-    picked = [_nearest(halves[name], block) for name in ("first", "second")]
+    picked = [_nearest(halves[name], block, edge) for name in ("first", "second")]
     return np.stack(picked, axis=-1).view(source.dtype)[:, 0]
 
 
