@@ -4,7 +4,7 @@ Notes
 -----
 Where the grids' axes are parallel, a box's share of a voxel is the product of three overlaps, and is exact.
 
-Under a rotation or a warp, each box is cut into sub-samples, three for each source voxel along each of its edges. Under
+Under a rotation or a warp, each box is cut into sub-samples, four for each source voxel along each of its edges. Under
 a warp the edges are measured for each box, between the middles of its faces, and each sub-sample follows the warp.
 Counting a sub-sample as a point would miss a small lesion's integral by several per cent, since the number of points
 that fall in a voxel varies. So one that lies across a face is shared between the voxels on its two sides. Its spread
@@ -21,8 +21,9 @@ from mipaffine._support.types import Array, Floats
 from mipaffine.errors import TooLargeError
 from mipaffine.sampling.lattice import SampleLattice, source_axes
 
-# cpp/area.h has the same three.
-SAMPLES_PER_VOXEL = 3
+SAMPLES_PER_VOXEL = 4  # the fewest that keep a single voxel's integral within 1 %; three miss it by up to 1.5 %
+
+# cpp/area.h has the same two.
 WHOLE_WITHIN = 1e-3  # so that round-off adds no row of samples
 WIDEST_SPREAD = 0.5  # of a voxel: a sub-sample then crosses one face on each axis at most
 

@@ -20,10 +20,6 @@ from mipaffine.sampling.values import ValueRange, type_limits
 
 _BYTES = ValueRange(0, 255)
 _FEWEST_PLANES = 8  # slices are what the threads share
-# float32 serves for values between these, which neither underflow nor overflow in it,
-_LEAST_SINGLE = 1e-25
-_MOST_SINGLE = 1e30
-_MOST_SPREADS = 4  # and that lie at most this many times their spread from zero, so that differences survive
 
 
 @cache
@@ -110,6 +106,7 @@ class NativeEngine:
                 pull=boxes.pull[rows][:, [*columns, 3]].tolist(),
                 sides=boxes.sides[columns].tolist(),
                 most_samples=boxes.most_samples[columns].tolist(),
+                samples_per_voxel=area.SAMPLES_PER_VOXEL,
                 negligible=area.NEGLIGIBLE,
                 tie_margin=margin,
                 source_start=lattice.source_start[rows].tolist(),
@@ -358,12 +355,11 @@ def _native_leg(leg: Leg) -> object:
 def single_precision_suffices(source: Array, target: Array, kernel: Kernel, values: ValueRange) -> bool:
     """Whether float32 arithmetic stays within 1e-5 of the range. Integer results are always computed in
     float64, so that they round as SciPy's do; so are splines whose prefilter amplifies errors."""
-    spread = values.most - values.least
     return (
         target.dtype == np.float32
         and np.can_cast(source.dtype, np.float32)
         and (kernel.spline_order or 0) <= 3
-        and _LEAST_SINGLE < values.magnitude <= min(_MOST_SPREADS * spread, _MOST_SINGLE)
+        and values.suits_single
     )
 
 

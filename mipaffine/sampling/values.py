@@ -10,6 +10,10 @@ from mipaffine.errors import warn
 
 # Halves go away from zero, as in SciPy. The excess keeps round-off from deciding a tie.
 _ROUNDING_HALF = 0.5 + 2.0**-26
+# float32 serves for values between these, which neither underflow nor overflow in it,
+_LEAST_SINGLE = 1e-25
+_MOST_SINGLE = 1e30
+_MOST_SPREADS = 4  # and that lie at most this many times their spread from zero, so that differences survive
 
 
 class ValueRange(NamedTuple):
@@ -20,6 +24,15 @@ class ValueRange(NamedTuple):
     @property
     def magnitude(self) -> float:
         return max(-self.least, self.most)
+
+    @property
+    def suits_single(self) -> bool:
+        """Whether float32 arithmetic serves. If so, it does for any wider range that `fits_single`."""
+        return _LEAST_SINGLE < self.magnitude <= min(_MOST_SPREADS * (self.most - self.least), _MOST_SINGLE)
+
+    @property
+    def fits_single(self) -> bool:
+        return self.finite and self.magnitude <= _MOST_SINGLE
 
 
 UNLIMITED = ValueRange(-math.inf, math.inf)

@@ -98,6 +98,16 @@ def test_one_voxels_integral_under_a_rotation(engine, seed):
     assert ma.resample(spike, like=grid, interp="area", engine=engine).sum() * spacing**3 == pytest.approx(1000, 0.01)
 
 
+@pytest.mark.parametrize("seed", [29, 76, 954, 1051])
+def test_one_voxels_integral_in_the_hardest_poses(engine, seed):
+    """The worst of 1200 for a coarser lattice of sub-samples, which misses by over 1 %."""
+    spike = np.pad(np.full((1, 1, 1), 1000, "f4"), 1)
+    turn = Rotation.random(random_state=seed).as_matrix()
+    centre = 2 + np.random.default_rng(seed).uniform(-0.5, 0.5, 3)
+    grid = ((5, 5, 5), from_matvec(turn, 1 - turn @ centre))
+    assert ma.resample(spike, like=grid, interp="area", engine=engine).sum() == pytest.approx(1000, 0.01)
+
+
 @pytest.mark.usefixtures("_native", "run")
 @pytest.mark.parametrize("seed", range(8))
 def test_the_engines_agree(seed):

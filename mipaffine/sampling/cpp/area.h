@@ -5,9 +5,8 @@
 
 namespace {
 
-constexpr double samples_per_voxel = 3;  // along each edge of the box, for each source voxel of its length
-constexpr double whole_within = 1e-3;    // so that round-off adds no row of samples
-constexpr double widest_spread = 0.5;    // a sub-sample then crosses one face on each axis at most
+constexpr double whole_within = 1e-3;  // so that round-off adds no row of samples
+constexpr double widest_spread = 0.5;  // a sub-sample then crosses one face on each axis at most
 
 // The weight of each label in one box: a hash table, so that the cost stays linear however many there are.
 class Tally {
@@ -215,7 +214,8 @@ class Subsamples {
                 edges[axis][along] = edge[axis];
             }
             const double length = __builtin_sqrt(dot(edge, edge[0], edge[1], edge[2]));
-            const double wanted = lesser(samples_per_voxel * length - whole_within, double(boxes.most_samples[along]));
+            const double wanted =
+                lesser(boxes.samples_per_voxel * length - whole_within, double(boxes.most_samples[along]));
             counts[along] = greater<Index>(1, Index(-round_down(-wanted)));
         }
     }

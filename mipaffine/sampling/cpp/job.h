@@ -94,7 +94,8 @@ struct Boxes {
     double pull[3][4];
     double sides[3];
     Index most_samples[3];
-    double negligible;  // of a box or a voxel: no more than round-off
+    double samples_per_voxel;  // along each edge of a box, for each source voxel of its length
+    double negligible;         // of a box or a voxel: no more than round-off
 };
 
 // One volume for each class, as they lie in memory: no axis need be contiguous.

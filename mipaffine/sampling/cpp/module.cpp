@@ -269,13 +269,14 @@ Index area_aligned(const std::string& instructions, Source source, Target target
 Index area_subsampled(const std::string& instructions, Source source, Target target, Source fill, Kernel kernel,
                       bool single, const Pair& limits, int threads, const Affine& pull, const Triple& sides,
                       const Triple& most_samples, double negligible, double tie_margin, const Triple& source_start,
-                      const Triple& target_start, const std::vector<Leg>& route) {
+                      const Triple& target_start, const std::vector<Leg>& route, double samples_per_voxel) {
     Job job = job_for(source, target, fill, kernel, single, limits, threads);
     if (job.channels > 1) unsupported("areas of colours");
     job.tie_margin = tie_margin;
     job.route = {route.data(), int(route.size())};
     Boxes boxes{};
     std::memcpy(boxes.pull, &pull, sizeof pull);
+    boxes.samples_per_voxel = samples_per_voxel;
     boxes.negligible = negligible;
     for (int axis = 0; axis < 3; ++axis) {
         boxes.sides[axis] = sides[axis];
@@ -401,7 +402,8 @@ NB_MODULE(_mipaffine_native, module) {
                "covers"_a.noconvert(), "centres"_a.noconvert(), "tie_margin"_a);
     module.def("area_subsampled", area_subsampled, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(),
                "fill"_a.noconvert(), "kernel"_a, "single"_a, "limits"_a, "threads"_a, "pull"_a, "sides"_a,
-               "most_samples"_a, "negligible"_a, "tie_margin"_a, "source_start"_a, "target_start"_a, "route"_a);
+               "most_samples"_a, "negligible"_a, "tie_margin"_a, "source_start"_a, "target_start"_a, "route"_a,
+               "samples_per_voxel"_a = 3.0);
     module.def("argmax_aligned", argmax_aligned, "instructions"_a, "scores"_a.noconvert(), "is_half"_a,
                "target"_a.noconvert(), "fill"_a.noconvert(), "threads"_a, "tables"_a.noconvert());
     module.def("argmax_along_route", argmax_along_route, "instructions"_a, "scores"_a.noconvert(), "is_half"_a,
