@@ -107,6 +107,17 @@ def test_integers_round_as_in_float64_along_long_rows(interp, dtype, most):
 
 
 @needs_native
+@pytest.mark.parametrize("interp", ["linear", "lagrange3"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("i2", 0), ("f4", 1e-3), ("f8", 1e-9)])
+@pytest.mark.parametrize("step", [0.4, -0.7, 1.6, -5.3])
+def test_slices_in_several_slabs(interp, dtype, tolerance, step):
+    source = np.asfortranarray(noise((27, 9, 110), dtype))
+    pull = np.eye(4)
+    pull[:3] = np.column_stack([np.diag([1.43, 0.8, step]), [-1.2, 0.3, 111 * (step < 0) - 0.9]])
+    assert_engines_agree(interp, source, pull, (21, 11, round(113 / abs(step))), tolerance)
+
+
+@needs_native
 @pytest.mark.parametrize("dtype", ["u1", "i2", "f4", "f8"])
 @pytest.mark.parametrize("step", [1, -1, 0.37, 1.43, -1.9, 2.6])
 @pytest.mark.parametrize("axes", [[0, 1, 2], [2, 1, 0], [1, 0, 2], [0, 2, 1]])

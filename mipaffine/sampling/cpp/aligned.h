@@ -1,165 +1,11 @@
 // Grids whose axes run along the source's, as in a change of spacing. Each axis has a table, and a pass of its own.
 #pragma once
 
+#include "aligned_nearest.h"
 #include "corners.h"
 #include "simd.h"
 
 namespace {
-
-template <class T> struct Buffer {
-    T* const data;
-    explicit Buffer(Index count) : data(new T[count]) {}
-    Buffer(const Buffer&) = delete;
-    ~Buffer() { delete[] data; }
-};
-
-using Tables = AxisTable[3];
-
-INLINE char* target_row(const Job& job, Index x, Index y, Index z, int item_size) {
-    return static_cast<char*>(job.target.data) + (x + y * job.target.stride[1] + z * job.target.stride[2]) * item_size;
-}
-
-INLINE double fill_value(const Job& job) {
-    return with_type(job.target.type, [&](auto zero) { return double(*static_cast<const decltype(zero)*>(job.fill)); });
-}
-
-// Calls write_row(y, z) for each row of the target, and adds up what it returns.
-template <class WriteRow> Index sum_over_rows(const Job& job, Index work_per_voxel, WriteRow write_row) {
-    const Index height = job.target.shape[1];
-    const Index rows = height * job.target.shape[2];
-    const Buffer<Index> counts(rows);
-    parallel_for(rows, job.threads, work_per_voxel * voxels(job.target),
-                 [&](Index row) { counts.data[row] = write_row(row % height, row / height); });
-    Index total = 0;
-    for (Index row = 0; row < rows; ++row) total += counts.data[row];
-    return total;
-}
-
-Index fill_around(const Job& job, const Tables& axes) {
-    const Index* shape = job.target.shape;
-    const Index inside = axes[0].count * axes[1].count * axes[2].count;
-    const auto holds = [&](int axis, Index i) {
-        return i >= axes[axis].start && i < axes[axis].start + axes[axis].count;
-    };
-    const int item_size = size_of(job.target.type);
-    if (inside == voxels(job.target)) return inside;
-    parallel_for(shape[2], job.threads, (voxels(job.target) - inside) / 4, [&](Index z) {
-        for (Index y = 0; y < shape[1]; ++y) {
-            const Index count = holds(1, y) && holds(2, z) ? axes[0].count : 0;
-            fill_row(job, target_row(job, 0, y, z, item_size), 0, axes[0].start);
-            fill_row(job, target_row(job, 0, y, z, item_size), axes[0].start + count, shape[0]);
-        }
-    });
-    return inside;
-}
-
-// Picks a target row from a source row. With AVX2, each 16 bytes are shuffled out of 32, if they all lie so close.
-template <class Bits> struct RowPicker {
-    static constexpr Index lanes = 16 / sizeof(Bits);
-    struct Group {
-        Index from;
-        Index to;
-        std::int8_t masks[2][16];
-    };
-    const Index width;
-    const Index group_count;
-    const Buffer<Index> offsets;
-    const Buffer<Group> groups;
-    bool is_copy = true;
-    bool shuffles;
-
-    RowPicker(const Job& job, const AxisTable& axis)
-        : width(axis.count), group_count(blocks(width, lanes)), offsets(width), groups(group_count) {
-        Index* at = offsets.data;
-        for (Index i = 0; i < width; ++i) at[i] = axis.voxels[axis.first[i]] * job.source.stride[axis.source_axis];
-        for (Index i = 1; i < width; ++i) is_copy &= at[i] == at[i - 1] + 1;
-        shuffles = axis.source_axis == 0 && width >= lanes && job.source.shape[0] >= 2 * lanes;
-        for (Index n = 0; shuffles && n < group_count; ++n) {
-            Group& group = groups.data[n];
-            group.to = lesser(n * lanes, width - lanes);
-            group.from = job.source.shape[0] - 2 * lanes;
-            for (Index i = 0; i < lanes; ++i) group.from = lesser(group.from, at[group.to + i]);
-            for (int byte = 0; byte < 16; ++byte) {
-                const Index place =
-                    (at[group.to + byte / sizeof(Bits)] - group.from) * sizeof(Bits) + byte % sizeof(Bits);
-                shuffles &= place < 32;
-                for (int half = 0; half < 2; ++half) group.masks[half][byte] = place / 16 == half ? place % 16 : -1;
-            }
-        }
-    }
-
-    // The processor's own prefetching follows neither skipped rows nor rows that are read backwards.
-    INLINE void prefetch(const Bits* source) const {
-        if (!shuffles) return;
-        const Index first = offsets.data[0];
-        const Index last = offsets.data[width - 1];
-        for (Index x = lesser(first, last); x <= greater(first, last); x += 4 * lanes) __builtin_prefetch(source + x);
-    }
-
-    INLINE void pick(const Bits* source, Bits* __restrict target, Index first, Index last) const {
-        const Index* __restrict at = offsets.data;
-        if (is_copy) return void(std::memcpy(target + first, source + at[first], (last - first) * sizeof(Bits)));
-#if defined(__AVX2__)
-        if (shuffles) {
-            const auto load = [](const void* where) { return _mm_loadu_si128(static_cast<const __m128i*>(where)); };
-            for (const Group *group = groups.data, *end = group + group_count; group < end; ++group) {
-                const auto half = [&](int n) {
-                    return _mm_shuffle_epi8(load(source + group->from + n * lanes), load(group->masks[n]));
-                };
-                _mm_storeu_si128(reinterpret_cast<__m128i*>(target + group->to), half(0) | half(1));
-            }
-            return;
-        }
-#endif
-#pragma GCC unroll 4
-        for (Index i = first; i < last; ++i) target[i] = source[at[i]];
-    }
-};
-
-// Nearest. If the axes are permuted, short runs let a tile use each cache line of the source whole.
-template <class Bits> void pick_aligned(const Job& job, const Tables& axes) {
-    const auto offset = [&](int axis, Index i) {
-        return axes[axis].voxels[axes[axis].first[i]] * job.source.stride[axes[axis].source_axis];
-    };
-    const RowPicker<Bits> picker(job, axes[0]);
-    const bool is_across = axes[0].source_axis != 0;
-    const int inner = axes[2].source_axis == 0 ? 2 : 1;
-    const int outer = 3 - inner;
-    const Index width = picker.width;
-    const Index length = is_across ? 128 : width;
-    const Index depth = is_across ? 64 / sizeof(Bits) : 64;
-    const Index tiles = blocks(axes[inner].count, depth);
-    const Index breadth = is_across ? 256 : 16;
-    const Index work = width * axes[1].count * axes[2].count / 4;
-    parallel_for(tiles * blocks(axes[outer].count, breadth), job.threads, work, [&](Index tile) {
-        const Index top = tile % tiles * depth;
-        const Index bottom = lesser(top + depth, axes[inner].count);
-        const Index front = tile / tiles * breadth;
-        const Index back = lesser(front + breadth, axes[outer].count);
-        const Bits* data = static_cast<const Bits*>(job.source.data);
-        Index at[3];
-        for (at[outer] = front; at[outer] < back; ++at[outer]) {
-            const Bits* next = data + offset(outer, lesser(at[outer] + 1, back - 1));
-            for (Index x = 0; x < width; x += length) {
-                const Index end = lesser(x + length, width);
-                for (at[inner] = top; at[inner] < bottom; ++at[inner]) {
-                    for (Index i = x + at[inner] - top; is_across && i < end; i += bottom - top) {
-                        __builtin_prefetch(next + offset(inner, top) + picker.offsets.data[i], 0, 2);
-                        __builtin_prefetch(next + offset(inner, bottom - 1) + picker.offsets.data[i], 0, 2);
-                    }
-                    char* row =
-                        target_row(job, axes[0].start, axes[1].start + at[1], axes[2].start + at[2], sizeof(Bits));
-                    if (!is_across && at[outer] > front && offset(outer, at[outer]) == offset(outer, at[outer] - 1)) {
-                        std::memcpy(row, reinterpret_cast<Bits*>(row) - job.target.stride[outer], width * sizeof(Bits));
-                        continue;
-                    }
-                    picker.prefetch(data + offset(1, lesser(at[1] + 2, axes[1].count - 1)) + offset(2, at[2]));
-                    picker.pick(data + offset(1, at[1]) + offset(2, at[2]), reinterpret_cast<Bits*>(row), x, end);
-                }
-            }
-        }
-    });
-}
 
 // The weighted sum of the rows of one sample's taps. Two taps are linear, which keeps flat regions flat.
 template <class In, class Real, class RowAt>
@@ -198,9 +44,14 @@ INLINE void blend_rows(const AxisTable& axis, Index sample, RowAt row_at, Index 
 template <class In, class Real>
 void blend_along_y(const Volume& source, const Tables& axes, const Index* stretches, Index y, Index z, Real* line) {
     const Index* rows = axes[1].voxels + axes[1].first[y];
+    // Rows that are read side by side defeat the processor's own prefetching.
+    const Index* later_rows = axes[1].voxels + axes[1].first[lesser(y + rows_ahead, axes[1].count - 1)];
     for (; *stretches < axes[0].voxel_count; ++stretches) {
         const auto row_at = [&](int tap) { return row_of<In>(source, rows[tap], z) + axes[0].voxels[*stretches]; };
-        blend_rows<In>(axes[1], y, row_at, stretches[1] - stretches[0], line + *stretches);
+        const Index count = stretches[1] - stretches[0];
+        for (int tap = 0; axes[1].taps == 2 && tap < 2; ++tap)
+            prefetch_bytes(row_of<In>(source, later_rows[tap], z) + axes[0].voxels[*stretches], count * sizeof(In));
+        blend_rows<In>(axes[1], y, row_at, count, line + *stretches);
     }
 }
 
@@ -248,13 +99,37 @@ void average_along_y(const Volume& source, const Tables& axes, const Index*, Ind
     }
 }
 
+#if defined(__AVX2__)
+// A vector of samples, each between two neighbours that are loaded as one. GCC would load them singly.
+INLINE __m256 between_neighbours(const float* line, const Index* first, const float* t) {
+    const auto pair = [&](int i) { return _mm_loadu_si64(line + first[i]); };
+    const auto two_pairs = [&](int i) { return _mm_castsi128_ps(_mm_unpacklo_epi64(pair(i), pair(i + 1))); };
+    const __m256 p = _mm256_set_m128(two_pairs(4), two_pairs(0));
+    const __m256 q = _mm256_set_m128(two_pairs(6), two_pairs(2));
+    return between(_mm256_shuffle_ps(p, q, 0x88), _mm256_shuffle_ps(p, q, 0xDD), _mm256_loadu_ps(t));
+}
+
+INLINE __m256d between_neighbours(const double* line, const Index* first, const double* t) {
+    const __m256d p = _mm256_loadu2_m128d(line + first[2], line + first[0]);
+    const __m256d q = _mm256_loadu2_m128d(line + first[3], line + first[1]);
+    const __m256d a = _mm256_unpacklo_pd(p, q);
+    return _mm256_fmadd_pd(_mm256_loadu_pd(t), _mm256_unpackhi_pd(p, q) - a, a);
+}
+#endif
+
 template <class Real>
 SHARED void blend_along_x(const AxisTable& axis, const Real* __restrict weights, const Real* __restrict line,
                           Real* __restrict sum) {
     const Index count = axis.count;
     const Index* __restrict first = axis.first;
     if (axis.taps == 2) {
-        for (Index i = 0; i < count; ++i) sum[i] = between(line[first[i]], line[first[i] + 1], weights[count + i]);
+        const Real* t = weights + count;
+        Index i = 0;
+#if defined(__AVX2__)
+        for (constexpr Index lanes = vector_bytes / sizeof(Real); i + lanes <= count; i += lanes)
+            store_vector(sum + i, between_neighbours(line, first + i, t + i));
+#endif
+        for (; i < count; ++i) sum[i] = between(line[first[i]], line[first[i] + 1], t[i]);
         return;
     }
     for (int tap = 0; tap < axis.taps;) {
@@ -338,44 +213,74 @@ template <class Real> void dilute(const Job& job, const AxisTable& x, double row
     }
 }
 
-// A strip of rows goes through z, keeping in a ring the source slices that it has resampled in their plane.
-template <class Real> void blend_aligned(const Job& job, const Tables& axes) {
+// Linear's last pass, straight into the target.
+template <class Real>
+SHARED void store_between(const Job& job, void* target, Index count, const Real* a, const Real* b, Real t) {
+    store_each<Real>(job, target, count, [=](Index i) { return between(a[i], b[i], t); });
+}
+
+// Blends along z for target row `y` of slice `z`, and stores it. `line` has room for the row.
+template <class Real, class RowAt>
+INLINE void finish_row(const Job& job, const Tables& axes, Index y, Index z, RowAt row_at, Real* line) {
     const AxisTable& x = axes[0];
+    const int item_size = size_of(job.target.type);
+    const auto row = [&](Index j) { return target_row(job, x.start, axes[1].start + j, axes[2].start + z, item_size); };
+    prefetch_bytes(row(lesser(y + rows_ahead / 2, axes[1].count - 1)), x.count * item_size);
+    if (axes[2].taps == 2 && !x.cover)
+        return store_between(job, row(y), x.count, row_at(0), row_at(1), Real(axes[2].weights[axes[2].count + z]));
+    blend_rows<Real>(axes[2], z, row_at, x.count, line);
+    if (x.cover) dilute(job, x, axes[1].cover[y] * axes[2].cover[z], line);
+    store(job, row(y), x.count, line);
+}
+
+// A strip of rows goes through a slab of slices, keeping in a ring the source's that it has resampled in their plane.
+template <class Real> void blend_strip(const Job& job, const PlaneBlender<Real>& plane, Span strip, Span slab) {
+    const FlushSubnormals flush(job.single);
+    const AxisTable& x = plane.axes[0];
+    const AxisTable& z = plane.axes[2];
+    const Index pitch = blocks(x.count, plane.lanes) * plane.lanes;
+    const Buffer<Real> ring((strip.last - strip.first) * z.taps * pitch);
+    const Buffer<Real> line(greater(x.voxel_count + plane.lanes, x.count));
+    const Buffer<Index> slots(z.taps);
+    for (Index first = slab.first, last = first; first < slab.last; first = last) {
+        // These slices have the same taps, so they all take each row while it is in the nearest cache.
+        while (last < slab.last && z.first[last] == z.first[first]) ++last;
+        const Index* taps = z.voxels + z.first[first];
+        const Index moved = first > slab.first ? z.first[first] - z.first[first - 1] : z.taps;
+        for (int tap = 0; tap < z.taps; ++tap) slots.data[tap] = (z.first[first] + tap) % z.taps;
+        for (Index y = strip.first; y < strip.last; ++y) {
+            const auto row_at = [&](int tap) {
+                return ring.data + ((y - strip.first) * z.taps + slots.data[tap]) * pitch;
+            };
+            for (int tap = 0; tap < z.taps; ++tap) {
+                const bool is_held = tap + moved >= 0 && tap + moved < z.taps;
+                if (!is_held) plane.blend(job.source, y, taps[tap], line.data, row_at(tap));
+            }
+            for (Index k = first; k < last; ++k) finish_row(job, plane.axes, y, k, row_at, line.data);
+        }
+    }
+}
+
+// Slabs give each thread its own pages of the target, which it writes while they are fresh in the cache.
+template <class Real> void blend_aligned(const Job& job, const Tables& axes) {
+    constexpr Index ring_bytes = 1 << 19;
+    constexpr Index fewest_turns = 8;  // of the ring in a slab, which must fill it anew
+    const AxisTable& x = axes[0];
+    const AxisTable& y = axes[1];
     const AxisTable& z = axes[2];
     const PlaneBlender<Real> plane(job.source.type, axes);
-    const Index in_cache = (Index(1) << 18) / (x.count * z.taps * sizeof(Real));
-    const Index height = clamped<Index>(lesser(in_cache, blocks(axes[1].count, 4 * job.threads)), 1, 64);
-    const int item_size = size_of(job.target.type);
-    const Index work = x.count * axes[1].count * z.count * x.taps / 2;
+    const Index parts = 4 * job.threads;
+    const Index slabs = clamped<Index>(lesser(z.count, z.voxel_count / (fewest_turns * z.taps)), 1, parts);
+    const Index in_cache = ring_bytes / (x.count * z.taps * sizeof(Real));
+    const Index height = clamped<Index>(in_cache, 1, blocks(y.count, blocks(parts, slabs)));
+    const Index strips = blocks(y.count, height);
+    const Index work = x.count * y.count * z.count * x.taps / 2;
 
-    parallel_for(blocks(axes[1].count, height), job.threads, work, [&](Index strip) {
-        const FlushSubnormals flush(job.single);
-        const Index top = strip * height;
-        const Index rows = lesser(height, axes[1].count - top);
-        const Buffer<Real> ring(z.taps * rows * x.count);
-        const Buffer<Real> line(greater(x.voxel_count + plane.lanes, x.count));
-        const Buffer<Index> held(z.taps);
-        const Buffer<Index> slots(z.taps);
-        for (int slot = 0; slot < z.taps; ++slot) held.data[slot] = -1;
-        for (Index k = 0; k < z.count; ++k) {
-            for (int tap = 0; tap < z.taps; ++tap) {
-                const Index wanted = z.first[k] + tap;
-                const Index slot = wanted % z.taps;
-                slots.data[tap] = slot;
-                for (Index j = 0; j < rows && held.data[slot] != wanted; ++j) {
-                    plane.blend(job.source, top + j, z.voxels[wanted], line.data,
-                                ring.data + (slot * rows + j) * x.count);
-                }
-                held.data[slot] = wanted;
-            }
-            for (Index j = 0; j < rows; ++j) {
-                const auto row_at = [&](int tap) { return ring.data + (slots.data[tap] * rows + j) * x.count; };
-                blend_rows<Real>(z, k, row_at, x.count, line.data);
-                if (x.cover) dilute(job, x, axes[1].cover[top + j] * z.cover[k], line.data);
-                store(job, target_row(job, x.start, axes[1].start + top + j, z.start + k, item_size), x.count,
-                      line.data);
-            }
-        }
+    parallel_for(strips * slabs, job.threads, work, [&](Index tile) {
+        const Index top = tile % strips * height;
+        const Index slab = tile / strips;
+        blend_strip(job, plane, {top, lesser(top + height, y.count)},
+                    {z.count * slab / slabs, z.count * (slab + 1) / slabs});
     });
 }
 

@@ -21,20 +21,24 @@ template <class Out, class Real> INLINE Out converted(Real value, Real least, Re
     }
 }
 
-template <class Out, class Real>
-INLINE void store_as(const Job& job, void* where, Index count, const Real* __restrict values) {
+template <class Out, class Real, class ValueAt>
+INLINE void store_as(const Job& job, void* where, Index count, ValueAt value_at) {
     Out* __restrict target = static_cast<Out*>(where);
     const Real least = Real(job.least);
     const Real most = Real(job.most);
-    for (Index i = 0; i < count; ++i) target[i] = converted<Out>(values[i], least, most);
+#pragma GCC ivdep
+    for (Index i = 0; i < count; ++i) target[i] = converted<Out>(value_at(i), least, most);
 }
 
-SHARED void store(const Job& job, void* target, Index count, const float* values) {
-    store_as<float>(job, target, count, values);
+// float32 arithmetic serves a float32 target only.
+template <class Real, class ValueAt>
+INLINE void store_each(const Job& job, void* target, Index count, ValueAt value_at) {
+    if constexpr (sizeof(Real) == 4) store_as<float, Real>(job, target, count, value_at);
+    else with_type(job.target.type, [&](auto zero) { store_as<decltype(zero), Real>(job, target, count, value_at); });
 }
 
-SHARED void store(const Job& job, void* target, Index count, const double* values) {
-    with_type(job.target.type, [&](auto zero) { store_as<decltype(zero)>(job, target, count, values); });
+template <class Real> SHARED void store(const Job& job, void* target, Index count, const Real* values) {
+    store_each<Real>(job, target, count, [=](Index i) { return values[i]; });
 }
 
 }  // namespace
