@@ -13,6 +13,9 @@ from mipaffine.sampling.per_axis import passes_for
 from mipaffine.sampling.values import UNLIMITED, ValueRange, as_bits, converted, ranks, restore_from_ranks, type_limits
 
 _NEGLIGIBLE_WEIGHT = 1e-12  # round-off leaves no more on the neighbour of a sample that lies on a voxel
+_MUCH_SMALLER = 4  # times, in voxels
+_GLIMPSE = (slice(None, None, 16),) * 3
+_EXACT_STEPS = 1024  # in a voxel: float32 holds the weights of samples that lie on these
 
 
 def channels(array: Array) -> list[Array]:
@@ -168,6 +171,10 @@ class Sampler:
         if self.kernel is AREA:
             return self._average(source, target, fill, lattice)
         is_linear = self.kernel is LINEAR
+        if is_linear and _shrinks_exactly(source, target, lattice):
+            inside = self._shrink(source, target, fill, lattice)
+            if inside is not None:
+                return inside
         keeps_integers = source.dtype == target.dtype and source.dtype.kind in "iu"
         if is_linear and keeps_integers and (source.itemsize == 1 or source_axes(lattice.pull)):
             values = ValueRange(*type_limits(source.dtype))  # nothing overshoots, and the range would decide nothing
@@ -178,6 +185,14 @@ class Sampler:
             return self._around_nonfinite(source, target, fill, lattice, whole)
         limits = type_limits(target.dtype, (whole or values) if self.clip else UNLIMITED)
         return self.engine.interpolate(source, target, lattice, self.kernel, fill, values, limits)
+
+    def _shrink(self, source: Array, target: Array, fill: Array, lattice: SampleLattice) -> int | None:
+        """Linear, searching the small result in place of the source. None if the source's range is needed after all."""
+        glimpse = self.engine.value_range(source[_GLIMPSE])
+        if not (glimpse.finite and glimpse.suits_single and np.isfinite(fill)):
+            return None
+        inside = self.engine.interpolate(source, target, lattice, LINEAR, fill, glimpse, type_limits(target.dtype))
+        return inside if self.engine.value_range(target).fits_single else None
 
     def _average(self, source: Array, target: Array, fill: Array, lattice: SampleLattice) -> int:
         """A float result shows any value that is not finite, and is usually far quicker to search than the source."""
@@ -235,6 +250,14 @@ class Sampler:
         for position, channel in enumerate(channels(target)):
             channel[...] = votes >> 8 * position & 255
         return inside
+
+
+def _shrinks_exactly(source: Array, target: Array, lattice: SampleLattice) -> bool:
+    """As halving does. With exact weights, no round-off takes a linear blend out of the source's range."""
+    if _MUCH_SMALLER * target.size > source.size or not source.dtype == target.dtype == np.float32:
+        return False
+    is_plain = not (lattice.route or lattice.coordinates or lattice.smooths) and source_axes(lattice.pull) is not None
+    return is_plain and not (lattice.pull % (1 / _EXACT_STEPS)).any()
 
 
 def _is_unsaturated(values: ValueRange, dtype: DType) -> bool:

@@ -24,6 +24,7 @@ from helpers import (
 from scipy import ndimage
 
 import mipaffine as ma
+from mipaffine.sampling.scipy_engine import ScipyEngine
 
 SHIFT = {"translate": (0.5, 0, 0)}
 
@@ -174,6 +175,35 @@ def test_nonfinite_voxel_spoils_only_the_footprint(interp, taps, bad, engine):
     footprint = (np.abs(world_of(grid) - options["translate"] - 7) < taps / 2).all(axis=-1)
     np.testing.assert_array_equal(result[footprint], bad)
     np.testing.assert_allclose(result[~footprint], expected[~footprint], atol=0.005)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_nan_reaches_a_sample_past_the_last_voxel(dtype, engine):
+    """At 7.7 the taps are 7, 8 and 9, which are mirrored to 7, 6 and 5. At 6.7 they are 6, 7 and 6."""
+    data = np.ones((8, 4, 4), dtype)
+    data[5] = np.nan
+    result = ma.resample(data, translate=(-0.7, 0, 0), interp="bspline2", border="mipav", engine=engine)
+    assert np.isnan(result[:, 1, 2]).tolist() == [False, False, False, True, True, True, False, True]
+
+
+@pytest.mark.parametrize("odd_one", [7, np.nan, -np.inf, 3e38])
+def test_halving_finds_an_odd_voxel_anywhere(odd_one, engine):
+    data = noise((36, 40, 34))
+    data[5, 7, 9] = odd_one
+    expected = data.astype("f8").reshape(18, 2, 20, 2, 17, 2).mean(axis=(1, 3, 5))
+    result = ma.resample(data, spacing=2, engine=engine)
+    np.testing.assert_allclose(result, expected, rtol=1e-6)
+
+
+def test_halving_searches_less_than_the_source(monkeypatch):
+    searched = []
+    value_range = ScipyEngine.value_range
+    monkeypatch.setattr(
+        ScipyEngine, "value_range", lambda self, values: searched.append(values.size) or value_range(self, values)
+    )
+    data = noise((36, 40, 34))
+    ma.resample(data, spacing=2, engine="scipy")
+    assert 0 < sum(searched) < data.size / 4
 
 
 @pytest.mark.parametrize("interp", ["linear", "cubic"])
