@@ -349,7 +349,7 @@ def _native_leg(leg: Leg) -> object:
         return native.matrix_leg(leg[:3].tolist())
     numbers = (array[:3].tolist() for array in (leg.to_index, leg.gain, leg.slope, leg.low, leg.high))
     beyond = getattr(native.Beyond, leg.beyond)
-    return native.deformation_leg(leg.matrix[:3].tolist(), leg.values, leg.order, *numbers, beyond)
+    return native.deformation_leg(leg.matrix[:3].tolist(), np.asarray(leg.values), leg.order, *numbers, beyond)
 
 
 def single_precision_suffices(source: Array, target: Array, kernel: Kernel, values: ValueRange) -> bool:

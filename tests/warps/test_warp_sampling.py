@@ -106,7 +106,7 @@ def test_gradients_take_the_linear_steps_and_say_so(run, field):
     np.testing.assert_allclose(np.loadtxt("out.b")[1, :3], TURN[:3, 0], atol=1e-6)
 
 
-@pytest.mark.parametrize("flags", [("--header-only",), ("--fit",), ("--pad",), ("--deoblique",), ("--memory", "100kB")])
+@pytest.mark.parametrize("flags", [("--header-only",), ("--fit",), ("--pad",), ("--deoblique",)])
 def test_flags_that_need_an_affine(run, field, flags):
     said = run("resample", saved(GRID, "in.nii"), "out.nii", "-t", field, *flags, status=1).stderr
     assert flags[0] in said

@@ -22,6 +22,7 @@ from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.sampling.routes import Deformation
+from mipaffine.sampling.stored_vectors import Vectors
 from mipaffine.warps.fields import IDENTITY, control_grid, displacement_field
 from mipaffine.warps.gaps import longest_vector, mark_gaps
 from mipaffine.warps.steps import Step, WarpStep
@@ -143,7 +144,7 @@ def as_step(pull: Pull) -> Step:
     return pull
 
 
-def itk_field(values: Array, affine: TransMatrix, to_ras: ArrayLike) -> Deformation:
+def itk_field(values: Vectors, affine: TransMatrix, to_ras: ArrayLike) -> Deformation:
     """Displacements as ITK applies them: up to its outer voxels' faces, and not at all beyond."""
     return displacement_field(values, affine.inv(), "unmoved", gain=to_ras, half_voxel=True)
 

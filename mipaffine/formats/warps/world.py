@@ -62,7 +62,7 @@ class Itk:
             grid = Grid(grid.shape, affine, 2)
             without_z = np.asarray(affine)[np.ix_((0, 1, 3), (0, 1, 3))]
             affine = matrix_from(without_z, f"{source.name}: its plane").to_3d()
-        return [_in_its_direction(WarpStep.of(itk_field(values, affine, to_ras), grid), source)]  # type: ignore[arg-type]
+        return [_in_its_direction(WarpStep.of(itk_field(values, affine, to_ras), grid), source)]
 
     def render(self, field: FieldToWrite) -> Image:
         layout = _layout_for(field.grid)

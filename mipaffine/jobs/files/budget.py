@@ -8,6 +8,7 @@ from mipaffine.formats.images import ImageFormat
 from mipaffine.formats.images.image import Image, Regions
 from mipaffine.formats.warps.field_memory import FieldMemory
 from mipaffine.jobs.options import OutputOptions, RunOptions
+from mipaffine.jobs.resampling import stretch
 from mipaffine.jobs.resampling.plan import ResamplingPlan
 from mipaffine.jobs.resampling.tasks import ALWAYS_ALLOWED, Resources
 from mipaffine.sampling.engine import thread_count
@@ -58,7 +59,7 @@ def uncropped_regions(
     if source.regions and plan.job:
         from mipaffine.jobs.resampling.by_block import SampledRegions
 
-        return SampledRegions(plan.job, (), resources_for(options, run))
+        return SampledRegions(plan.job, plan.stretches, resources_for(options, run))
     if options.memory is not None:
         way_out = f"{_way_to_blocks(source, plan)} Or crop to a mask."
         raise _too_large(source, f"{option('crop', 'nonzero')} samples the whole result, which", needed, way_out)
@@ -93,6 +94,8 @@ def _bytes_needed(source: Image, plan: ResamplingPlan, streams: bool) -> int:
     result = plan.result
     voxels = math.prod(source.grid.shape), math.prod(result.grid.shape)
     needed = plan.job.bytes_needed(*voxels) if plan.job else source.volume_bytes + 8 * result.volume_bytes
+    if plan.stretches:
+        needed += voxels[0] + stretch.BYTES_A_VOXEL * voxels[1]
     if plan.holds_directions:
         needed += 4 * (source.total_bytes + result.total_bytes)
     if source.volume_count > 1:  # the next is read, and the last written, meanwhile

@@ -6,11 +6,14 @@ The code for VOIs and pictures is imported only by a job that has them, since it
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from mipaffine.formats.atomic import together
 from mipaffine.formats.images.registry import ImageLike
+from mipaffine.formats.warps.field_memory import fields_within
 from mipaffine.jobs.files.account import Account
+from mipaffine.jobs.files.budget import memory_for_fields, uncropped_regions
 from mipaffine.jobs.files.gradients import moved_tables
 from mipaffine.jobs.files.outputs import output_at
 from mipaffine.jobs.options import CompanionOptions, GradientOptions, OutputOptions, ResampleOptions
@@ -46,8 +49,10 @@ def prepare(image: ImageLike, output: Path, transform: TransformLike, keywords: 
 
         companions = Companions.read(source, moving_too, options.input.points_space, images.mipav_flip)
     vois = companions.vois if companions else []
-    chain = chain_for_image(source, images, transform, options.transform, vois)
-    plan = plan_resampling(source, chain, options, target.format)
+    with fields_within(memory_for_fields(source, writing, target.format)):
+        chain = chain_for_image(source, images, transform, options.transform, vois)
+    in_parts = partial(uncropped_regions, source, writing, options.run, target.format)
+    plan = plan_resampling(source, chain, options, target.format, in_parts=in_parts)
     tables = moved_tables(source, plan, target, GradientOptions.from_keywords(keywords), account)
     plan = plan.then(tables.put_into, changes_voxels=False)
     written, write_image = target.prepare(source, plan, options.run)

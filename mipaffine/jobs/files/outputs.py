@@ -91,7 +91,9 @@ class FileOutput:
         from mipaffine.jobs.resampling.pyramid import Pyramid
 
         kernel = plan.job.sampler.kernel if plan.job else LINEAR
-        holds_labels = True if plan.result.is_labels or kernel.votes else None
+        holds_labels = None if plan.data is None else plan.data == "label"
+        if kernel.votes or (plan.result.is_labels and holds_labels is None):
+            holds_labels = True
         return Pyramid(plan.result, self.options.levels, holds_labels, kernel.copies)
 
     def _save_in_parts(
@@ -101,7 +103,7 @@ class FileOutput:
         from mipaffine.jobs.resampling.by_block import BlockJob
 
         result = zarr_modules.store.as_ome(plan.result) if pyramid else plan.result
-        blocks = BlockJob(plan.job, (), resources) if by_blocks and plan.job else None
+        blocks = BlockJob(plan.job, plan.stretches, resources) if by_blocks and plan.job else None
         block = blocks.layout.shape if blocks else covering_block(result.grid.shape)
         resources = resources if blocks else replace(resources, progress=None)  # the volumes report it
         with (

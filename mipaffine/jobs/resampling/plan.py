@@ -9,7 +9,7 @@ import numpy as np
 from mipaffine._support.types import Array, Shape3
 from mipaffine.errors import OptionError, collecting_warnings, counted, option, warn
 from mipaffine.formats.images import NIFTI, PNG, ImageFormat, results
-from mipaffine.formats.images.image import Image
+from mipaffine.formats.images.image import Image, Regions
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.mtx_settings import MtxSettings
@@ -20,6 +20,7 @@ from mipaffine.jobs.resampling.directions import Reorientation, components_of, r
 from mipaffine.jobs.resampling.lookalikes import HARMONIC_COUNTS
 from mipaffine.jobs.resampling.modulation import Modulation, modulated_type
 from mipaffine.jobs.resampling.output_type import OutputType, choose_output_type, needs_fractions
+from mipaffine.jobs.resampling.stretch import Stretch
 from mipaffine.jobs.resampling.time_axis import NewStep, retimed, with_new_step
 from mipaffine.jobs.transforms.building import Cargo, build_chain
 from mipaffine.jobs.transforms.chain import Chain
@@ -42,6 +43,10 @@ class ResamplingPlan:
     """What gives the same voxels block by block; None once they are changed after sampling."""
     holds_directions: bool = False
     mixes_volumes: bool = False
+    stretches: Sequence[Stretch] = ()
+    """By which the `job`'s voxels are modulated, if they are."""
+    data: str | None = None
+    """What the caller says that the voxels hold."""
 
     def then(self, change: Callable[[Image], Image], *, changes_voxels: bool) -> "ResamplingPlan":
         """With one more thing done to the sampled image. `change` sees the whole stream of its volumes."""
@@ -54,8 +59,12 @@ def plan_resampling(
     options: ResampleOptions,
     output_format: ImageFormat = NIFTI[0],
     scores: Array | None = None,
+    in_parts: Callable[[ResamplingPlan], Regions | None] | None = None,
 ) -> ResamplingPlan:
-    """Check everything that can be checked from headers. `scores` are as in `Argmax`."""
+    """Check everything that can be checked from headers.
+
+    `scores` are as in `Argmax`. `in_parts` gives a way to read a result that is too large to sample at once.
+    """
     _report_other_frame(chain)
     components = components_of(image, options.directions)
     step = None
@@ -64,17 +73,20 @@ def plan_resampling(
     else:
         grid = options.grid
         if grid.crops_to_result:
-            grid = replace(grid, crop=_uncropped(image, chain, options, output_format, scores))
+            grid = replace(grid, crop=_uncropped(image, chain, options, output_format, scores, in_parts))
         placed = place(chain, image.grid, grid, options.input.points_space, upright=not output_format.holds_oblique)
         placed.report_cut_off(image.name, grid)
         plan, step = _sampled(image, placed, options, output_format, holds_directions=components is not None)
 
+    plan = replace(plan, data=options.directions.data)
     if options.voxels.argmax and plan.job:
         argmax = Argmax(plan.job, label_type(image, options.voxels.fill, options.voxels.dtype), scores)
         plan = replace(plan.then(argmax, changes_voxels=True), mixes_volumes=True)
         return _after_sampling(plan, None, None, options.run.progress)
     if options.voxels.modulate and plan.job:
-        plan = plan.then(Modulation(plan.job, plan.chain), changes_voxels=True)
+        source = plan.job.image.grid
+        stretches = [Stretch.of(matrix, source, plan.result.grid) for matrix in plan.chain.nearest_matrices]
+        plan = replace(plan, result=Modulation(plan.job, stretches)(plan.result), stretches=stretches)
     reorientation = None
     if components and plan.job:
         if step or (image.extra_shape and chain.linear.time.scale < 0):
@@ -104,7 +116,12 @@ def chain_for_image(
 
 
 def _uncropped(
-    image: Image, chain: Chain, options: ResampleOptions, output_format: ImageFormat, scores: Array | None
+    image: Image,
+    chain: Chain,
+    options: ResampleOptions,
+    output_format: ImageFormat,
+    scores: Array | None,
+    in_parts: Callable[[ResamplingPlan], Regions | None] | None,
 ) -> Image:
     """The whole result, as the mask of its own box. It is sampled once for that, and its warnings can wait."""
     grid = replace(options.grid, crop=None, margin=None, size=(0,))
@@ -124,7 +141,8 @@ def _uncropped(
                 return
             yield volume
 
-    return replace(plan.result.with_voxels(volumes), name=f"the result of {image.name}")
+    regions = in_parts(plan) if in_parts else None
+    return replace(plan.result.with_voxels(volumes), name=f"the result of {image.name}", regions=regions)
 
 
 def _sampled(
