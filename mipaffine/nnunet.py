@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from mipaffine import ndimage
 from mipaffine._support.types import Array
 from mipaffine.errors import OptionError
-from mipaffine.jobs.resampling.arrays import Tensor, as_array
+from mipaffine.formats.images.arrays import Tensor, as_array
 from mipaffine.jobs.resampling.resample import resample
 from mipaffine.sampling.engine import thread_count
 from mipaffine.sampling.kernels import SPLINES

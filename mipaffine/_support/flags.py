@@ -1,5 +1,6 @@
 """How an option is declared: one dataclass field holds its default, its check, its help and how it is typed."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -34,7 +35,7 @@ class Flag(NamedTuple):
             return one_of(name, value, self.words)
         if self.syntax == "file":
             return as_path(name, value)
-        return bool(value) if self.syntax == "switch" else value
+        return as_switch(name, value) if self.syntax == "switch" else value
 
 
 def flag(
@@ -88,8 +89,14 @@ class OptionGroup:
         return option(name, True if getattr(self, name) is True else None)
 
 
-def as_path(name: str, value: Any) -> Path:
+def as_switch(name: str, value: object) -> bool:
     try:
-        return Path(value)
-    except TypeError:
-        raise OptionError(f"{name} takes the path of a file; got {value!r:.60}.") from None
+        return bool(value)
+    except ValueError:  # an array
+        raise OptionError(f"{name} takes True or False; got {value!r:.60}.") from None
+
+
+def as_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise OptionError(f"{name} takes the path of a file; got {value!r:.60}.")
+    return Path(value)

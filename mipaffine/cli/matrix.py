@@ -15,6 +15,9 @@ from mipaffine.formats.transforms import WRITTEN
 from mipaffine.jobs.options import TransformOptions
 
 if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from mipaffine.geometry.any_transform import TransformLike
     from mipaffine.jobs.transforms.chain import Chain
 
 images = flags.stacked(
@@ -172,13 +175,17 @@ def compare(files: tuple[str, str], mask: Path | None, as_json: bool, **options:
       mipaffine matrix compare fsl:flirt.mat 0GenericAffine.mat --moving t2.nii.gz --reference t1.nii.gz
     """
     from mipaffine.jobs.transforms.compare import compare_transforms
+    from mipaffine.warps.warp import Warp
 
     if not (mask or options["moving"]):
         raise click.ClickException("a displacement depends on where it is measured. Give --moving or --mask.")
     first, second = (_chain(file, **options) for file in files)
-    gaps = [
-        compare_transforms(*pair, first.images.moving, mask=mask) for pair in first.matrices.paired(second.matrices)
-    ]
+    pairs: Iterable[tuple[TransformLike, TransformLike]]
+    if first.has_warp or second.has_warp:
+        pairs = [(Warp(first.steps, first.name), Warp(second.steps, second.name))]
+    else:
+        pairs = first.matrices.paired(second.matrices)
+    gaps = [compare_transforms(one, other, first.images.moving, mask=mask) for one, other in pairs]
     print_facts([{"rms_mm": gap.rms, "largest_mm": gap.largest} for gap in gaps], as_json)
 
 

@@ -24,7 +24,7 @@ on_a_grid = flags.stacked(
 )
 
 
-@click.group(cls=WithSections, short_help="Compose and convert warps; Jacobian determinants.")
+@click.group(cls=WithSections)
 def warp() -> None:
     """Compose and convert nonlinear warps, and map their Jacobian determinants. `resample -t` applies them.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import PathLike
-from mipaffine.errors import OptionError
+from mipaffine.errors import ArgumentError, OptionError
 from mipaffine.formats.atomic import write_text
 from mipaffine.formats.mipav_releases import MARK
 from mipaffine.formats.text.decoder import Line
@@ -29,6 +29,7 @@ class MtxEntry(NamedTuple):
     settings: MtxSettings | None = None
 
 
+@suggesting
 def read_mtx(path: PathLike) -> list[MtxEntry]:
     """Read the numbers of MIPAV's .mtx file as they are. `load_transform` gives the matrix in world space instead.
 
@@ -71,7 +72,12 @@ def write_mtx(entries: Iterable[MtxEntry], path: PathLike, *, force: bool = Fals
     >>> import mipaffine as ma
     >>> ma.write_mtx([ma.MtxEntry(ma.TransMatrix.identity().translate(2, 0, 0))], "shift.mtx")
     """
-    write_text(Path(path), render(entries, marked=True), force=force)
+    listed = list(entries) if isinstance(entries, Iterable) else [entries]
+    if not all(isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], TransMatrix) for entry in listed):
+        raise ArgumentError(
+            f"write_mtx takes a list of MtxEntry; got {entries!r:.60}. For a matrix, use save_transform."
+        )
+    write_text(Path(path), render(listed, marked=True), force=force)
 
 
 def recognises(source: FileContent) -> bool:

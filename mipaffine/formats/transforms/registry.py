@@ -29,6 +29,21 @@ class TransformFile:
     sources: list[FileContent]
     format: TransformFormat
 
+    is_field = False
+    as_reference = None
+
+    @property
+    def depends_on_images(self) -> bool:
+        return self.format.needs_images or self.format.cancelling_frame is not None
+
+    @property
+    def in_mipav_frame(self) -> bool:
+        return self.format.in_mipav_frame
+
+    def included_files(self) -> list[Path]:
+        """Those that it applies before itself."""
+        return self.format.included_files(self.sources[0]) if self.format.included_files else []
+
     def read(self, images: ImagePair) -> list[Step]:
         first, *others = self.sources
         steps = self._steps_in(first, images)

@@ -59,6 +59,17 @@ class WarpFile(Generic[Source]):
     source: Source
     format: WarpFormat[Source]
 
+    is_field = True
+    """Whether it is known to be a warp before it is read."""
+    in_mipav_frame = False
+
+    @property
+    def depends_on_images(self) -> bool:
+        return self.format.cancelling_frame is not None
+
+    def included_files(self) -> list[Path]:
+        return []
+
     @property
     def as_reference(self) -> Image | None:
         """An image that lies on the reference's grid, if the file is one."""

@@ -6,13 +6,13 @@ NumPy is imported late, since --help reads the options.
 from __future__ import annotations
 
 import math
-import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 from mipaffine._support.choices import Center, one_of
-from mipaffine._support.flags import as_path
+from mipaffine._support.flags import as_path, as_switch
 from mipaffine._support.memory import bytes_in
 from mipaffine.errors import OptionError, option, warn
 from mipaffine.sampling.kernels import Kernel, combined, kernel_named
@@ -65,12 +65,13 @@ def region(_: str, value: object) -> object:
 
 
 def pad(name: str, value: Any) -> bool:
+    is_on = as_switch(name, value)
     if value not in (0, 1):
         warn(
             f"{option(name)} is a switch that grows the grid to hold the result, so {value!r:.40} counts as True. "
             f"To add millimetres on each side, give {option('margin')}; for a number of voxels, {option('size')}."
         )
-    return bool(value)
+    return is_on
 
 
 def orientation(name: str, value: object) -> str:
@@ -132,7 +133,7 @@ def seconds(name: str, value: Any) -> float:
 
 
 def count(name: str, value: Any) -> int:
-    if not hasattr(value, "__index__") or value < 1:
+    if not hasattr(value, "__index__") or getattr(value, "ndim", 0) != 0 or value < 1:
         raise OptionError(f"{name} must be a whole number, 1 or more; got {value!r}.")
     return int(value)
 
@@ -142,7 +143,9 @@ def memory(_: str, value: int | str) -> int:
 
 
 def paths(name: str, value: Any) -> tuple[Path, ...]:
-    several = [value] if isinstance(value, str | os.PathLike) and value else value
+    if isinstance(value, str) and not value:
+        return ()
+    several = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     return tuple(as_path(name, each) for each in several)
 
 

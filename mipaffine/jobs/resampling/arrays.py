@@ -7,8 +7,6 @@ import numpy as np
 
 from mipaffine._support.types import Array
 from mipaffine.errors import OptionError, option
-from mipaffine.formats.images.arrays import Tensor as Tensor
-from mipaffine.formats.images.arrays import as_array as as_array
 
 
 def classes_last(stored: Array) -> Array | None:

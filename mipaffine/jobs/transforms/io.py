@@ -229,7 +229,7 @@ def protect_input(chain: Chain, path: Path) -> None:
 def _read_affine(path: TransformLike, format: str | None, images: ImagePair) -> WorldAffine:
     opened = _opened_files(path, format)
     for step in opened:
-        if isinstance(step, FileStep) and step.is_field:  # before it asks for the images that it needs
+        if isinstance(step, FileStep) and step.file.is_field:  # before it asks for the images that it needs
             raise not_a_matrix(step.name, "this")
     chain = read_opened(opened, images)
     return only_affine(multiplied(chain.steps), chain.name)

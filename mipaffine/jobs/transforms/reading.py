@@ -16,11 +16,7 @@ import numpy as np
 from mipaffine._support.types import PathLike
 from mipaffine.errors import ArgumentError, OptionError, accessing, blaming, is_in_the_command, option
 from mipaffine.formats import transforms, warps
-from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
-from mipaffine.formats.transforms.itk_classes import from_sitk
-from mipaffine.formats.transforms.registry import TransformFile, open_transform
-from mipaffine.formats.warps.registry import WarpFile, open_warp
 from mipaffine.geometry.any_transform import TransformLike as TransformLike
 from mipaffine.geometry.landmarks import LandmarkFit
 from mipaffine.geometry.series import TransformSeries
@@ -33,6 +29,9 @@ from mipaffine.warps.warp import Warp, steps_of
 
 if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
+    from mipaffine.formats.transforms.content import FileContent
+    from mipaffine.formats.transforms.registry import TransformFile
+    from mipaffine.formats.warps.registry import WarpFile
 
 LONGEST_CHAIN = 1000
 PREFIXES = tuple(dict.fromkeys([*transforms.BY_NAME, *warps.READ, *transforms.ALIASES]))
@@ -59,22 +58,6 @@ class FileStep:
     @property
     def listed(self) -> Listed:
         return Listed(self.file.path, self.inverse)
-
-    @property
-    def depends_on_images(self) -> bool:
-        needs_images = isinstance(self.file, TransformFile) and self.file.format.needs_images
-        return needs_images or self.file.format.cancelling_frame is not None
-
-    def included_files(self) -> list[Path]:
-        """Those that it applies before itself."""
-        if isinstance(self.file, TransformFile) and self.file.format.included_files:
-            return self.file.format.included_files(self.file.sources[0])
-        return []
-
-    @property
-    def is_field(self) -> bool:
-        """Whether it is known to be a warp before it is read."""
-        return isinstance(self.file, WarpFile)
 
     def read(self, images: ImagePair) -> list[Step]:
         """A file with a warp may hold several steps."""
@@ -148,6 +131,9 @@ def named_files(name: PathLike, format: str | None = None) -> tuple[list[Listed]
 
 
 def _file_step(file: Listed, format: str | None) -> FileStep:
+    from mipaffine.formats.transforms.registry import open_transform
+    from mipaffine.formats.warps.registry import open_warp
+
     if format not in (None, *transforms.BY_NAME):  # or a missing field would be blamed on its prefix
         with accessing(file.path):
             file.path.stat()
@@ -158,7 +144,7 @@ def _report_repeated_stages(steps: Sequence[FileStep]) -> None:
     if len(steps) < 2:
         return
     for step in steps:
-        included = {os.path.realpath(path) for path in step.included_files()}
+        included = {os.path.realpath(path) for path in step.file.included_files()}
         for other in steps:
             if other.inverse == step.inverse and os.path.realpath(other.file.path) in included:
                 report_given_twice(other.listed, step.listed)
@@ -202,6 +188,8 @@ def _from_object(step: Any) -> Steps:
     if isinstance(step, SpaceTimeAffine):
         return _unnamed(WorldAffine.in_space_and_time(step))
     if hasattr(step, "TransformPoint"):
+        from mipaffine.formats.transforms.itk_classes import from_sitk
+
         if not step.IsLinear():
             return _warp_from_sitk(step)
         return _unnamed(WorldAffine(TransformSeries([from_sitk(step)]), planar=step.GetDimension() == 2))
@@ -235,7 +223,7 @@ def _read(step: _Opened, images: ImagePair) -> Sequence[Step]:
 
 
 def _is_in_mipav_frame(step: _Opened) -> bool:
-    return isinstance(step, FileStep) and isinstance(step.file, TransformFile) and step.file.format.in_mipav_frame
+    return isinstance(step, FileStep) and step.file.in_mipav_frame
 
 
 def _image_pairs(steps: Sequence[_Opened], images: ImagePair, between: ImagePair | None) -> list[ImagePair]:
@@ -262,7 +250,7 @@ def _image_pairs(steps: Sequence[_Opened], images: ImagePair, between: ImagePair
 def _registered_ends(steps: Sequence[_Opened], between: ImagePair) -> dict[int, Image | None]:
     """The two images by their places among the steps: around the files that depend on images, or else all files."""
     files = {index: step for index, step in enumerate(steps) if isinstance(step, FileStep)}
-    dependent = {index: step for index, step in files.items() if step.depends_on_images}
+    dependent = {index: step for index, step in files.items() if step.file.depends_on_images}
     registration = dependent or files
     directions = {step.inverse for step in registration.values()}
     if len(directions) > 1 and dependent:
@@ -282,7 +270,7 @@ def _middle_image_hint(step: _Opened, images: ImagePair) -> str:
     takes_between = is_in_the_command() or images.options == ("image", "like")
     if not takes_between:
         return f"In a chain that image is unknown. {READ_IT_FIRST}"
-    if step.is_field:
+    if step.file.is_field:
         command = f"`mipaffine warp convert step.nii.gz --to itk -t {step} --moving IMG --like IMG`"
         converted = "itk:step.nii.gz"
     else:
@@ -312,6 +300,6 @@ def _middle_image(first: _Opened, second: _Opened, stand_in: Image | None) -> Im
     if frame is None or frame != second.file.format.cancelling_frame:
         return None
     for step, faces_middle in ((first, not first.inverse), (second, second.inverse)):
-        if faces_middle and isinstance(step.file, WarpFile) and step.file.as_reference:
+        if faces_middle and step.file.as_reference:
             return step.file.as_reference
     return stand_in

@@ -20,6 +20,7 @@ import mipaffine as ma
 from mipaffine.formats import atomic
 from mipaffine.formats.images import FORMATS, raw_stream
 from mipaffine.jobs.files import batch as batching
+from mipaffine.jobs.pictures import rows
 
 resource = pytest.importorskip("resource")
 
@@ -216,16 +217,15 @@ def test_ctrl_c_stops_the_rows_that_are_running(inputs, tmp_path, monkeypatch):
 
 
 def test_an_output_that_is_too_large_to_draw_is_kept(inputs, tmp_path, monkeypatch):
-    from mipaffine.jobs.pictures import figures
 
-    rows_for = figures.rows_for
+    rows_for = rows.rows_for
 
-    def only_before(image, title, *others):
+    def only_before(image, title, *others, **keywords):
         if title.startswith("after"):
             raise ma.TooLargeError("one volume")
-        return rows_for(image, title, *others)
+        return rows_for(image, title, *others, **keywords)
 
-    monkeypatch.setattr(figures, "rows_for", only_before)
+    monkeypatch.setattr(rows, "rows_for", only_before)
     with pytest.warns(ma.MipaffineWarning, match="too large to draw"):
         ma.resample_file(inputs / "flat.nii", tmp_path / "a.nii", preview=tmp_path / "a.png")
     assert {path.name for path in tmp_path.iterdir()} == {"a.nii", "a.png"}

@@ -1,5 +1,6 @@
 """Registrations as people hold and type them."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -231,3 +232,10 @@ def test_a_registration_with_no_reference_says_when_it_cuts_much_off(run):
     assert not warning(far, "--fit")
     assert not warning(ma.TransMatrix.from_params((3, -2, 2), (5, 10, 25), center=(23, -25, 19)))
     assert not run("resample", "in.nii", "out.nii", "--translate", "24,0,0", "--force").stderr
+
+
+def test_the_command_compares_a_warp_with_a_matrix(run, ants):
+    itk_field(Path("shift.nii"), lambda points: points - np.array([3, 4, 0]))
+    np.savetxt("still.txt", np.eye(4))
+    said = run("matrix", "compare", "shift.nii", "ras:still.txt", "--moving", "in.nii", "--json").stdout
+    assert json.loads(said) == pytest.approx({"rms_mm": 5, "largest_mm": 5}, abs=1e-3)
