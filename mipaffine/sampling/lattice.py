@@ -31,8 +31,8 @@ class VoxelMap:
     """4x4, from target voxels to source voxels."""
     header_noise: Floats = field(default_factory=lambda: np.zeros(3))
     """How far float32 headers may misplace a sample along each source axis, in voxels."""
-    mipav_reverses_y: bool = False
-    """MIPAV's border is lopsided, so it matters from which end MIPAV counts the source's second axis."""
+    mipav_reverses: tuple[bool, ...] = (False, False, False)
+    """MIPAV's border is lopsided, so it matters which of the source's axes MIPAV counts from the far end."""
     in_mipav_frame: bool = False
     """Whether ties go up as MIPAV counts."""
     slicewise: bool = False
@@ -179,10 +179,8 @@ def make_lattice(
     else:
         low = -tolerance if kernel.weights else tolerance - 0.5
         high = size - tolerance
-        if voxel_map.mipav_reverses_y:
-            low[1], high[1] = size[1] - 1 - high[1], size[1] - 1 - low[1]
-    y_ties_down = voxel_map.mipav_reverses_y and voxel_map.in_mipav_frame
-    nudge = tolerance * (1, -1 if y_ties_down else 1, 1)
+        low, high = np.where(voxel_map.mipav_reverses, (size - 1 - high, size - 1 - low), (low, high))
+    nudge = tolerance * [-1 if flipped and voxel_map.in_mipav_frame else 1 for flipped in voxel_map.mipav_reverses]
     sigmas = _antialiasing(voxel_map.pull, source_shape) if smooths else np.zeros(3)
     return SampleLattice(
         pull,

@@ -90,6 +90,24 @@ def test_a_matrix_counts_whole_voxels_in_mipav_s_order(run, tmp_path, name):
         np.testing.assert_allclose(moved, np.roll(DATA, steps, (0, 1, 2))[1:, 2:, 1:-1], atol=0.01)
 
 
+@pytest.mark.parametrize(
+    ("interp", "slices", "expected"),
+    [
+        ("nearest", 0.5, [None, 1, 2, 3, 4, 5]),  # a tie goes to the next frame, and -0.5 itself is outside
+        ("linear", -0.75, [0.75, 1.75, 2.75, 3.75, 4.75, 5]),  # inside up to a whole slice past the last frame
+        ("linear", 0.75, [None, 0.25, 1.25, 2.25, 3.25, 4.25]),  # but only half a slice before the first
+    ],
+)
+def test_ties_and_the_border_follow_the_stored_frames(tmp_path, interp, slices, expected):
+    """Each frame holds its number. `slices` is the shift towards higher numbers."""
+    numbers = np.broadcast_to(np.arange(5, -1, -1, dtype=np.int16) * 100, DATA.shape)
+    order = [(k, 0) for k in range(5, -1, -1)]
+    image = dicom_inputs.save(dicom_inputs.enhanced(numbers[..., None], LPS @ FORWARD, order), tmp_path / "a.dcm")
+    moved = ma.resample(image, write_shift(0, 0, 3 * slices), interp=interp, border="mipav", fill=-7)
+    by_frame = voxels(moved)[3, 3, ::-1].ravel()
+    np.testing.assert_allclose(by_frame, [-7 if each is None else 100 * each for each in expected], atol=0.01)
+
+
 def test_a_new_grid_starts_at_the_first_stored_frame(tmp_path):
     image, affine = sample("reversed.dcm", tmp_path)
     stored = write_shift(0, 0, 0, ma.MtxSettings(spacing=(1.5, 2, 3), shape=(8, 7, 2)))

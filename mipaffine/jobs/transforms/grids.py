@@ -80,12 +80,8 @@ def output_grid(
     return output
 
 
-def reverses_y(image: Image | None, grid: Grid, chain: Chain) -> bool:
-    """As MIPAV holds `image`, or a grid that a transform file records in its place."""
-    return bool(_mipav_anchor(image, grid, chain)[1])
-
-
-def _mipav_anchor(image: Image | None, grid: Grid, chain: Chain) -> tuple[float, float, float]:
+def mipav_corner(image: Image | None, grid: Grid, chain: Chain) -> tuple[float, float, float]:
+    """1 for each axis that MIPAV counts from the far end: of `image`, or of a grid that a file records in its place."""
     frame = _mipav_frame(image, grid, chain)
     return frame.anchor if frame else mipav_anchor(mipav_reverses_y(grid, chain.images.mipav_flip))
 
@@ -112,7 +108,7 @@ def _resized(grid: Grid, chain: Chain, options: GridOptions) -> Grid:
             shape = _or_else(shape, np.array(grid.resized(spacing, None).shape))
     if not chain.in_mipav_frame:
         return grid.resized(spacing, shape)
-    return grid.resized(spacing, shape, _mipav_anchor(chain.images.reference or chain.images.moving, grid, chain))
+    return grid.resized(spacing, shape, mipav_corner(chain.images.reference or chain.images.moving, grid, chain))
 
 
 def _around_result(grid: Grid, source: Grid, chain: Chain, options: GridOptions, upright: bool) -> Grid:
@@ -137,7 +133,7 @@ def _input_box(grid: Grid, source: Grid, chain: Chain) -> tuple[Floats, Floats]:
     end = chain.images.reference or chain.images.moving
     reach = (np.array(source.shape) - 1) * _mipav_spacing(chain.images.moving, source, chain)
     reach /= _mipav_spacing(end, grid, chain)
-    low = np.where(_mipav_anchor(end, grid, chain), np.array(grid.shape) - 1 - reach, 0)
+    low = np.where(mipav_corner(end, grid, chain), np.array(grid.shape) - 1 - reach, 0)
     return low, low + reach
 
 

@@ -20,7 +20,7 @@ from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.options import GridOptions, ResampleOptions
 from mipaffine.jobs.transforms.building import chain_ends
 from mipaffine.jobs.transforms.chain import Chain
-from mipaffine.jobs.transforms.grids import OutputGrid, output_grid, reverses_y
+from mipaffine.jobs.transforms.grids import OutputGrid, mipav_corner, output_grid
 from mipaffine.sampling.lattice import VoxelMap
 from mipaffine.sampling.routes import Route, for_voxels
 
@@ -77,10 +77,10 @@ class PlacedChain:
         chain = self.chain
         noise = self._header_noise()
         counts_as_mipav = mipav_border or chain.in_mipav_frame
-        is_reversed = counts_as_mipav and reverses_y(chain.images.moving, self.source, chain)
+        corner = mipav_corner(chain.images.moving, self.source, chain) if counts_as_mipav else (0.0, 0.0, 0.0)
         maps = []
         for volume, matrix in enumerate(chain.nearest_matrices):
-            voxel_map = VoxelMap(self._pull(matrix), noise, is_reversed, chain.in_mipav_frame)
+            voxel_map = VoxelMap(self._pull(matrix), noise, tuple(map(bool, corner)), chain.in_mipav_frame)
             if chain.has_warp:
                 maps.append(replace(voxel_map, route=voxel_route(chain, self.target, self.source, volume)))
             else:
