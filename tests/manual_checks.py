@@ -165,6 +165,7 @@ def arrays(names):
     np.testing.assert_allclose(names["same"], names["moved"], atol=1e-9)
     inside = names["moved_mask"] > 0
     assert np.sum(inside != (names["moved"] > 0.5)) < 0.02 * inside.sum()  # interpolation rounds the edges
+    np.testing.assert_allclose(names["large"], ndimage.zoom(names["small"], 2, order=1), atol=1e-9)
     scan = np.random.default_rng(0).random((30, 40, 20))
     theirs = skimage.transform.resize(scan, (45, 33, 50), order=3, mode="edge", anti_aliasing=False)
     np.testing.assert_allclose(names["resize"](scan, (45, 33, 50)), theirs, atol=1e-9)
