@@ -110,7 +110,7 @@ def test_integers_round_as_in_float64_along_long_rows(interp, dtype, most):
 @pytest.mark.parametrize("interp", ["linear", "lagrange3"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("i2", 0), ("f4", 1e-3), ("f8", 1e-9)])
 @pytest.mark.parametrize("step", [0.4, -0.7, 1.6, -5.3])
-def test_slices_in_several_slabs(interp, dtype, tolerance, step):
+def test_parallel_grids_in_several_slabs(interp, dtype, tolerance, step):
     source = np.asfortranarray(noise((27, 9, 110), dtype))
     pull = np.eye(4)
     pull[:3] = np.column_stack([np.diag([1.43, 0.8, step]), [-1.2, 0.3, 111 * (step < 0) - 0.9]])

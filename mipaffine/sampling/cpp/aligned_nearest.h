@@ -73,15 +73,16 @@ template <class Bits> void pick_aligned(const Job& job, const Tables& axes) {
     const auto offset = [&](int axis, Index i) {
         return axes[axis].voxels[axes[axis].first[i]] * job.source.stride[axes[axis].source_axis];
     };
+    constexpr Index ahead = 3 * rows_ahead;  // a row is picked much sooner than it is blended
     const RowPicker<Bits> picker(job, axes[0]);
     const bool is_across = axes[0].source_axis != 0;
     const int inner = axes[2].source_axis == 0 ? 2 : 1;
     const int outer = 3 - inner;
     const Index width = picker.width;
     const Index length = is_across ? 128 : width;
-    const Index depth = is_across ? cache_line_bytes / sizeof(Bits) : 64;
+    const Index depth = is_across ? cache_line_bytes / sizeof(Bits) : 512;
     const Index tiles = blocks(axes[inner].count, depth);
-    const Index breadth = is_across ? 256 : 16;
+    const Index breadth = is_across ? 256 : lesser<Index>(16, blocks(axes[outer].count, 2 * job.threads));
     const Index work = width * axes[1].count * axes[2].count / 4;
     parallel_for(tiles * blocks(axes[outer].count, breadth), job.threads, work, [&](Index tile) {
         const Index top = tile % tiles * depth;
@@ -105,7 +106,7 @@ template <class Bits> void pick_aligned(const Job& job, const Tables& axes) {
                         std::memcpy(row, reinterpret_cast<Bits*>(row) - job.target.stride[outer], width * sizeof(Bits));
                         continue;
                     }
-                    picker.prefetch(data + offset(1, lesser(at[1] + rows_ahead, axes[1].count - 1)) + offset(2, at[2]));
+                    picker.prefetch(data + offset(1, lesser(at[1] + ahead, axes[1].count - 1)) + offset(2, at[2]));
                     picker.pick(data + offset(1, at[1]) + offset(2, at[2]), reinterpret_cast<Bits*>(row), x, end);
                 }
             }

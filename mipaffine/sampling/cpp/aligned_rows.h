@@ -58,7 +58,7 @@ Index fill_around(const Job& job, const Tables& axes) {
     return inside;
 }
 
-constexpr Index rows_ahead = 4;  // how early a row is asked for
+constexpr Index rows_ahead = 4;  // how early a row that is blended is asked for
 
 // Asks for memory that will be needed soon, into the second cache.
 INLINE void prefetch_bytes(const void* start, Index count) {

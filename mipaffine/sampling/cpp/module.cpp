@@ -403,7 +403,7 @@ NB_MODULE(_mipaffine_native, module) {
     module.def("area_subsampled", area_subsampled, "instructions"_a, "source"_a.noconvert(), "target"_a.noconvert(),
                "fill"_a.noconvert(), "kernel"_a, "single"_a, "limits"_a, "threads"_a, "pull"_a, "sides"_a,
                "most_samples"_a, "negligible"_a, "tie_margin"_a, "source_start"_a, "target_start"_a, "route"_a,
-               "samples_per_voxel"_a = 3.0);
+               "samples_per_voxel"_a);
     module.def("argmax_aligned", argmax_aligned, "instructions"_a, "scores"_a.noconvert(), "is_half"_a,
                "target"_a.noconvert(), "fill"_a.noconvert(), "threads"_a, "tables"_a.noconvert());
     module.def("argmax_along_route", argmax_along_route, "instructions"_a, "scores"_a.noconvert(), "is_half"_a,
