@@ -44,7 +44,7 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: python -m pip install --editable ".[test]"
-      - run: python -m pytest -q
+      - run: python -m pytest -q -n auto
 
   without-clang:
     name: MSVC alone installs, and says what is missing

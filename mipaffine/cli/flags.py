@@ -120,7 +120,8 @@ transform_files = click.option(
     "--transform",
     multiple=True,
     metavar="[inv:][FORMAT:]FILE",
-    help="A matrix or a warp; inv: inverts it. Repeat it to chain files, in the order in which the image moves.",
+    help="A registration's file; inv: inverts it, and ants:PREFIX is a whole ANTs run. Repeat it to chain files, in "
+    "the order in which the image moves, which is the reverse of ANTs' order.",
 )
 
 

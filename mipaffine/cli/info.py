@@ -15,7 +15,7 @@ from mipaffine.cli.printing import print_facts
 @flags.named("series", "points_space")
 @flags.as_json
 def info(file: Path, image: Path | None, series: str | None, points_space: PointSpace | None, as_json: bool) -> None:
-    """Describe an image, a transform, VOIs, gradients, a surface or tracts, and check that the file is whole.
+    """Describe an image, a transform, VOIs, gradients, a surface or tracts, and check that the file is intact.
 
     For a DICOM folder, list its series.
 

@@ -30,7 +30,7 @@ to = click.option(
     "--to",
     type=flags.one_of(*WRITTEN),
     metavar="FORMAT",
-    help=f"{', '.join(WRITTEN)}. ANTs is itk.  [default: by OUT's ending]",
+    help=f"{', '.join(WRITTEN)}. ANTs is itk.  [default: by OUT's extension]",
 )
 result = flags.stacked(
     click.option("-o", "--output", type=flags.FILE, metavar="OUT", help="Write the result instead of showing it."),

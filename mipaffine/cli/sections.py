@@ -50,7 +50,7 @@ class InSections(click.Command):
             if name == "transform":
                 title = TRANSFORM
             sections[title if title in shown else "Options"].append(row)
-        sections["Formats"] = _formats() if "transform" in rows else []
+        sections["Formats"] = _formats(with_warps=not _is_of_matrices(ctx)) if "transform" in rows else []
         for title, section in sections.items():
             if section:
                 with formatter.section(title):
@@ -78,12 +78,16 @@ class WithSections(click.Group):
     command_class = InSections
 
 
-def _formats() -> list[tuple[str, str]]:
+def _is_of_matrices(ctx: click.Context) -> bool:
+    return bool(ctx.parent and ctx.parent.command.name == "matrix" and ctx.command.name != "compare")
+
+
+def _formats(with_warps: bool) -> list[tuple[str, str]]:
     endings = [(ending, bool(row.writer)) for row in images.FORMATS for ending in row.endings]
     return [
         ("images", " ".join(ending for ending, is_written in endings if is_written) + ", and folders of DICOM"),
         ("images, only read", " ".join(ending for ending, is_written in endings if not is_written)),
         ("FORMAT of a matrix", ", ".join(transforms.BY_NAME)),
-        ("FORMAT of a warp", ", ".join(warps.READ)),
+        *([("FORMAT of a warp", ", ".join(warps.READ))] if with_warps else []),
         ("other words", ", ".join(f"{word} for {ours}" for word, ours in transforms.ALIASES.items())),
     ]

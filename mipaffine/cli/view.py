@@ -13,7 +13,7 @@ from mipaffine.jobs.pictures import Overlay
 @click.command(cls=InSections)
 @click.argument("images", metavar="IMAGE...", type=flags.FILE, nargs=-1, required=True)
 @click.option(
-    "-o", "--output", type=flags.FILE, metavar="OUT.png", required=True, help="The picture: .png, .jpg, .pdf or .svg."
+    "-o", "--output", type=flags.FILE, metavar="OUT.png", required=True, help="The figure: .png, .jpg, .pdf or .svg."
 )
 @click.option("--over", type=flags.FILE, metavar="REF", help="Also lay the image over this reference.")
 @flags.word(

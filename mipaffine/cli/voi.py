@@ -19,8 +19,8 @@ to_space = click.option(
 def voi() -> None:
     """Move, fill and trace contours and points.
 
-    A file's ending gives its format: .xml and .voi (MIPAV), .fcsv and .mrk.json (3D Slicer), .csv, .tsv, and
-    .dcm (RTSTRUCT). A name with no ending is a folder of MIPAV XML.
+    The extension gives its format: .xml and .voi (MIPAV), .fcsv and .mrk.json (3D Slicer), .csv, .tsv, and
+    .dcm (RTSTRUCT). A name with no extension is a folder of MIPAV XML.
 
     \b
     Example:
@@ -56,7 +56,7 @@ def transform(path: Path, output: Path, transform: tuple[str, ...], **options: A
 @click.option("--roi", multiple=True, metavar="NAME", help="Only this VOI, or those like 'PTV*'. It can be repeated.")
 @click.option("--split", is_flag=True, help="OUT is a folder that gets NAME.nii.gz for each VOI; overlaps are kept.")
 @click.option("--fill-gaps", is_flag=True, help="Interpolate shapes between the slices that were drawn.")
-@click.option("--fractions", is_flag=True, help="Write the share of each voxel that is inside; a volume for each VOI.")
+@click.option("--fractions", is_flag=True, help="Write the fraction of each voxel inside; a volume for each VOI.")
 @flags.word("--fill-rule", FillRule, "mipav fills holes, and tests 0.49 voxels off each centre, as MIPAV does.")
 @flags.named("series", "points_space", "mipav_flip", "force")
 def mask(

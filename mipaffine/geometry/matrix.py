@@ -437,7 +437,7 @@ class TransMatrix:
         Parameters
         ----------
         tolerance : float
-            The share by which a length may change.
+            The fraction by which a length may change.
 
         Returns
         -------

@@ -198,5 +198,5 @@ def _warped(tracts: Tracts, chain: Chain) -> Iterator[Batch]:
     if lost_lines:
         loss = f"{tracts.name}: {chain.loss(lost_points, points)}"
         if lost_lines == lines:
-            raise OptionError(f"{loss}, and no streamline is whole. Check the direction (inv:).")
+            raise OptionError(f"{loss}, and no streamline is intact. Check the direction (inv:).")
         warn(f"{loss}. {lost_lines:,} of {lines:,} streamlines are left out, so a file of weights no longer fits.")

@@ -46,7 +46,7 @@ class Segmentation:
             self.dtype = np.dtype(np.float32)
             self.whole = attributes.count("MaximumFractionalValue")
             order = f", a volume for each of the segments {listed(self.numbers)}" if len(self.numbers) > 1 else ""
-            warn(f"{name}: this segmentation is FRACTIONAL, so it is read as shares from 0 to 1{order}, not as labels.")
+            warn(f"{name}: this segmentation is FRACTIONAL, so it is read as fractions{order}, not as labels.")
 
     @property
     def volume_count(self) -> int:

@@ -39,7 +39,7 @@ def read(path: Path, image: Grid | None) -> Tracts:
         raise FormatError(f"{path}: a .trk starts with TRACK, and this does not. Check the path.")
     order = next((order for order in _BYTE_ORDERS if start[-4:] == struct.pack(f"{order}i", _HEADER_BYTES)), None)
     if order is None or len(start) < _HEADER_BYTES:
-        raise damaged(path, "its header is not whole")
+        raise damaged(path, "its header is cut off")
     header = np.frombuffer(start, _HEADER.newbyteorder(order)).astype(_HEADER)
     fields = header[0]
     if fields["version"] not in (1, 2, 3) or min(fields[_SCALARS], fields[_PROPERTIES], fields[_COUNT]) < 0:
@@ -102,7 +102,7 @@ def _batches(path: Path, fields: np.void, order: str, to_world: TransMatrix) -> 
             lengths, at = _whole_records(words, width, extra)
             if not lengths:
                 if len(data) < size or 2 * size > LONGEST_STREAMLINE:
-                    raise damaged(path, f"streamline {count + 1:,} is not whole")
+                    raise damaged(path, f"streamline {count + 1:,} is cut off")
                 size *= 2
                 continue
             values = words[:at].view(np.float32)

@@ -167,7 +167,7 @@ def only_voi(vois: Sequence[Voi], file: VoiFile) -> tuple[Voi, int]:
     """The VOI and its curve type."""
     if len(vois) != 1:
         raise file.error(
-            f"a MIPAV file holds one VOI, not {len(vois)}. Give a name with no ending for a folder of them, "
+            f"a MIPAV file holds one VOI, not {len(vois)}. Give a name with no extension for a folder of them, "
             "or write .mrk.json."
         )
     kinds = {curve.kind for curve in vois[0].curves} or {"contour"}

@@ -98,7 +98,7 @@ def resample_file(
     image : path, nibabel image or SimpleITK image
         The moving image. A path may be a DICOM folder.
     output : path
-        Its ending gives the format: .nii, .nii.gz, .nrrd, .mha, .mgz, .xml, .zarr, .png or .tif.
+        Its extension gives the format: .nii, .nii.gz, .nrrd, .mha, .mgz, .mif, .xml, .zarr, .png or .tif.
     transform : TransMatrix, Warp, str or list, optional
         As in `resample`.
     voi : path or sequence of paths, optional

@@ -234,7 +234,7 @@ def _show_plainly(text: Text) -> None:
             families.append(font.name)
             missing = left
     if missing:
-        warn(f"no installed font has {missing[:20]!r}, so the picture shows boxes for it. Install one that does.")
+        warn(f"no installed font has {missing[:20]!r}, so the figure shows boxes for it. Install one that does.")
     text.set(text=content, parse_math=False, fontfamily=families)
 
 

@@ -98,7 +98,7 @@ def _extended(chain: Chain, last: WorldAffine) -> Chain:
     if chain.steps:
         before = chain.steps[-1].linear
         last = replace(last, reference=before.reference, settings=before.settings)
-    return replace(chain, steps=multiplied((*chain.steps, last)))
+    return replace(chain, steps=multiplied((*chain.steps, last)), is_from_files=False)
 
 
 def _parameter_step(chain: Chain, options: TransformOptions, cargo: Cargo) -> WorldAffine:

@@ -24,7 +24,7 @@ class Chain(Steps):
     in_mipav_frame: bool = False
     """Whether new grids are anchored as MIPAV anchors them."""
     is_from_files: bool = False
-    """Whether a registration's file gave any of its steps."""
+    """Whether every step came from a file, so that the user typed none of the motion."""
     is_blank: bool = False
     """Whether it is the identity only because no transform was given."""
 

@@ -120,7 +120,7 @@ def _report_ants_order(first: Listed, second: Listed) -> None:
         return
     if earlier.prefix != later.prefix or os.path.realpath(first.path.parent) != os.path.realpath(second.path.parent):
         return
-    prefix = str(first.path).removesuffix(first.path.name) + earlier.prefix
+    prefix = str(first.path).removesuffix(first.path.name) + earlier.prefix or "./"
     backwards = earlier.is_inverse != first.inverse
     if backwards != (later.is_inverse != second.inverse):
         warn(

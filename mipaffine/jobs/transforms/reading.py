@@ -102,7 +102,8 @@ def read_opened(opened: Sequence[_Opened], images: ImagePair, between: ImagePair
         index = from_mipav.index(True)
         _read(opened[index], replace(pairs[index], default=None))
     names = ", ".join(step.name for step in opened if step.name)
-    return Chain(steps, names or "the transform", images, any(from_mipav), is_from_files=bool(names))
+    is_from_files = bool(opened) and all(step.name for step in opened)
+    return Chain(steps, names or "the transform", images, any(from_mipav), is_from_files)
 
 
 def named_files(name: PathLike, format: str | None = None) -> tuple[list[Listed], str | None]:

@@ -124,7 +124,7 @@ def save_voi(
     voi : Voi or iterable of Voi
         What to write.
     path : path
-        Its ending gives the format, as in `load_vois`. A name with none makes a folder of MIPAV XML.
+        Its extension gives the format, as in `load_vois`. A name with none makes a folder of MIPAV XML.
     image : path, nibabel image or SimpleITK image, optional
         The image that they lie on now. MIPAV's formats need it, and an RTSTRUCT needs it to be a DICOM folder.
     to_space : {"ras", "lps", "voxel"}, optional

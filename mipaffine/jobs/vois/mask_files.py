@@ -42,7 +42,7 @@ def fill_files(
         check_output(output, force=force)
     elif looks_like_image(output):
         raise OptionError(
-            f"{output}: {option('split', True)} writes a folder with a file for each VOI. Give a name with no ending."
+            f"{output}: {option('split', True)} writes a folder, one file for each VOI. Give a name with no extension."
         )
     else:
         check_folder(output, force=force, is_replaceable=_holds_only_masks)

@@ -82,7 +82,7 @@ def voi_mask(
     fill_rule : {"even-odd", "mipav"}
         With "mipav", holes are filled and voxels are tested where MIPAV tests them.
     fractions : bool
-        Give the exact share of each voxel that the contours enclose, as float32, in place of labels. Several VOIs
+        Give the exact fraction of each voxel that the contours enclose, as float32, in place of labels. Several VOIs
         get a volume each, along the fourth axis.
     mipav_flip : bool
         Set it to False for files from a MIPAV whose preference FlipNIFTIRead is off.

@@ -375,6 +375,6 @@ def test_split_replaces_only_its_own_folder(tmp_path):
     command = ("voi", "mask", tmp_path / "rs.dcm", folder, "--image", tmp_path / "ct", "--split")
     assert "--force" in message_of(attempt(*command), tmp_path)
     mipaffine(*command, "--force")
+    assert "choose from: 'ptv'" in message_of(attempt(*command, "--force", "--roi", "Lung*"), tmp_path)
     save_nifti(noise(SHAPE), GRID, folder / "mine.nii.gz")
     assert "never replaced" in message_of(attempt(*command, "--force"), tmp_path)
-    assert "choose from: 'ptv'" in message_of(attempt(*command, "--roi", "Lung*"), tmp_path)

@@ -83,7 +83,7 @@ def load(path: Path) -> SpatialImage:
     if loaded is not None:
         what = f"a {_format_name(loaded)} file, which has no grid of voxels"
     elif by_ending(NIFTI, path):
-        raise FormatError(f"{path}: not an image, or cut off within its header. Give a whole NIfTI file.")
+        raise FormatError(f"{path}: not an image, or cut off within its header. Give an intact NIfTI file.")
     else:
         what = "not an image in a supported format"
     raise FormatError(

@@ -139,8 +139,8 @@ def axes_of(image: Image, name: str, before: Axes | None) -> Axes:
     if slant.max() > _UPRIGHT_WITHIN * grid.spacing.min():
         raise FormatError(
             f"{name}: a Zarr store holds a scale and a translation, and this grid is oblique. "
-            f"Add {option('fit', True)} to resample into an upright box, "
-            f"give an upright {option('like')}, or write NIfTI."
+            f"Add {option('fit', True)} to resample into an axis-aligned box, "
+            f"give an axis-aligned {option('like')}, or write NIfTI."
         )
     if len(frames) > 2 or image.dtype.names:
         raise FormatError(
