@@ -13,9 +13,7 @@ from mipaffine.sampling.per_axis import passes_for
 from mipaffine.sampling.values import UNLIMITED, ValueRange, as_bits, converted, ranks, restore_from_ranks, type_limits
 
 _NEGLIGIBLE_WEIGHT = 1e-12  # round-off leaves no more on the neighbour of a sample that lies on a voxel
-_MUCH_SMALLER = 4  # times, in voxels
-_GLIMPSE = (slice(None, None, 16),) * 3
-_EXACT_STEPS = 1024  # in a voxel: float32 holds the weights of samples that lie on these
+_GLIMPSE = (slice(None, None, 16),) * 3  # enough voxels to show that a scan's values suit float32
 
 
 def channels(array: Array) -> list[Array]:
@@ -171,8 +169,8 @@ class Sampler:
         if self.kernel is AREA:
             return self._average(source, target, fill, lattice)
         is_linear = self.kernel is LINEAR
-        if is_linear and _shrinks_exactly(source, target, lattice):
-            inside = self._shrink(source, target, fill, lattice)
+        if is_linear and _halves(source, target, lattice):
+            inside = self._halve(source, target, fill, lattice)
             if inside is not None:
                 return inside
         keeps_integers = source.dtype == target.dtype and source.dtype.kind in "iu"
@@ -186,7 +184,7 @@ class Sampler:
         limits = type_limits(target.dtype, (whole or values) if self.clip else UNLIMITED)
         return self.engine.interpolate(source, target, lattice, self.kernel, fill, values, limits)
 
-    def _shrink(self, source: Array, target: Array, fill: Array, lattice: SampleLattice) -> int | None:
+    def _halve(self, source: Array, target: Array, fill: Array, lattice: SampleLattice) -> int | None:
         """Linear, searching the small result in place of the source. None if the source's range is needed after all."""
         glimpse = self.engine.value_range(source[_GLIMPSE])
         if not (glimpse.finite and glimpse.suits_single and np.isfinite(fill)):
@@ -252,12 +250,21 @@ class Sampler:
         return inside
 
 
-def _shrinks_exactly(source: Array, target: Array, lattice: SampleLattice) -> bool:
-    """As halving does. With exact weights, no round-off takes a linear blend out of the source's range."""
-    if _MUCH_SMALLER * target.size > source.size or not source.dtype == target.dtype == np.float32:
+def _halves(source: Array, target: Array, lattice: SampleLattice) -> bool:
+    """Whether each result is the mean of four or eight float32 voxels of its own, and none is left over.
+
+    Every voxel then shows in the result, and no round-off takes a blend out of the source's range.
+    """
+    if source.size not in (4 * target.size, 8 * target.size) or not source.dtype == target.dtype == np.float32:
         return False
-    is_plain = not (lattice.route or lattice.coordinates or lattice.smooths) and source_axes(lattice.pull) is not None
-    return is_plain and not (lattice.pull % (1 / _EXACT_STEPS)).any()
+    if lattice.route or lattice.coordinates or lattice.smooths or not source_axes(lattice.pull):
+        return False
+    steps = lattice.pull[:, :3]
+    middle = lattice.target_start + (np.array(target.shape) - 1) / 2
+    source_middle = lattice.source_start + (np.array(source.shape) - 1) / 2
+    is_centred = np.array_equal(steps @ middle + lattice.pull[:, 3], source_middle)
+    is_as_wide = np.array_equal(np.maximum(np.abs(steps) @ target.shape, 1), source.shape)
+    return is_centred and is_as_wide and set(np.abs(steps).flat) <= {0, 1, 2}
 
 
 def _is_unsaturated(values: ValueRange, dtype: DType) -> bool:
