@@ -15,7 +15,7 @@ from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.mtx_settings import MtxSettings
 from mipaffine.jobs.options import Progress, ResampleOptions, TransformOptions
 from mipaffine.jobs.resampling.argmax import Argmax, label_type, score_type
-from mipaffine.jobs.resampling.by_volume import VolumeJob, reporting
+from mipaffine.jobs.resampling.by_volume import VolumeJob, read_ahead, reporting
 from mipaffine.jobs.resampling.directions import Reorientation, components_of, report_not_reoriented, turns_the_world
 from mipaffine.jobs.resampling.lookalikes import HARMONIC_COUNTS
 from mipaffine.jobs.resampling.modulation import Modulation, modulated_type
@@ -57,14 +57,16 @@ def plan_resampling(
     image: Image,
     chain: Chain,
     options: ResampleOptions,
-    output_format: ImageFormat = NIFTI[0],
+    file_format: ImageFormat | None = None,
     scores: Array | None = None,
     in_parts: Callable[[ResamplingPlan], Regions | None] | None = None,
 ) -> ResamplingPlan:
     """Check everything that can be checked from headers.
 
     `scores` are as in `Argmax`. `in_parts` gives a way to read a result that is too large to sample at once.
+    With a `file_format` the result is only written, so its volumes may be the input's own. Without, they are new.
     """
+    output_format = file_format or NIFTI[0]
     _report_other_frame(chain)
     components = components_of(image, options.directions)
     step = None
@@ -79,6 +81,8 @@ def plan_resampling(
         plan, step = _sampled(image, placed, options, output_format, holds_directions=components is not None)
 
     plan = replace(plan, data=options.directions.data)
+    if file_format and not (components or step or options.voxels.given("modulate", "argmax")):
+        plan = _without_needless_copy(plan)
     if options.voxels.argmax and plan.job:
         argmax = Argmax(plan.job, label_type(image, options.voxels.fill, options.voxels.dtype), scores)
         plan = replace(plan.then(argmax, changes_voxels=True), mixes_volumes=True)
@@ -169,6 +173,22 @@ def _sampled(
     if placed.only_reorders and not image.uneven:
         result = results.with_acquisition_axes(result, image, placed.output.indexing)
     return ResamplingPlan(result, placed.chain, job), step
+
+
+def _without_needless_copy(plan: ResamplingPlan) -> ResamplingPlan:
+    """In a plain conversion, the volumes go from the reader to the writer."""
+    job = plan.job
+    assert job
+    image = job.image
+    keeps_numbers = job.output_type.dtype == image.dtype and not job.rescales and not job.sampler.kernel.votes
+    is_still = all(not each.route and np.array_equal(each.pull, np.eye(4)) for each in job.voxel_maps)
+    if not (keeps_numbers and is_still and job.shape == image.grid.shape) or image.uneven:
+        return plan
+
+    def volumes() -> Iterator[Array]:
+        return read_ahead(image.volumes()) if image.volume_count > 1 else image.volumes()
+
+    return plan.then(partial(replace, volumes=volumes), changes_voxels=False)
 
 
 def _output_type(
