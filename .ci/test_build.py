@@ -10,5 +10,6 @@ import pytest
 spec = importlib.util.spec_from_file_location("_mipaffine_native", path)
 sys.modules[spec.name] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(sys.modules[spec.name])
-chosen = "(test_native or test_kernels or test_ndimage or test_lazy or test_warp_) and not slices"
+modules = ("native", "kernels", "ndimage", "lazy", "warp_", "area", "argmax", "per_axis")
+chosen = f"({' or '.join(f'test_{name}' for name in modules)}) and not slices"
 sys.exit(pytest.main(["-q", "--capture=sys", "-k", chosen]))

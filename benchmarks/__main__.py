@@ -23,7 +23,7 @@ def main() -> None:
     print_machine()
     if arguments.cpu:
         print("Times are the least processor time of all threads together.", flush=True)
-    settings = Settings(patience=arguments.patience, only=arguments.only, by_cpu=arguments.cpu, chart=arguments.chart)
+    settings = Settings(patience=arguments.patience, only=arguments.only, by_cpu=arguments.cpu)
     names = arguments.sections or [name for name, section in SECTIONS.items() if section.by_default]
     failed = [name for name in names if not run_section(name, settings)]
     if failed:
@@ -45,7 +45,6 @@ def _parsed_arguments() -> argparse.Namespace:
     parser.add_argument("--threads", type=int, metavar="N", help="for us and for the peers; all cores by default")
     parser.add_argument("--patience", type=float, default=1.0, metavar="X", help="spend X times as long on repeats")
     parser.add_argument("--cpu", action="store_true", help="take the least processor time, as on a busy machine")
-    parser.add_argument("--chart", type=Path, metavar="PNG", help="draw the kernels' ratios")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - SECTIONS.keys():
         parser.error(f"unknown section {unknown.pop()}")

@@ -56,7 +56,6 @@ class Settings:
     """Jobs whose names lack this text are left out."""
     by_cpu: bool = False
     """The least processor time, in place of the median time by the wall clock."""
-    chart: Path | None = None
 
     def wants(self, job: str) -> bool:
         return self.only.lower() in job.lower()

@@ -132,23 +132,18 @@ def timed(job: Job, peers: Collection[str] = PEERS) -> dict[str, float]:
 
 
 def run(folder: Path) -> None:
-    ratios = {}
-
     def rows() -> Iterator[Row]:
         known = jobs()
         for name in filter(settings.wants, known):
             seconds = timed(known[name](), PEERS if name in _AGAINST_ALL_PEERS else _FAST_PEERS)
             fastest = min(seconds.keys() - {OURS}, key=seconds.__getitem__)
             ratio = seconds[fastest] / seconds[OURS]
-            ratios[f"{name} ({fastest})"] = ratio
             milliseconds = [1e3 * seconds[who] if who in seconds else "" for who in (OURS, *PEERS)]
-            yield [name, conditions(IN_MEMORY), *milliseconds, f"**{times(ratio)}**"]
+            yield [name, conditions(IN_MEMORY), *milliseconds, times(ratio)]
 
     header = ["job", "measured", OURS, *map(peer_label, PEERS), "over the fastest"]
     print_table("Against the general toolkits, ms", header, rows())
     print_comparison("Antialiasing and colour", other_rows())
-    if settings.chart:
-        draw(ratios, settings.chart)
 
 
 def run_portable(folder: Path) -> None:
@@ -201,17 +196,3 @@ def other_rows() -> Iterator[Row]:
             peer, *((result, sitk.GetArrayFromImage(theirs()).T) if is_itk else (result["G"], theirs()[..., 1].T)), 2e-3
         )
         yield from compared(name, IN_MEMORY, race({OURS: ours, peer: theirs}))
-
-
-def draw(ratios: dict[str, float], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7.5, 6.5), layout="constrained")
-    axes = figure.subplots()
-    bars = axes.barh(list(ratios), list(ratios.values()), color="#3b6ea5")
-    axes.bar_label(bars, list(map(times, ratios.values())), padding=3)
-    axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlim=(0.5, 2 * max(ratios.values())), xlabel="times as fast as the fastest peer (named)")
-    axes.invert_yaxis()
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=100)
