@@ -88,7 +88,7 @@ def _area_rows(folder: Path) -> Iterator[list[object]]:
         ma.resample_file(source, folder / "ours.nii", shape=shape[::-1], interp="area", force=True)
 
     entrants = {OURS: lambda: loaded(write_ours, "ours.nii"), "mrgrid": lambda: loaded(mrgrid, "theirs.nii")}
-    yield from _rows("the same, from file to file", entrants, lambda *pair: require_same(*pair, 1e-2))
+    yield from _rows("the same, file to file, without our start-up", entrants, lambda *pair: require_same(*pair, 1e-2))
 
 
 def _rows(
