@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import subprocess
+import tracemalloc
 from contextlib import chdir
 from pathlib import Path
 
@@ -33,6 +34,20 @@ def cases(path):
 def nifti(data, affine=None):
     data = np.asarray(data)
     return nib.Nifti1Image(data, np.eye(4) if affine is None else np.asarray(affine), dtype=data.dtype)
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def stays_below(limit, work):
+    """A trace also counts what the process does only once, such as an import or growing its table of strings."""
+    return peak_bytes(work) < limit or peak_bytes(work) < limit
 
 
 def saved(image, path):

@@ -5,25 +5,22 @@ import signal
 import subprocess
 import sys
 import time
-import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import IMAGES, nifti, noise, saved, voxels
+from helpers import IMAGES, nifti, noise, peak_bytes, saved, stays_below, voxels
 
 import mipaffine as ma
 
 
 @pytest.mark.parametrize("options", [{}, {"proj": "+proj=affine +tscale=-1", "fill": "min"}, {"tr": 0.7}])
 def test_memory_does_not_grow_with_the_length(tmp_path, options):
-    peaks = []
-    for count in (20, 20, 400):  # the first run also loads modules
+    def job_on(count):
         path = saved(nifti(np.ones((32, 32, 32, count), np.int16)), tmp_path / f"{count}.nii.gz")
-        tracemalloc.start()
-        ma.resample_file(path, tmp_path / "out.nii", rotate=(0, 0, 5), force=True, threads=1, **options)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < peaks[1] + 2**20  # the extra volumes hold 24 MiB
+        return lambda: ma.resample_file(path, tmp_path / "out.nii", rotate=(0, 0, 5), force=True, threads=1, **options)
+
+    short = min(peak_bytes(job_on(20)) for _ in range(2))  # the first run also loads modules
+    assert stays_below(short + 2**20, job_on(400))  # the extra volumes hold 24 MiB
 
 
 def test_series_chains_with_single_matrices():

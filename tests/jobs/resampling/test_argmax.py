@@ -1,10 +1,8 @@
 """A network's scores, back to labels."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
-from helpers import nifti, noise, oblique_affine, random_affine, saved, voxels
+from helpers import nifti, noise, oblique_affine, random_affine, saved, stays_below, voxels
 from scipy import ndimage
 from warp_inputs import centred, itk_field
 
@@ -117,12 +115,8 @@ def test_many_classes_and_a_crop_to_the_labels():
 @pytest.mark.parametrize("options", [{}, {"rotate": (5, 0, 10)}, {"orientation": "SAR"}])
 def test_118_classes_take_no_more_than_three_results(options):
     logits = np.zeros((118, 40, 40, 40), "f2")
-    ma.resample(logits[:, :2], argmax=True, channel_axis=0, **options)  # imports
-    tracemalloc.start()
-    labels = ma.resample(logits, shape=80, argmax=True, channel_axis=0, **options)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 3 * labels.nbytes
+    result_bytes = 80**3
+    assert stays_below(3 * result_bytes, lambda: ma.resample(logits, shape=80, argmax=True, channel_axis=0, **options))
 
 
 class OnlyArray:

@@ -3,14 +3,14 @@
 import os
 import pickle
 import signal
-import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 import zarr
-from helpers import KERNELS, nifti, noise, oblique_affine, saved, voxels
+from helpers import KERNELS, nifti, noise, oblique_affine, saved, stays_below, voxels
 from scipy import ndimage
 
 import mipaffine as ma
@@ -178,23 +178,14 @@ def record_reads(monkeypatch, name):
     return sizes
 
 
-def peak_bytes(work):
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("prefix", ["", "inv:"])
 def test_a_large_field_is_never_in_memory(tmp_path, prefix):
     shape = (160, 160, 160)
     source = saved(nifti(noise(shape, np.uint8)), tmp_path / "in.nii")
     vectors = np.broadcast_to(np.float32([2, -3, 1]), (*shape, 3))
     warp = field_file(tmp_path / "warp.nii", vectors, np.eye(4), "ras")
-    peak = peak_bytes(lambda: ma.resample_file(source, tmp_path / "out.nii", prefix + warp, memory="40MB"))
-    assert peak < vectors.nbytes / 2
+    job = partial(ma.resample_file, source, tmp_path / "out.nii", prefix + warp, memory="40MB", force=True)
+    assert stays_below(vectors.nbytes / 2, job)
     shift = np.array([2, -3, 1]) * (1 if prefix else -1)
     np.testing.assert_array_equal(voxels(tmp_path / "out.nii"), ndimage.shift(voxels(source), shift, order=0))
 
@@ -247,8 +238,8 @@ def test_the_box_of_nonzero_voxels_is_found_within_the_limit(tmp_path):
     source = saved(nifti(data), tmp_path / "in.nii")
     warp = field_file(tmp_path / "warp.nii", waves(), np.diag([18, 23, 22, 1]))
     options = {"like": source, "crop": "nonzero", "margin": 2}
-    peak = peak_bytes(lambda: ma.resample_file(source, tmp_path / "out.nii", warp, memory="160MB", **options))
-    assert peak < 160e6 / 4
+    job = partial(ma.resample_file, source, tmp_path / "out.nii", warp, memory="160MB", force=True, **options)
+    assert stays_below(160e6 / 4, job)
     expected = ma.resample(source, warp, **options)
     np.testing.assert_array_equal(nib.load(tmp_path / "out.nii").affine, expected.affine)
     np.testing.assert_allclose(voxels(tmp_path / "out.nii"), voxels(expected), atol=1e-5)
