@@ -275,3 +275,13 @@ def test_a_wrong_checksum_is_noticed(tmp_path):
     (tmp_path / "in.mif.gz").write_bytes(packed)
     with pytest.raises(ma.FormatError, match="damaged"):
         ma.resample(tmp_path / "in.mif.gz")
+
+
+def test_mipavs_frame_is_that_of_the_nifti_copy(tmp_path):
+    """MIPAV reverses this image's second axis, and could only have been given the copy."""
+    source = converted(tmp_path, SERIES[..., 0].astype("f4"))
+    options = {"zoom": (-1, 1, 1), "translate": (0, 3, 0), "space": "mipav"}
+    expected = ma.resample(tmp_path / "source.nii", **options).get_fdata()
+    result = attempt("resample", source, tmp_path / "out.nii", "--zoom=-1,1,1", "--translate=0,3,0", "--space=mipav")
+    assert not result.stderr
+    np.testing.assert_allclose(nib.load(tmp_path / "out.nii").get_fdata(), expected, atol=1e-3)

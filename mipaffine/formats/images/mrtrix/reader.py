@@ -1,7 +1,7 @@
 """An MRtrix file as an image.
 
 Its spatial axes are taken in the order and the direction in which they are stored, whatever the header calls them.
-That is the grid of mrconvert's NIfTI copy, which a .bvec file or a FLIRT matrix for this image refers to.
+That is the grid of mrconvert's NIfTI copy, which a .bvec file, or a matrix of FLIRT's or MIPAV's, refers to.
 """
 
 import math
@@ -13,13 +13,14 @@ import numpy as np
 
 from mipaffine._support.types import Array, DType, Floats, Shape3
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images import MRTRIX
+from mipaffine.formats.images import MRTRIX, NIFTI
 from mipaffine.formats.images.header_fields import LARGEST_TIME, GradientTable, Timing, VoxelKind, as_description
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, grid_of, split_volumes, usable_type
 from mipaffine.formats.images.mrtrix.file import MrtrixFile, is_gzipped, numbers_in, open_mrtrix
 from mipaffine.formats.images.mrtrix.metadata import COMMENTS, GRADIENTS, MrtrixMetadata, along_new_axes
 from mipaffine.formats.images.raw_stream import RawRegions
 from mipaffine.geometry.factors import homogeneous
+from mipaffine.geometry.mipav_frame import MipavReading
 
 
 def read(path: Path, header_only: bool) -> Image:
@@ -58,6 +59,7 @@ def read(path: Path, header_only: bool) -> Image:
         source_metadata=MrtrixMetadata(keys, np.asarray(grid.affine), time, volume_count),
         gradients=partial(_gradient_table, table, name, volume_count) if table else None,
         regions=regions,
+        mipav=MipavReading(NIFTI[0].mipav_opens_as),
     )
 
 
