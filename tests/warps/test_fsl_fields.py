@@ -98,3 +98,29 @@ def test_an_absolute_field_stays_true_on_another_grid(run):
 def test_resampled_coefficients_are_no_longer_a_warp(run, name):
     assert "warp convert" in run("resample", MORE_WARPS / name, "out.nii", "--spacing", "7").stderr
     assert nib.load("out.nii").header["intent_code"] == 0
+
+
+def test_an_absolute_field_without_orientation_is_not_given_one(run):
+    image = nib.load(unoriented_field(TEMPLATE, True))
+    image.header["intent_name"] = "absolute"
+    saved(image, "absolute.nii")
+    assert "warp convert" in run("resample", "absolute.nii", "out.nii", "--spacing", "1").stderr
+    assert not nib.load("out.nii").header["intent_name"].item()
+
+
+@pytest.mark.parametrize("kind", [5, 6])
+def test_niftyregs_other_grids_are_lost_too(run, kind):
+    vector_image("grid.nii", SOURCES[:, :, :, None], intent_code=1007, intent_name="NREG_TRANS", intent_p1=kind)
+    assert "control points" in run("resample", "grid.nii", "out.nii", "--spacing", "1").stderr
+
+
+@pytest.mark.parametrize("flags", [("--orientation", "PIL"), ("--margin", "5")], ids=str)
+@pytest.mark.parametrize("angles", [(0, 0, 0), (4, 7, -10)], ids=["upright", "oblique"])
+def test_an_afni_warp_is_lost_only_if_it_is_oblique(run, flags, angles):
+    reference = nifti(np.zeros(TEMPLATE.shape, "f4"), oblique_affine((-2, 2.5, 1.5), angles, (14, -22, -7)))
+    ma.save_warp(ma.TransMatrix(PULL).inv(), "anat_WARP.nii", "afni", SUBJECT, reference)
+    is_reported = "warp convert" in run("resample", "anat_WARP.nii", "out.nii", *flags).stderr
+    points = world_of(reference)[2:-2, 2:-2, 2:-2]
+    sources = pulled(ma.load_warp("afni:out.nii", moving=SUBJECT), points)
+    is_kept = np.allclose(sources, nib.affines.apply_affine(PULL, points), atol=1e-3)
+    assert is_reported == any(angles) == (not is_kept)
