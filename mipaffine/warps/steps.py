@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Protocol, Self
 
 import numpy as np
@@ -53,12 +53,29 @@ class Step(Protocol):
     def pull(self, volume: int) -> Leg: ...
 
 
+class SavedInverse:
+    """The field that a package saved for a warp's other direction. An image needs only one, so it is read on demand."""
+
+    def __init__(self, read: Callable[[], Deformation | None]) -> None:
+        self._read: Callable[[], Deformation | None] | None = read
+        self._field: Deformation | None = None
+
+    def field(self) -> Deformation | None:
+        """None if its file turns out to hold no such field."""
+        if self._read:
+            self._field = self._read()
+            self._read = None
+        return self._field
+
+
 @dataclass(frozen=True, eq=False)
 class WarpStep:
     field: Deformation
     """The pull that its file holds."""
     linear: WorldAffine
     is_inverted: bool = False
+    saved_inverse: SavedInverse | None = None
+    """Without it, the inverse of `field` is solved for."""
 
     is_warp = True
 
@@ -96,8 +113,9 @@ class WarpStep:
         return self._inverse if self.is_inverted else self.field
 
     @cached_property
-    def _inverse(self) -> Inverse:
-        return inverse_of(self.field)
+    def _inverse(self) -> Deformation | Inverse:
+        saved = self.saved_inverse and self.saved_inverse.field()
+        return saved or inverse_of(self.field)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +181,31 @@ class Steps:
 
 def inverted(steps: Iterable[Step]) -> tuple[Step, ...]:
     return tuple(step.inv() for step in reversed(tuple(steps)))
+
+
+def with_saved_inverses(steps: Sequence[Step], read_back: Callable[[], Sequence[Step]]) -> list[Step]:
+    """`read_back` gives the steps that the same package saved for the way back."""
+
+    def field_for(index: int) -> Deformation | None:
+        back = read_back()[::-1]
+        if [step.is_warp for step in back] != [step.is_warp for step in steps]:
+            return None
+        pull = back[index].pull(0)
+        return pull if isinstance(pull, Deformation) else None
+
+    return [
+        replace(step, saved_inverse=SavedInverse(partial(field_for, index)))
+        if isinstance(step, WarpStep) and not step.is_inverted
+        else step
+        for index, step in enumerate(steps)
+    ]
+
+
+def read_saved_inverses(steps: Iterable[Step]) -> None:
+    """After this the steps need no file."""
+    for step in steps:
+        if isinstance(step, WarpStep) and step.saved_inverse:
+            step.saved_inverse.field()
 
 
 def multiplied(steps: Iterable[Step]) -> tuple[Step, ...]:

@@ -15,7 +15,7 @@ from mipaffine.geometry.factors import as_floats
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import SpaceTimeAffine
-from mipaffine.warps.steps import Step, Steps, inverted, multiplied
+from mipaffine.warps.steps import Step, Steps, inverted, multiplied, read_saved_inverses
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,11 +32,16 @@ class Warp:
 
     __array_ufunc__ = None  # so that NumPy leaves `array @ warp` to us
 
+    def __post_init__(self) -> None:
+        read_saved_inverses(self._steps)  # it may be pickled, or outlive its files
+
     def __repr__(self) -> str:
         return f"<Warp: {self._name}>"
 
     def inv(self) -> Warp:
         """Invert the warp exactly. Each point is solved for when it is needed, so no new field is made.
+
+        A warp from "ants:PREFIX" takes its run's InverseWarp instead, as ANTs does.
 
         Returns
         -------

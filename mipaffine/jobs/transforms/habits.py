@@ -31,6 +31,8 @@ class Listed(NamedTuple):
 
     path: Path
     inverse: bool
+    way_back: Path | None = None
+    """The file that the same run saved for the other direction."""
 
     def __str__(self) -> str:
         return f"inv:{self.path}" if self.inverse else str(self.path)
@@ -109,7 +111,9 @@ def _in_order(run: dict[Path, _Stage], inverse: bool) -> list[Listed]:
         chosen, *others = [path for path in own if run[path].is_inverse == inverse] or own
         if others:
             raise FormatError(f"{chosen} and {others[0]} are the same stage of ANTs. Name the files that you mean.")
-        files.append(Listed(chosen, run[chosen].is_inverse != inverse))
+        opposite = [path for path in own if path != chosen]
+        way_back = opposite[0] if len(opposite) == 1 else None
+        files.append(Listed(chosen, run[chosen].is_inverse != inverse, way_back))
     return files[::-1] if inverse else files
 
 

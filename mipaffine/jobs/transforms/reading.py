@@ -7,6 +7,7 @@ import os
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -24,7 +25,7 @@ from mipaffine.geometry.spacetime import SpaceTimeAffine
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.transforms.chain import Chain
 from mipaffine.jobs.transforms.habits import Listed, ants_run, refuse_brackets, report_given_twice, report_order
-from mipaffine.warps.steps import Step, Steps, inverted
+from mipaffine.warps.steps import Step, Steps, inverted, with_saved_inverses
 from mipaffine.warps.warp import Warp, steps_of
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ READ_IT_FIRST = (
 class FileStep:
     file: TransformFile | WarpFile[Image] | WarpFile[FileContent]
     inverse: bool
+    way_back: Path | None = None
+    """As in `Listed`."""
 
     def __str__(self) -> str:
         forward = f"{self.file.format.name}:{self.file.path}"
@@ -62,10 +65,17 @@ class FileStep:
     def read(self, images: ImagePair) -> list[Step]:
         """A file with a warp may hold several steps."""
         if not self.inverse:
-            return self.file.read(images)
-        steps = self.file.read(images.swapped())
+            return self._as_stored(images)
+        steps = self._as_stored(images.swapped())
         with blaming(self.file.path):
             return list(inverted(steps))
+
+    def _as_stored(self, images: ImagePair) -> list[Step]:
+        steps = self.file.read(images)
+        if self.way_back is None:
+            return steps
+        read_back = partial(_read_file, self.way_back.absolute(), self.file.format.name, images.swapped())
+        return with_saved_inverses(steps, read_back)
 
 
 _Opened: TypeAlias = FileStep | Steps
@@ -138,7 +148,11 @@ def _file_step(file: Listed, format: str | None) -> FileStep:
     if format not in (None, *transforms.BY_NAME):  # or a missing field would be blamed on its prefix
         with accessing(file.path):
             file.path.stat()
-    return FileStep(open_warp(file.path, format) or open_transform(file.path, format), file.inverse)
+    return FileStep(open_warp(file.path, format) or open_transform(file.path, format), file.inverse, file.way_back)
+
+
+def _read_file(path: Path, format: str | None, images: ImagePair) -> list[Step]:
+    return _file_step(Listed(path, False), format).read(images)
 
 
 def _report_repeated_stages(steps: Sequence[FileStep]) -> None:
@@ -216,7 +230,7 @@ def _warp_from_sitk(transform: Any) -> Steps:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / f"{transform.GetName()}.h5"
         sitk.WriteTransform(flat, str(path))
-        return Steps(tuple(_file_step(Listed(path, False), None).read(ImagePair())), f"the {transform.GetName()}")
+        return Steps(tuple(_read_file(path, None, ImagePair())), f"the {transform.GetName()}")
 
 
 def _read(step: _Opened, images: ImagePair) -> Sequence[Step]:

@@ -1,6 +1,7 @@
 """Registrations as people hold and type them."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -41,10 +42,50 @@ def test_a_prefix_is_the_whole_run_in_either_direction(ants):
     np.testing.assert_allclose(ma.load_warp("inv:ants:sub1_").apply(POINTS), in_moving, atol=1e-3)
 
 
-def test_the_inverse_of_a_run_takes_its_inverse_warp(ants):
-    itk_field(Path(INVERSE), lambda points: points + np.array([1, 2, -3]))
-    expected = PUSH.inv().apply(POINTS - (1, 2, -3))
-    np.testing.assert_allclose(ma.load_warp("inv:ants:sub1_").apply(POINTS), expected, atol=1e-3)
+@pytest.fixture
+def back(ants):
+    """ITK's pull for the way back. Its field is far from the true inverse, so a result shows which one was used."""
+    itk_field(Path(INVERSE), lambda points: points + np.array([1, 2, -3]) + points[..., ::-1] / 20)
+    return sitk.CompositeTransform([by_itk(INVERSE), itk_transform(PUSH).GetInverse()])
+
+
+@pytest.mark.parametrize("prefix", ["sub1_", "one"])
+def test_each_direction_takes_the_field_that_ants_would(ants, back, prefix):
+    sitk.WriteTransform(ants, "oneComposite.h5")
+    sitk.WriteTransform(back, "oneInverseComposite.h5")
+    for name, pull, push in ((f"ants:{prefix}", ants, back), (f"inv:ants:{prefix}", back, ants)):
+        np.testing.assert_allclose(ma.transform_points(POINTS, name), pulled_by(push, POINTS), atol=1e-5)
+        np.testing.assert_allclose(ma.load_warp(name).inv().apply(POINTS), pulled_by(pull, POINTS), atol=1e-5)
+
+
+def test_a_file_of_points_takes_the_other_field_too(run, ants, back):
+    np.savetxt("in.csv", POINTS, delimiter=",", header="x,y,z", comments="")
+    assert not run("voi", "transform", "in.csv", "out.csv", "-t", "inv:ants:sub1_", "--points-space", "ras").stderr
+    moved = np.concatenate([curve.points for voi in ma.load_vois("out.csv") for curve in voi.curves])
+    np.testing.assert_allclose(moved, pulled_by(ants, POINTS), atol=1e-4)
+
+
+def test_files_that_are_named_singly_are_inverted_exactly(ants, back):
+    np.testing.assert_allclose(ma.transform_points(pulled_by(ants, POINTS), [AFFINE, WARP]), POINTS, atol=1e-3)
+
+
+def test_an_inverse_composite_with_other_stages_is_not_paired(ants, back):
+    sitk.WriteTransform(ants, "oneComposite.h5")
+    sitk.WriteTransform(by_itk(INVERSE), "oneInverseComposite.h5")
+    np.testing.assert_allclose(ma.transform_points(pulled_by(ants, POINTS), "ants:one"), POINTS, atol=1e-3)
+
+
+def test_an_image_needs_only_one_of_the_fields(run, ants):
+    Path(INVERSE).write_bytes(b"damaged")
+    assert not said(run, "ants:sub1_")
+    with pytest.raises(ma.FormatError, match=INVERSE):
+        ma.transform_points(POINTS, "ants:sub1_")
+
+
+def test_a_loaded_run_outlives_its_files(back):
+    warp = ma.load_warp("ants:sub1_")
+    Path(INVERSE).unlink()
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(warp)).apply(POINTS), pulled_by(back, POINTS), atol=1e-5)
 
 
 def test_a_prefix_serves_the_command_and_a_manifest(run, ants):
