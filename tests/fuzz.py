@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing of our parsers: `python tests/fuzz.py TARGET SECONDS`.
 
-The targets are transforms, vois, manifests, headers, dicom, structures, images, hdf5, zarr, warps and more_warps.
+The targets are transforms, vois, manifests, headers, and those in OTHER_TARGETS.
 Needs atheris. Prints each input from which anything but a MipaffineError comes out.
 """
 
@@ -18,16 +18,19 @@ from pathlib import Path
 DATA = Path(__file__).parent / "data"
 IMAGE = DATA.parent.parent / "test_images" / "series.nii.gz"
 VOI_ENDINGS = [".xml", ".voi", ".fcsv", ".mrk.json", ".csv", ".tsv", ".dcm"]
-OTHER_TARGETS = dict.fromkeys(("dicom", "structures"), "fuzz_dicom") | dict.fromkeys(
-    ("images", "hdf5", "zarr"), "fuzz_images"
-)
-OTHER_TARGETS |= dict.fromkeys(("warps", "more_warps"), "fuzz_warps")
+OTHER_TARGETS = {
+    **dict.fromkeys(("dicom", "structures"), "fuzz_dicom"),
+    **dict.fromkeys(("images", "hdf5", "zarr"), "fuzz_images"),
+    **dict.fromkeys(("warps", "freesurfer", "afni", "splines", "dipy", "warpfull", "deformable"), "fuzz_warps"),
+    **dict.fromkeys(("gifti", "mif"), "fuzz_warps"),
+}
 MANIFEST = (
     "input,output,t,rotate,spacing,fill,fit,center,proj,memory,tr\n"
     "in.nii,b.nii,,0 0 5,2,nan,1,1 2 3,+proj=affine,1GB,1\n"
 )
 TOKENS = "nan inf -inf 1e308 -1e308 1e-320 0 -1 1e18 1e11 1e150 1e-160 0x1p9999 1D5 null true [] {}".split()
 TOKENS += ["9" * 25, "\\x00"]
+FLOATS = [0, -1, 1e-44, 1e-20, 1e20, 3e38, math.inf, math.nan]
 
 
 def seeds(target, folder):
@@ -102,8 +105,10 @@ def mutate(data, most, seed):
         return importlib.import_module("fuzz_dicom").with_another_element(data, rng, TOKENS)[:most]
     if data[1:2] == b"{" and rng.random() < 0.6:
         return importlib.import_module("fuzz_images").with_another_value(data, rng)[:most]
+    is_binary = data[1:3] == b"\0\0" or data[1:5] == struct.pack("<i", 348)
     numbers, lines = list(re.finditer(rb"-?[0-9][0-9.e-]*", data[1:])), data[1:].split(b"\n")
-    if (way := rng.random()) < 0.45 and numbers:
+    way = rng.uniform(0.6 if is_binary else 0, 1)  # binary fields must keep their places
+    if way < 0.45 and numbers:
         start, end = rng.choice(numbers).span()
         return (data[: start + 1] + rng.choice(TOKENS).encode() + data[end + 1 :])[:most]
     if way < 0.55:
@@ -113,11 +118,11 @@ def mutate(data, most, seed):
         return bytes([rng.randrange(256)]) + data[1:]
     if way < 0.8 and data[1:5] == struct.pack("<i", 348):
         at = 1 + 4 * rng.randrange(10, 82)
-        return (
-            data[:at]
-            + struct.pack("<f", rng.choice([0, -1, 1e-44, 1e-20, 1e20, 3e38, math.inf, math.nan]))
-            + data[at + 4 :]
-        )
+        return data[:at] + struct.pack("<f", rng.choice(FLOATS)) + data[at + 4 :]
+    binary = [match.start() for match in re.finditer(rb"[\x3e-\x42\xbe-\xc2]", data[1:])]
+    if way < 0.8 and binary and data[1:3] == b"\0\0":  # MGH, and the first bytes of its everyday floats
+        at = 1 + rng.choice(binary)
+        return (data[:at] + struct.pack(">f", rng.choice(FLOATS)) + data[at + 4 :])[:most]
     return atheris.Mutate(data, most)
 
 
@@ -161,6 +166,7 @@ def main(target, seconds):
         f"-max_total_time={seconds}",
         f"-max_len={30000 if target == 'hdf5' else 6000}",
         "-timeout=20",
+        "-print_final_stats=1",
         f"-artifact_prefix={folder}/",
     ]
     atheris.Setup(
