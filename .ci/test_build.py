@@ -1,4 +1,4 @@
-"""Run the engine's tests on the extension in a given folder."""
+"""Run the engine's tests on the extension in a given folder. Further arguments go to pytest."""
 
 import importlib.util
 import sys
@@ -6,12 +6,13 @@ from pathlib import Path
 
 import pytest
 
+# A cluster's workers import this script with the same arguments, and so load the same build.
 (path,) = Path(sys.argv[1]).glob("_mipaffine_native*")
 spec = importlib.util.spec_from_file_location("_mipaffine_native", path)
 sys.modules[spec.name] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(sys.modules[spec.name])
-modules = ("native", "kernels", "ndimage", "lazy", "warp_", "area", "argmax", "per_axis")
-# Other processes would not load this build.
-left_out = "slices or cluster or worker or test_warp_blocks"
-chosen = f"({' or '.join(f'test_{name}' for name in modules)}) and not ({left_out})"
-sys.exit(pytest.main(["-q", "--capture=sys", "-k", chosen]))
+
+if __name__ == "__main__":
+    modules = ("native", "kernels", "ndimage", "lazy", "warp_", "area", "argmax", "per_axis")
+    chosen = " or ".join(f"test_{name}" for name in modules)
+    sys.exit(pytest.main(["-q", "--capture=sys", "-k", chosen, *sys.argv[2:]]))
