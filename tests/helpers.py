@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import tracemalloc
 from contextlib import chdir
@@ -147,6 +148,11 @@ def tool(name, *arguments, check=True):
     return subprocess.run(
         [name, *map(str, arguments)], check=check, capture_output=True, text=True, errors="replace", timeout=120
     )
+
+
+def kill(pid):
+    """End a process without warning. On Windows, which has no SIGKILL, SIGTERM does that."""
+    os.kill(pid, getattr(signal, "SIGKILL", signal.SIGTERM))
 
 
 def attempt(*arguments, folder="."):

@@ -1,6 +1,5 @@
 import json
 import os
-import signal
 import subprocess
 import sys
 
@@ -8,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from helpers import IMAGES, assert_close, interior, itk_transform, nifti, noise, oblique_affine, saved, voxels
+from helpers import IMAGES, assert_close, interior, itk_transform, kill, nifti, noise, oblique_affine, saved, voxels
 
 import mipaffine as ma
 from mipaffine.cli.resample import resample
@@ -185,7 +184,7 @@ def test_a_batch_survives_a_killed_worker(tmp_path, cluster):
 
     def kill_one(done, total):
         if done == 3:
-            os.kill(victim, signal.SIGKILL)
+            kill(victim)
 
     results = ma.batch(path, scheduler=cluster.scheduler.address, progress=kill_one)
     assert set(statuses(results)) <= {"done", "skipped"}

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import signal
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import zarr
-from helpers import KERNELS, nifti, noise, oblique_affine, saved, stays_below, voxels
+from helpers import KERNELS, kill, nifti, noise, oblique_affine, saved, stays_below, voxels
 from scipy import ndimage
 
 import mipaffine as ma
@@ -268,7 +267,7 @@ def test_a_cluster_is_sent_no_field_and_survives_a_killed_worker(tmp_path, clust
     def kill_one(done, total):
         if done == 1:
             assert total > 4
-            os.kill(victim, signal.SIGKILL)
+            kill(victim)
 
     monkeypatch.setattr(cluster, "map", recording)
     ma.resample_file(source, tmp_path / "out.nii", chain, scheduler=cluster, memory=LITTLE, progress=kill_one)
