@@ -10,9 +10,13 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from mipaffine.errors import FormatError, OptionError, accessing, chain_option, warn
+from mipaffine.errors import FormatError, MissingFileError, OptionError, accessing, chain_option, option, warn
+
+if TYPE_CHECKING:
+    from mipaffine.formats.images.image import Image
+    from mipaffine.formats.transforms.image_pair import ImagePair
 
 _IMAGE = r"\.(?:nii(?:\.gz)?|mha|nrrd|mnc)"
 _LINEAR = r"(?:GenericAffine|Affine|Rigid|Similarity|Translation|DerivedInitialMovingTranslation)\.(?:mat|xfm)"
@@ -20,6 +24,7 @@ _LINEAR = r"(?:GenericAffine|Affine|Rigid|Similarity|Translation|DerivedInitialM
 _NUMBERED = re.compile(rf"(?P<stage>[0-9])(?:{_LINEAR}|BSpline\.txt|(?P<inverse>Inverse)?Warp{_IMAGE})$")
 _UNNUMBERED = re.compile(rf"(?:Affine\.txt|(?P<inverse>Inverse)?(?:(?P<warp>Warp){_IMAGE}))$")
 _COMPOSITE = re.compile(r"(?P<inverse>Inverse)?Composite\.h5$")
+_NAMINGS = (_NUMBERED, _UNNUMBERED, _COMPOSITE)
 _IN_BRACKETS = re.compile(r"\[\s*(?P<file>[^,]+?)\s*(?:,\s*(?P<inverse>[01])\s*)?\]")
 _BIDS_ENTITY = re.compile(r"(?:^|_)(from|to|mode)-([A-Za-z0-9]+)")
 # fMRIPrep's releases have called a series' own space by each of these, even within one run.
@@ -47,12 +52,9 @@ class _Stage(NamedTuple):
 
 def ants_run(prefix: str, inverse: bool) -> list[Listed]:
     """All the files of one run, in the order in which they move the image. Empty, if no file has that prefix."""
-    whole = Path(prefix).expanduser()
-    with accessing(whole):
-        folder, start = (whole, "") if whole.is_dir() else (whole.parent, whole.name)
-        names = sorted(path.name for path in folder.iterdir() if path.name.startswith(start)) if folder.is_dir() else []
+    folder, start, names = _names_starting_with(prefix)
     runs = []
-    for pattern in (_NUMBERED, _UNNUMBERED, _COMPOSITE):
+    for pattern in _NAMINGS:
         found = {folder / name: _stage_in(name, pattern) for name in names}
         run = {path: stage for path, stage in found.items() if stage and stage.prefix == start}
         if run:
@@ -61,6 +63,21 @@ def ants_run(prefix: str, inverse: bool) -> list[Listed]:
         first, second = (next(iter(run)) for run in runs[:2])
         raise FormatError(f"{first} and {second} come from different runs of ANTs. Name the files that you mean.")
     return _in_order(runs[0], inverse) if runs else []
+
+
+def refuse_part_of_a_run(prefix: str, inverse: bool) -> None:
+    """For a name that is no file and no run, but is how the names of a run's files begin."""
+    folder, start, names = _names_starting_with(prefix)
+    if not start:  # a folder of matrices alone is a series
+        names = [name for name in names if re.search(rf"{_IMAGE}$", name)]
+    stages = (_stage_in(name, pattern) for name in names for pattern in _NAMINGS)
+    stage = next(filter(None, stages), None)
+    if stage:
+        run = f"ants:{folder / stage.prefix}"
+        raise MissingFileError(
+            f"{prefix}: no transform has this name. For a run of ANTs, give ants: and its whole prefix, as in "
+            f"{chain_option([f'inv:{run}' if inverse else run])}."
+        )
 
 
 def refuse_brackets(name: str) -> None:
@@ -86,6 +103,25 @@ def report_given_twice(listed: Listed, including: Listed) -> None:
         f"{listed.path} is applied twice: {including.path} already names it as an initial transform. "
         f"Give the last file alone: {chain_option([including])}"
     )
+
+
+def report_swapped(field: Image, between: ImagePair) -> None:
+    """`field` ends a registration, so it lies on the fixed image's grid."""
+    moving, fixed = between.both(field.name)
+    if field.grid.matches(moving.grid) and not field.grid.matches(fixed.grid):
+        warn(
+            f"{field.name} was made for the grid of {moving.name}, so that is the fixed image. "
+            f"{option('between')} takes the registration's moving image first, also under inv:. Swap the two."
+        )
+
+
+def _names_starting_with(prefix: str) -> tuple[Path, str, list[str]]:
+    """The prefix's folder, the rest of it, and the names in that folder that begin so."""
+    whole = Path(prefix).expanduser()
+    with accessing(whole):
+        folder, start = (whole, "") if whole.is_dir() else (whole.parent, whole.name)
+        names = sorted(path.name for path in folder.iterdir() if path.name.startswith(start)) if folder.is_dir() else []
+    return folder, start, names
 
 
 def _stage_in(name: str, pattern: re.Pattern[str]) -> _Stage | None:

@@ -24,7 +24,15 @@ from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.spacetime import SpaceTimeAffine
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.jobs.transforms.chain import Chain
-from mipaffine.jobs.transforms.habits import Listed, ants_run, refuse_brackets, report_given_twice, report_order
+from mipaffine.jobs.transforms.habits import (
+    Listed,
+    ants_run,
+    refuse_brackets,
+    refuse_part_of_a_run,
+    report_given_twice,
+    report_order,
+    report_swapped,
+)
 from mipaffine.warps.steps import Step, Steps, inverted, with_saved_inverses
 from mipaffine.warps.warp import Warp, steps_of
 
@@ -135,10 +143,13 @@ def named_files(name: PathLike, format: str | None = None) -> tuple[list[Listed]
     path = Path(name).expanduser()
     if format is not None:
         format = _format_name(format, path.suffix)
-    files = [Listed(path, inverse)]
-    if format == transforms.unaliased("ants") and not os.path.isfile(path):  # noqa: PTH113 (it raises for a long name)
-        files = ants_run(os.fspath(name), inverse) or files
-    return files, format
+    is_from_ants = format == transforms.unaliased("ants")
+    if (is_from_ants or format is None) and not os.path.isfile(path):  # noqa: PTH113 (it raises for a long name)
+        run = ants_run(os.fspath(name), inverse) if is_from_ants else []
+        if run:
+            return run, format
+        refuse_part_of_a_run(os.fspath(name), inverse)
+    return [Listed(path, inverse)], format
 
 
 def _file_step(file: Listed, format: str | None) -> FileStep:
@@ -275,7 +286,11 @@ def _registered_ends(steps: Sequence[_Opened], between: ImagePair) -> dict[int, 
         )
     if len(directions) != 1:
         return {}
-    ends = between.swapped() if directions.pop() else between
+    is_inverted = directions.pop()
+    last = registration[min(registration) if is_inverted else max(registration)]
+    if dependent and last.file.as_reference:
+        report_swapped(last.file.as_reference, between)
+    ends = between.swapped() if is_inverted else between
     return {min(registration): ends.moving, max(registration) + 1: ends.reference}
 
 

@@ -133,6 +133,14 @@ def test_a_run_that_is_not_one_whole_is_refused(ants, change, message):
         ma.load_warp("ants:sub1_")
 
 
+@pytest.mark.parametrize(
+    ("typed", "advice"),
+    [("ants:sub1", "ants:sub1_"), ("sub1_", "ants:sub1_"), ("inv:ants:su", "inv:ants:sub1_"), ("ants:.", "ants:sub1_")],
+)
+def test_a_prefix_that_falls_short_is_completed_in_the_message(run, ants, typed, advice):
+    assert f"-t {advice}." in run("resample", "in.nii", "out.nii", "-t", typed, status=1).stderr
+
+
 def test_ants_order_is_noticed_and_never_changed(run, ants):
     shutil.copy(WARP, INVERSE)
     assert f"Give -t {AFFINE} -t {WARP}, or -t ants:sub1_." in said(run, WARP, AFFINE)
@@ -237,6 +245,21 @@ def test_between_serves_images_on_other_grids(run):
     assert_moved_by(PUSH, "c.nii", "c.nii")
     mixed = run("resample", "a.nii", "out.nii", "-t", "fsl:ab.mat", "-t", "inv:fsl:bc.mat", *between, status=1)
     assert "only some" in mixed.stderr
+
+
+@pytest.mark.usefixtures("flirt")
+def test_a_field_shows_that_between_is_swapped(run):
+    ma.save_warp(PUSH, "ab.nii", "fsl", "a.nii", "b.nii")
+
+    def is_reported(steps, *between):
+        flags = [part for step in steps for part in ("-t", step)]
+        return "Swap" in run("resample", "c.nii", "out.nii", *flags, "--force", "--between", *between).stderr
+
+    for step in ("ab.nii", "inv:ab.nii"):
+        assert is_reported([step], "b.nii", "a.nii")
+        assert not is_reported([step], "a.nii", "b.nii")
+    assert not is_reported(["ab.nii", "fsl:bc.mat"], "b.nii", "c.nii")  # the field is not the last step
+    assert not is_reported(["inv:fsl:bc.mat", "inv:ab.nii"], "b.nii", "c.nii")
 
 
 @pytest.mark.usefixtures("flirt")
