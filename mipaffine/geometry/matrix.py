@@ -11,18 +11,14 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array, Floats
-from mipaffine.errors import MatrixError, NonFiniteMatrixError, ProjectiveMatrixError, SingularMatrixError
+from mipaffine.errors import MatrixError
 from mipaffine.geometry import factors
 from mipaffine.geometry.decomposition import Parameters, decompose
+from mipaffine.geometry.matrix_checks import frozen_affine, require_invertible
 from mipaffine.geometry.mipav_names import no_such_attribute
 
-# Tools that compute in float32 write last rows such as 0 0 0 0.99999994.
-_LAST_ROW_TOLERANCE = 1e-6
-_SMALLEST_SINGULAR_VALUE = 1e-14
 _ROUND_OFF = 1e-9
-_ROOMY = 1e-6  # the volume that unit columns span, far above the least singular value
 _ROWS_AT_ONCE = 8192
-_SAFE_VOLUME = 1e100  # from its reciprocal up to it, a determinant neither underflows nor overflows
 
 
 class TransformLabel(StrEnum):
@@ -74,7 +70,7 @@ class TransMatrix:
     def __init__(self, array: ArrayLike, *, label: str | None = None) -> None:
         if label is None:
             label = array.label if isinstance(array, TransMatrix) else TransformLabel.UNKNOWN
-        object.__setattr__(self, "_array", _frozen_affine(array))
+        object.__setattr__(self, "_array", frozen_affine(array))
         object.__setattr__(self, "_label", TransformLabel(str(label)))
 
     @classmethod
@@ -404,7 +400,7 @@ class TransMatrix:
         >>> ma.TransMatrix.from_params(translate=(1, 2)).inv().apply([1, 2]).tolist()
         [0.0, 0.0]
         """
-        self._require_invertible()
+        require_invertible(self._array)
         linear = np.linalg.inv(self._array[:-1, :-1])
         return self._like(factors.homogeneous(linear, -linear @ self._array[:-1, -1]))
 
@@ -470,7 +466,7 @@ class TransMatrix:
         >>> ma.TransMatrix.from_params(translate=(1, 2, 3), zoom=(2, -1, 1)).decompose().zoom
         (2.0, -1.0, 1.0)
         """
-        self._require_invertible()
+        require_invertible(self._array)
         return decompose(self._array)
 
     @suggesting
@@ -635,18 +631,6 @@ class TransMatrix:
     def _parameter(self, name: str, values: tuple[ArrayLike, ...]) -> Floats:
         return factors.parameter(name, factors.as_floats(values, name), self.ndim)
 
-    def _require_invertible(self) -> None:
-        linear = self._array[:-1, :-1]
-        if _is_far_from_singular(linear.T.tolist()):
-            return
-        # Columns are normalised first, so that a tiny zoom is not taken for a collapse.
-        sizes = np.abs(linear).max(axis=0)
-        if not sizes.all() or np.linalg.svd(linear / sizes, compute_uv=False)[-1] < _SMALLEST_SINGULAR_VALUE:
-            raise SingularMatrixError(
-                "the matrix is singular: it flattens space and has no inverse. "
-                "Look for a zoom of 0, or a row that is zero or repeats another."
-            )
-
 
 def _times_rows(matrix: Floats, rows: Floats) -> Floats:
     """`rows @ matrix.T`, in parts so small that BLAS wakes no threads. Theirs would spin for longer than it takes."""
@@ -657,35 +641,3 @@ def _times_rows(matrix: Floats, rows: Floats) -> Floats:
     for part, result in zip(np.array_split(rows, count), np.array_split(product, count), strict=True):
         np.matmul(part, matrix.T, out=result)
     return product
-
-
-def _is_far_from_singular(columns: list[list[float]]) -> bool:
-    """A quick look that spares most matrices an SVD. Those would add a twentieth to resampling 64^3 voxels."""
-    if len(columns) != 3:
-        return False
-    (a, b, c), (d, e, f), (g, h, i) = columns
-    volume = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
-    least = _ROOMY * math.prod(math.hypot(*column) for column in columns)
-    return 1 / _SAFE_VOLUME < least < abs(volume) < _SAFE_VOLUME
-
-
-def _frozen_affine(values: ArrayLike) -> Floats:
-    array = factors.as_floats(values, "a matrix")
-    if array.shape == () and array in (3, 4):  # MIPAV's constructor takes the number of rows
-        raise MatrixError(
-            f"a matrix is made from an array. For the {array:g}x{array:g} identity, "
-            f"use TransMatrix.identity({array - 1:g})."
-        )
-    if array.shape not in ((3, 3), (4, 4)):
-        raise MatrixError(f"a matrix must be 3x3 (2D) or 4x4 (3D); got shape {array.shape}.")
-    if not np.isfinite(array).all():
-        raise NonFiniteMatrixError("the matrix holds NaN or infinity. Check the step that made it.")
-    last_row = [0.0] * (len(array) - 1) + [1.0]
-    if array[-1].tolist() != last_row and np.abs(array[-1] - last_row).max() > _LAST_ROW_TOLERANCE:
-        raise ProjectiveMatrixError(
-            f"the matrix is projective, not affine: its last row is {array[-1].tolist()} and must be "
-            f"{last_row}. If the translation is in that row, transpose the matrix."
-        )
-    array[-1] = last_row
-    # Bytes cannot be made writable again; adding 0.0 removes negative zeros, so equal matrices hash alike.
-    return np.frombuffer((array + 0.0).tobytes()).reshape(array.shape)
