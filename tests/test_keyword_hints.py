@@ -8,6 +8,9 @@ from mipaffine._support.keyword_hints import _HABITS
 
 FUNCTIONS = {name: getattr(ma, name) for name in ma.__all__ if hasattr(getattr(ma, name), "__wrapped__")}
 FUNCTIONS["from_params"] = ma.TransMatrix.from_params
+FUNCTIONS["rotate"] = ma.TransMatrix.identity().rotate
+FUNCTIONS["apply"] = ma.TransMatrix.identity().apply
+FUNCTIONS["Curve"] = ma.Curve
 
 
 def hint(function, keyword):
@@ -42,6 +45,10 @@ def hint(function, keyword):
         ("voi_mask", "like", "mean 'image'"),
         ("view", "bg_img", "mean 'over'"),
         ("view", "vmax", "window=(low, high)"),
+        ("from_params", "shear", "MIPAV's factors"),
+        ("rotate", "angle", "rotate(x, y, z)"),
+        ("apply", "inverse", ".inv()"),
+        ("Curve", "closed", 'kind="polyline"'),
         ("batch", "n_jobs", "mean 'jobs'"),
         ("fit_landmarks", "scale", 'model="similarity"'),
     ],
@@ -60,6 +67,7 @@ def test_another_packages_keyword_leads_to_ours(function, keyword, advice):
         ("transform_surface_file", "source input order mode"),
         ("view", "ax axes alpha figure colorbar display_mode overlay_cmap"),
         ("voi_mask", "fill fill_value"),
+        ("from_params", "origin clas"),
     ],
 )
 def test_a_keyword_with_no_counterpart_gets_no_hint(function, keywords):

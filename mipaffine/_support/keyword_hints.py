@@ -54,6 +54,7 @@ _HABITS = (
         "transform",
         'To invert a transform, put inv: before its file\'s name, as in "inv:reg.mat", or call its .inv().',
     ),
+    _Habit("invert inverse inv", "self points", "To invert a transform, call its .inv()."),
     _Habit(
         "flip mirror flip_axis",
         "zoom orientation",
@@ -61,6 +62,7 @@ _HABITS = (
     ),
     _Habit("flip mirror flip_axis", "zoom", "To mirror left and right, use zoom=(-1, 1, 1)."),
     _Habit("rotation angle angles degrees", "rotate", "Did you mean 'rotate'? It takes degrees about x, y and z."),
+    _Habit("angle angles x y z", "self degrees", "Give the angles in order, as in rotate(x, y, z)."),
     _Habit("radians", "degrees", "For radians, give degrees=False."),
     _Habit("translation shift", "translate", "Did you mean 'translate'? It takes millimetres."),
     _Habit(
@@ -69,10 +71,11 @@ _HABITS = (
         "For another voxel size, use spacing=. To enlarge what the image shows, on the same grid, use zoom=.",
     ),
     _Habit("scale scales scaling", "zoom"),
-    _Habit("shear", "skew"),
+    _Habit("shear", "skew", "Did you mean 'skew'? It takes MIPAV's factors, which TransMatrix.skew explains."),
     _Habit("scale scaling", "model", 'To fit one zoom as well, give model="similarity".'),
     _Habit("transform_type", "model"),
     _Habit("reflection mirror", "allow_mirror"),
+    _Habit("closed is_closed", "points kind", 'A closed curve is kind="contour", and an open one is kind="polyline".'),
     # Grids
     _Habit("voxel_size voxel_sizes pixdim output_spacing new_spacing target_spacing resolution", "spacing"),
     _Habit(
@@ -133,7 +136,7 @@ def hint_for(name: str, known: Collection[str]) -> str:
         if word in _plain(habit.words).split() and all(keyword in known for keyword in needs):
             return habit.advice or f"Did you mean {needs[0]!r}?"
     for keyword in known:
-        if _is_typo(word, _plain(keyword)):
+        if keyword not in ("self", "cls") and _is_typo(word, _plain(keyword)):
             return f"Did you mean {keyword!r}?"
     return "The options of resample_file, for all rows, go in defaults={...}." if "defaults" in known else ""
 
