@@ -37,6 +37,7 @@ html_theme = "furo"
 html_title = f"{project} {release}"
 html_static_path = ["site.css"]
 html_css_files = ["site.css"]
+html_search_scorer = str(DOCS / "search_scorer.js")
 html_show_copyright = False
 html_copy_source = False
 copybutton_exclude = ".linenos, .gp, .go"  # prompts and printed results are not copied
