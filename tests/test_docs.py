@@ -21,6 +21,7 @@ from mipaffine.cli.main import cli
 PAGES = [
     *sorted(ROOT.glob("*.md")),
     *sorted(ROOT.glob("docs/**/*.md")),
+    *sorted(ROOT.glob("mipaffine/**/README.md")),
     *sorted(ROOT.glob("tests/*/README.md")),
     ROOT / "examples/README.md",
     ROOT / "notebooks/README.md",
@@ -71,6 +72,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_pages_that_are_named_by_their_paths_exist(page):
+    for path in re.findall(r"`(\w[\w/]*/README\.md)`", page.read_text("utf-8")):
+        assert (ROOT / path).exists()
 
 
 def public_functions():
