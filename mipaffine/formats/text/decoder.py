@@ -54,7 +54,7 @@ def check_size(path: Path, limit: int, size: int | None = None) -> None:
 
 def check_count(path: Path, text: str, marks: str, limit: int, what: str) -> None:
     """Refuse a text with too many of `marks`, before a parser makes an object for each."""
-    if len(text) > limit and sum(map(text.count, marks)) > limit:
+    if len(text) > limit and sum(text.count(mark) for mark in marks if mark in text) > limit:
         raise FormatError(f"{path}: more than the limit of {limit:,} {what} for such a file. Check it, or split it.")
 
 

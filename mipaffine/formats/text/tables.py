@@ -6,23 +6,24 @@ import re
 from array import array
 from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import compress, islice
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
-from mipaffine._support.types import Array, Floats
+from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError
+from mipaffine.formats.text import packed
 from mipaffine.formats.text.decoder import Line, parse_number
+from mipaffine.formats.text.packed import PackedCells
 
 _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE_HEADER = 100
 _MOST_COLUMNS = 1000
 _ROWS_AT_ONCE = 2**14
-_LONG_COLUMN = 10_000  # from this many numbers on, if all are below the next, none is written with an exponent
-_LARGE_NUMBER = 1e6
-_EXPONENT_BELOW = 1e-4  # where `repr` starts to write one
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_LINE_WITH_FORMULA = re.compile("\n" + _FORMULA.pattern)
+_SAMPLED_BYTES = 2**14
+_FORMULA_SIGNS = "=+-@\t\r"
+_FORMULA = re.compile(f"'*[{re.escape(_FORMULA_SIGNS)}]")
 _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -128,12 +129,10 @@ def read_rows(
 
     are_numbers = [key_of(name) in (numeric or ()) for name in names]
     is_each_named_once = numeric and sum(are_numbers) == len(numeric)
-    records = _plain_records(body, delimiter, are_numbers) if is_each_named_once else None
-    if records is not None:
-        fields = [records[name] for name in records.dtype.names or ()]
-        parsed = {index: column for index, column in enumerate(fields) if column.dtype != object}
-        columns = [column.tolist() if column.dtype == object else () for column in fields]
-        line_numbers = range(lines_read + 1, lines_read + 1 + len(records))
+    if is_each_named_once and (plain := _plain_columns(body, delimiter, are_numbers)):
+        parsed = {index: column for index, column in enumerate(plain) if isinstance(column, np.ndarray)}
+        columns = [() if isinstance(column, np.ndarray) else column for column in plain]
+        line_numbers = range(lines_read + 1, lines_read + 1 + len(plain[0]))
         return Table(source, above, delimiter, names, columns, line_numbers, parsed=parsed)
 
     # StringIO would take four bytes for each character.
@@ -162,24 +161,44 @@ def read_rows(
     return Table(source, above, delimiter, names, [cells[index::width] for index in range(width)], numbers, overlong)
 
 
-def _plain_records(body: str, delimiter: str, are_numbers: list[bool]) -> Array | None:
-    """Full rows with no quotes or padding, as programs write them, by NumPy's fast reader.
+def _plain_columns(body: str, delimiter: str, are_numbers: list[bool]) -> list[Floats | Sequence[str]] | None:
+    """Of many full rows with no quotes or padding, as programs write them, by NumPy's fast reader.
 
     None for anything else, which the csv module reads, or refuses by its line.
     """
-    if not body.strip() or '"' in body:
+    count = body.count("\n") + (not body.endswith("\n"))
+    is_padded = " " in body and (body.startswith(" ") or "\n " in body or f"{delimiter} " in body)
+    if count < packed.FEWEST_ROWS or is_padded or '"' in body or "\0" in body:
         return None
-    if " " in body and (body.startswith(" ") or "\n " in body or f"{delimiter} " in body):
-        return None
-    lines = body.removesuffix("\n").split("\n")
-    dtype = np.dtype([("", np.float64 if is_number else object) for is_number in are_numbers])
+    data = body.encode(errors="surrogatepass")
+    load = partial(np.loadtxt, comments=None, delimiter=delimiter, ndmin=1)
     try:
-        records = np.loadtxt(lines, dtype, comments=None, delimiter=delimiter, ndmin=1)
+        widths = _likely_widths(data, delimiter)
+        types = ",".join("f8" if number else f"S{width}" for number, width in zip(are_numbers, widths, strict=True))
+        arrays = load(io.BytesIO(data), types, encoding="latin-1", unpack=True)  # which hands each byte on as it is
     except ValueError:
         return None
-    are_finite = all(np.isfinite(records[name]).all() for name in compress(dtype.names or (), are_numbers))
-    has_blank_lines = len(records) < len(lines)
-    return records if are_finite and not has_blank_lines else None
+    has_blank_lines = len(arrays[0]) < count
+    if has_blank_lines or not all(np.isfinite(cells).all() for cells in compress(arrays, are_numbers)):
+        return None
+
+    columns: list[Floats | Sequence[str]] = []
+    for index, cells in enumerate(arrays):
+        if are_numbers[index]:
+            columns.append(cells)
+        elif (widest := np.strings.str_len(cells).max()) < cells.itemsize:
+            columns.append(PackedCells(cells.astype(f"S{widest or 1}")))
+        else:  # a cell may have been cut to fit
+            columns.append(load(body.split("\n"), object, usecols=index).tolist())
+    return columns
+
+
+def _likely_widths(data: bytes, delimiter: str) -> list[int]:
+    """For each column, half as much room again as the first and the last rows need."""
+    lines = data[:_SAMPLED_BYTES].splitlines()[:-1] + data[-_SAMPLED_BYTES:].splitlines()[1:]
+    rows = [line.split(delimiter.encode()) for line in lines]
+    widest = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    return [min(width + width // 2 + 1, packed.WIDEST_CELL) for width in widest]
 
 
 def _is_filler(row: list[str], width: int) -> bool:
@@ -188,15 +207,21 @@ def _is_filler(row: list[str], width: int) -> bool:
 
 
 def holds_any(cells: Sequence[str], marks: str) -> bool:
+    if isinstance(cells, PackedCells):
+        return cells.holds_any(marks)
     text = "".join(cells)
     return any(mark in text for mark in marks)
 
 
 def as_text(cells: Sequence[str]) -> Sequence[str]:
     """With an apostrophe before each cell that a spreadsheet would take for a formula."""
-    if not _LINE_WITH_FORMULA.search("\n" + "\n".join(cells)):
+    if not holds_any(_initials(cells), "'" + _FORMULA_SIGNS):
         return cells
     return [f"'{cell}" if _is_formula(cell) else cell for cell in cells]
+
+
+def _initials(cells: Sequence[str]) -> Sequence[str]:
+    return PackedCells(cells.array.astype("S1")) if isinstance(cells, PackedCells) else [cell[:1] for cell in cells]
 
 
 def _is_formula(cell: str) -> bool:
@@ -212,20 +237,23 @@ def from_text(cells: Sequence[str]) -> Sequence[str]:
 
 def number_cells(numbers: Floats) -> Sequence[str]:
     """To nine decimals, which hides round-off and keeps the file short."""
-    rounded = np.round(numbers, 9) + 0.0
-    cells = list(map(repr, rounded.tolist()))
-    if len(numbers) >= _LONG_COLUMN and np.abs(numbers).max() < _LARGE_NUMBER:
-        for row in np.flatnonzero((rounded != 0) & (np.abs(rounded) < _EXPONENT_BELOW)):
-            cells[row] = np.format_float_positional(rounded[row])
-    return cells
+    if len(numbers) >= packed.FEWEST_ROWS and np.abs(numbers).max() < packed.LARGE_NUMBER:
+        return packed.decimals(numbers)
+    return list(map(repr, (np.round(numbers, 9) + 0.0).tolist()))
 
 
 def render_rows(columns: Sequence[Sequence[str]], delimiter: str) -> str:
-    rows = map(delimiter.join, zip(*(_quoted(column, delimiter) for column in columns), strict=True))
-    blocks = []
-    while block := list(islice(rows, _ROWS_AT_ONCE)):
-        blocks.append("\n".join(block) + "\n")
-    return "".join(blocks)
+    quoted = [_quoted(column, delimiter) for column in columns]
+    starts = range(0, len(quoted[0]), _ROWS_AT_ONCE)
+    return "".join(_rows([cells[start : start + _ROWS_AT_ONCE] for cells in quoted], delimiter) for start in starts)
+
+
+def _rows(columns: Sequence[Sequence[str]], delimiter: str) -> str:
+    if any(isinstance(cells, PackedCells) for cells in columns):
+        as_bytes = list(filter(None, map(packed.pack, columns)))
+        if len(as_bytes) == len(columns):
+            return packed.rows_of(as_bytes, delimiter)
+    return "\n".join(map(delimiter.join, zip(*columns, strict=True))) + "\n"
 
 
 def _quoted(cells: Sequence[str], delimiter: str) -> Sequence[str]:

@@ -54,7 +54,7 @@ class VoiFile:
         content = decoder.decode(decoder.read_bytes(self.path, LARGEST_FILE), self.path)
         for limit in _COUNT_LIMITS:
             decoder.check_count(self.path, content, *limit)
-        if not content.strip():
+        if not content or content.isspace():
             raise self.error("the file is empty. Export it again.")
         return content
 
