@@ -12,6 +12,7 @@ from warp_inputs import by_itk, centred, itk_field, pulled_by, waves
 
 import mipaffine as ma
 from mipaffine.sampling import native_engine
+from mipaffine.sampling.routes import Deformation
 from mipaffine.warps.warp import steps_of
 
 GRID = centred((30, 34, 22))
@@ -47,6 +48,22 @@ def test_the_engines_agree_on_every_kernel(field, seed):
     ours, theirs = (voxels(ma.resample(image, chain, engine=each, **options)) for each in ("native", "scipy"))
     assert (ours != 7).any()
     assert np.mean(~np.isclose(ours, theirs, atol=2e-3, equal_nan=True)) < 1e-3  # a tie may round either way
+
+
+@pytest.mark.usefixtures("_native")
+@pytest.mark.parametrize(("order", "nodes"), [(1, (40, 5, 6)), (3, (40, 5, 6)), (1, (1, 5, 1)), (1, (700, 5, 6))])
+@pytest.mark.parametrize("step", [0.13, -0.13, 1, 2.5])
+def test_points_along_a_row_of_the_field(order, nodes, step):
+    """They share its columns, unless they lie farther apart than those."""
+    values = np.asfortranarray(noise((*nodes, 3)))
+    far = np.full(3, 1e9)
+    route = (Deformation(np.eye(4), values, order, np.eye(4), np.eye(3), -far, far, "continued"),)
+    points = np.array([np.arange(300) * step + (41 if step < 0 else -1.7), np.full(300, 2.3), np.full(300, 3.6)])
+    at = np.clip(points, *np.array(route[0].span)[..., None])
+    shifts = [ndimage.map_coordinates(values[..., n], at, "f8", order, prefilter=False) for n in range(3)]
+    for instructions in native_engine.instruction_sets():
+        moved = native_engine.NativeEngine(1, instructions).follow(route, points)
+        np.testing.assert_allclose(moved, points + shifts, atol=1e-9)
 
 
 @pytest.mark.usefixtures("_native")

@@ -1,11 +1,10 @@
 // Takes points through matrices, fields, control grids and their inverses. scipy_engine.py defines the answers.
 #pragma once
 
-#include "support.h"
+#include "fields.h"
 
 namespace {
 
-constexpr int max_run = 256;  // samples handled at once; their buffers stay in the L1 cache
 constexpr double undefined = __builtin_nan("");
 
 // The search for an inverse, with the limits of scipy_engine.py. Distances are in mm, squared.
@@ -14,109 +13,6 @@ constexpr double least_share = 1.0 / 32;  // of a Newton step, below which it ha
 constexpr double solved_within = 1e-12;
 constexpr double accepted_within = 1e-8;
 constexpr double least_determinant = 1e-9;  // below it the field folds, and Newton's step means nothing
-
-struct Points {
-    alignas(32) double of[3][max_run + 8];  // a run may start anywhere, and is read in whole vectors
-};
-
-INLINE double dot(const double* row, double x, double y, double z) {
-    return fused(row[2], z, fused(row[1], y, row[0] * x));
-}
-INLINE double affine(const double* row, double x, double y, double z) {
-    return fused(row[2], z, fused(row[1], y, fused(row[0], x, row[3])));
-}
-
-// Into the indices that have all their taps. NaN goes to the first.
-INLINE double within(const Deformation& field, int axis, double t) {
-    const double margin = field.order == 3;
-    return lesser(greater(margin, t), double(field.shape[axis] - 1) - margin);
-}
-
-// The three components at an index, and with `Rates` their derivatives along each axis.
-template <int Taps, bool Rates>
-INLINE void blend_field(const Deformation& field, const double (&at)[3], double (&value)[3], double (*rate)[3]) {
-    double weight[3][Taps];
-    double change[3][Taps];
-    Index step[3];
-    const float* first = field.values;
-    for (int axis = 0; axis < 3; ++axis) {
-        const Index n = field.shape[axis];
-        const Index cell = greater<Index>(0, lesser(Index(at[axis]), n - 1 - Taps / 2));
-        const double t = at[axis] - double(cell);
-        const double s = 1 - t;
-        double* w = weight[axis];
-        double* c = change[axis];
-        if constexpr (Taps == 2) {
-            w[0] = s;
-            w[1] = t;
-            c[0] = -1;
-            c[1] = 1;
-        } else {
-            w[0] = s * s * s * (1.0 / 6);
-            w[1] = 2.0 / 3 - t * t * (1 - t / 2);
-            w[3] = t * t * t * (1.0 / 6);
-            w[2] = 2.0 / 3 - s * s * (1 - s / 2);
-            c[0] = -s * s / 2;
-            c[1] = t * (1.5 * t - 2);
-            c[2] = s * (2 - 1.5 * s);
-            c[3] = t * t / 2;
-        }
-        first += (cell + 1 - Taps / 2) * field.stride[axis];
-        step[axis] = n > 1 ? field.stride[axis] : 0;
-    }
-    for (int component = 0; component < 3; ++component, first += field.stride[3]) {
-        double sum[Taps] = {};
-        double along_y[Taps] = {};
-        double along_z[Taps] = {};
-        for (int k = 0; k < Taps; ++k) {
-            for (int j = 0; j < Taps; ++j) {
-                const float* row = first + k * step[2] + j * step[1];
-                for (int i = 0; i < Taps; ++i) {
-                    const double stored = row[i * step[0]];
-                    sum[i] = fused(weight[1][j] * weight[2][k], stored, sum[i]);
-                    if constexpr (Rates) {
-                        along_y[i] = fused(change[1][j] * weight[2][k], stored, along_y[i]);
-                        along_z[i] = fused(weight[1][j] * change[2][k], stored, along_z[i]);
-                    }
-                }
-            }
-        }
-        const auto total = [](const double* a, const double* b) {
-            double result = a[0] * b[0];
-            for (int i = 1; i < Taps; ++i) result = fused(a[i], b[i], result);
-            return result;
-        };
-        value[component] = total(sum, weight[0]);
-        if constexpr (Rates) {
-            rate[component][0] = total(sum, change[0]);
-            rate[component][1] = total(along_y, weight[0]);
-            rate[component][2] = total(along_z, weight[0]);
-        }
-    }
-}
-
-template <int Taps>
-SHARED void blend_each(const Deformation& field, const Points& index, const Points& past, int count, Points& values) {
-    for (int i = 0; i < count; ++i) {
-        double value[3] = {};
-        if (past.of[0][i] == past.of[0][i])
-            blend_field<Taps, false>(field, {index.of[0][i], index.of[1][i], index.of[2][i]}, value, nullptr);
-        for (int component = 0; component < 3; ++component) values.of[component][i] = value[component];
-    }
-}
-
-SHARED void pick_each(const Deformation& field, const Points& index, int count, Points& values) {
-    alignas(32) Index offset[max_run];
-    const double stride[3] = {double(field.stride[0]), double(field.stride[1]), double(field.stride[2])};
-    for (int i = 0; i < count; ++i) {
-        const auto nearest = [&](int axis) { return round_down(index.of[axis][i] + 0.5); };
-        offset[i] = to_index(dot(stride, nearest(0), nearest(1), nearest(2)));
-    }
-    for (int component = 0; component < 3; ++component) {
-        const float* __restrict stored = field.values + component * field.stride[3];
-        for (int i = 0; i < count; ++i) values.of[component][i] = stored[offset[i]];
-    }
-}
 
 // By value, so that the compiler knows that writing the points leaves it alone.
 SHARED void move_forward(const Deformation field, Points& points, int count) {
@@ -148,8 +44,8 @@ SHARED void move_forward(const Deformation field, Points& points, int count) {
         past.of[0][i] = inside ? past.of[0][i] : undefined;
     }
     if (field.order == 0) pick_each(field, index, count, values);
-    else if (field.order == 1) blend_each<2>(field, index, past, count, values);
-    else blend_each<4>(field, index, past, count, values);
+    else if (field.order == 1) blend_run<2>(field, index, past, count, values);
+    else blend_run<4>(field, index, past, count, values);
     const double outside = field.beyond == Beyond::unmoved ? 0 : undefined;
     for (int i = 0; i < count; ++i) {
         const double a = x[i];
