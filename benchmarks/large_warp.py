@@ -5,15 +5,29 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask.array
 import ngff_zarr
 import nibabel
 import numpy as np
 from ngff_zarr.v06.zarr_metadata import Displacements
 
 import mipaffine as ma
-from benchmarks.harness import MIPAFFINE, measured, print_table, require_same, times
+from benchmarks.harness import (
+    IN_MEMORY,
+    MIPAFFINE,
+    OURS,
+    compared,
+    measured,
+    print_comparison,
+    print_table,
+    race,
+    require_same,
+    same_arrays,
+    times,
+)
 
 PEER_SIDE = 512  # enough to go by blocks; ngff-zarr would take many minutes for 8 GB
+PEER_CHUNK = 256
 FIELD_SIDE = 64
 LIMIT = ("--memory", "1GB", "--force")
 
@@ -50,6 +64,24 @@ def through_a_warp(folder: Path, side: int) -> None:
     print(
         f"\nA voxel takes {times(warped / affine)} the affine job's time; ngff-zarr takes {times(theirs / ours)} ours."
     )
+    in_memory(store, field, folder / "warp.nii")
+
+
+def in_memory(store: Path, field: ngff_zarr.NgffImage, warp: Path) -> None:
+    """The resampling alone. From store to store, both sides spend the same seconds on zstd."""
+    moving = ngff_zarr.from_ngff_zarr(str(store)).images[0]
+    values = moving.data.compute()
+    moving.data = dask.array.from_array(values, chunks=PEER_CHUNK, name=False)
+
+    def by_peer() -> np.ndarray:
+        return ngff_zarr.resample(Displacements(path="field"), moving, moving, fields={"field": field}).data.compute()
+
+    entrants = {
+        OURS: lambda: ma.resample(values.T, f"ras:{warp}", like=(values.shape, np.eye(4))).T,
+        "ngff-zarr": by_peer,
+    }
+    seconds = race(entrants, rounds=3, seconds=30, check=same_arrays(1e-5))
+    print_comparison("The same warp without files", compared(f"{len(values)}^3, linear", IN_MEMORY, seconds))
 
 
 def by_ngff_zarr(store: Path, field: ngff_zarr.NgffImage, output: Path) -> float:
