@@ -1,5 +1,6 @@
 """`mipaffine resample`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -29,9 +30,12 @@ def resample(image: Path, output: Path, transform: tuple[str, ...], **options: A
       mipaffine resample ct_mask.nii.gz mask_1mm.nii.gz --like ct_1mm.nii.gz --interp label
       mipaffine resample moving.nii.gz aligned.nii.gz -t 0GenericAffine.mat --like fixed.nii.gz
     """
-    from mipaffine.jobs.files.job import prepare
+    from mipaffine.formats.images import head_start
 
-    with progress_bar("step") as progress, printing_notes():
-        moved_vois = prepare(image, output, transform, options | {"progress": progress})()
+    with nullcontext() if options["memory"] else head_start.on(image):
+        from mipaffine.jobs.files.job import prepare
+
+        with progress_bar("step") as progress, printing_notes():
+            moved_vois = prepare(image, output, transform, options | {"progress": progress})()
     for path in moved_vois:
         click.echo(path)

@@ -1,8 +1,11 @@
 """Plan a resampling: place the chain, and say how to sample. No voxel is read yet."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -31,7 +34,9 @@ from mipaffine.sampling.engine import choose_engine, thread_count
 from mipaffine.sampling.kernels import LABEL, LINEAR, NEAREST, Kernel, kernel_named
 from mipaffine.sampling.lattice import VoxelMap
 from mipaffine.sampling.sampler import Sampler
-from mipaffine.voi.model import Voi
+
+if TYPE_CHECKING:
+    from mipaffine.voi.model import Voi
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class ResamplingPlan:
     data: str | None = None
     """What the caller says that the voxels hold."""
 
-    def then(self, change: Callable[[Image], Image], *, changes_voxels: bool) -> "ResamplingPlan":
+    def then(self, change: Callable[[Image], Image], *, changes_voxels: bool) -> ResamplingPlan:
         """With one more thing done to the sampled image. `change` sees the whole stream of its volumes."""
         return replace(self, result=change(self.result), job=None if changes_voxels else self.job)
 

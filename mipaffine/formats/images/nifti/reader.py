@@ -26,7 +26,7 @@ from mipaffine._support.memory import require_memory
 from mipaffine._support.types import Array, DType, Shape3
 from mipaffine.errors import FormatError, option, warn
 from mipaffine.formats.format import by_ending
-from mipaffine.formats.images import NIFTI, raw_stream
+from mipaffine.formats.images import NIFTI, head_start, modules, raw_stream
 from mipaffine.formats.images.header_fields import Timing, in_units
 from mipaffine.formats.images.image import (
     UNSCALED,
@@ -38,7 +38,6 @@ from mipaffine.formats.images.image import (
     split_volumes,
     usable_type,
 )
-from mipaffine.formats.images.mgh import MghMetadata
 from mipaffine.formats.images.nifti.header import QUATERNION_ROUND_OFF, opened_as, qform_of, unit_of, with_header
 from mipaffine.formats.images.raw_stream import GZIP_SUFFIXES, RawRegions
 from mipaffine.geometry.grid import Grid
@@ -221,7 +220,7 @@ def _report_other_format(source: SpatialImage, name: str) -> None:
 
 def _with_other_header(image: Image, header: SpatialHeader) -> Image:
     if isinstance(header, MGHHeader):
-        return replace(image, time=Timing().at(header["tr"] / 1000), source_metadata=MghMetadata())
+        return replace(image, time=Timing().at(header["tr"] / 1000), source_metadata=modules.mgh.MghMetadata())
     time = Timing(unit="unknown")
     if image.extra_shape:
         time = time.at(header.get_zooms()[3])
@@ -260,6 +259,10 @@ def _from_proxy(proxy: ArrayProxy, dtype: DType) -> Iterator[Array]:
 
 def _stream(name: str, proxy: ArrayProxy, shape: Shape3, count: int, dtype: DType) -> Iterator[Array]:
     path = Path(proxy.file_like)
+    content = head_start.taken(path)
+    if content is not None and len(content) >= proxy.offset + count * math.prod(shape) * proxy.dtype.itemsize:
+        yield from split_volumes(np.ndarray((*shape, count), proxy.dtype, content, proxy.offset, order="F"), dtype)
+        return
     opener: Any = igzip.open if path.suffix.lower() in GZIP_SUFFIXES else ImageOpener
     with raw_stream.reading(name, path), opener(path, "rb") as file:
         file.seek(proxy.offset)
