@@ -11,6 +11,7 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import pydicom
 from pydicom import DataElement, Dataset, uid
 from pydicom.charset import decode_bytes, default_encoding
@@ -21,6 +22,7 @@ from pydicom.multival import MultiValue
 from pydicom.tag import BaseTag, Tag
 from pydicom.valuerep import ALLOW_BACKSLASH, CUSTOMIZABLE_CHARSET_VR, TEXT_VR_DELIMS, PersonName
 
+from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, MipaffineError, accessing
 from mipaffine.formats.dicom.parsing import Parser
 
@@ -113,6 +115,19 @@ class Attributes:
             expected = "a finite number" if count == 1 else f"{count or 'all'} finite numbers"
             raise self.error(f"{title(keyword)} is {self.text(keyword)[:80]!r}, not {expected}. Export it again.")
         return numbers
+
+    def many_numbers(self, keyword: str) -> Floats:
+        """A long list of decimals, with no object made for each. They need not be finite."""
+        stored = self.datasets[0].get_item(_entry(keyword)[0], keep_deferred=True)
+        if isinstance(stored, RawDataElement) and stored.value:
+            text = stored.value.decode("latin-1").strip(" \0")
+        else:
+            text = self.text(keyword)
+        line = text.replace("\n", " ").replace("\r", " ").strip()
+        try:
+            return np.loadtxt([line], delimiter="\\", comments=None, ndmin=1) if line else np.empty(0)
+        except ValueError as error:
+            raise damaged(self.place, f"in {title(keyword)}, {error}") from error
 
     def number(self, *keywords: str) -> float | None:
         """The first of these that is there."""

@@ -14,7 +14,7 @@ from pydicom.tag import Tag
 
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, MissingImageError, option, warn
-from mipaffine.formats.dicom.headers import Attributes, damaged, read_header, title
+from mipaffine.formats.dicom.headers import Attributes, read_header, title
 from mipaffine.formats.dicom.identity import SeriesIdentity, SliceReference
 from mipaffine.formats.dicom.writing import as_json, decimals, encoded, from_json, item, new_uid, patient_and_study
 from mipaffine.formats.images.image import Image
@@ -173,11 +173,7 @@ def _edges(curve: Curve) -> set[frozenset[tuple[float, ...]]]:
 
 
 def _curve(contour: Attributes) -> Curve | None:
-    values = contour.texts("ContourData")
-    try:
-        numbers = np.fromiter(map(float, values), np.float64, len(values))
-    except ValueError as error:
-        raise damaged(contour.place, error) from error
+    numbers = contour.many_numbers("ContourData")
     count = contour.number("NumberOfContourPoints")
     kind = contour.text("ContourGeometricType")
     if len(numbers) != 3 * (len(numbers) // 3 if count is None else count):
