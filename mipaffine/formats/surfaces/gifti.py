@@ -10,6 +10,7 @@ from nibabel.gifti.gifti import GiftiCoordSystem, GiftiDataArray, GiftiImage
 from nibabel.gifti.parse_gifti_fast import GiftiImageParser
 from nibabel.nifti1 import data_type_codes
 
+from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, accessing, warn
 from mipaffine.formats.surfaces import GIFTI, Surface
 from mipaffine.formats.text.decoder import check_size, parse_number
@@ -18,6 +19,7 @@ from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.matrix import TransMatrix
 
 LARGEST_UNZIPPED = 2 * 2**30
+_MOST_AXES = 6  # GIFTI has Dim0 to Dim5
 
 # NIfTI's codes for spaces, and GIFTI's for encodings and orders.
 _SCANNER = 1
@@ -41,6 +43,11 @@ class _Parser(GiftiImageParser):
         super().__init__(mmap=False)  # type: ignore[no-untyped-call]
         self._path = path
         self._text: list[str] = []
+
+    def StartElementHandler(self, name: str, attrs: dict[str, str]) -> None:
+        if name == "DataArray" and int(attrs.get("Dimensionality", 0)) > _MOST_AXES:  # nibabel would count up to it
+            raise ValueError(f"an array's Dimensionality is above {_MOST_AXES}")
+        GiftiImageParser.StartElementHandler(self, name, attrs)
 
     def CharacterDataHandler(self, data: str) -> None:
         if self.write_to == "Data" and self.da is not None and self.da.encoding == _ASCII:
@@ -117,15 +124,24 @@ def _unzipped(path: Path) -> gzip.GzipFile:
     return gzip.open(path)
 
 
-def _damaged(path: Path, cause: object) -> FormatError:
+def _damaged(path: object, cause: object) -> FormatError:
     return FormatError(f"{path}: the GIFTI file is damaged or cut off ({cause!s:.200}). Copy it again.")
+
+
+def _stated_matrix(system: GiftiCoordSystem | None, name: object) -> Floats:
+    """Some programs leave it empty."""
+    if system is None or system.xform is None or not np.size(system.xform):
+        return np.eye(4)
+    if np.size(system.xform) != 16 or not (np.abs(system.xform) <= np.finfo(np.float32).max).all():
+        raise _damaged(name, "its CoordinateSystemTransformMatrix is not 16 finite numbers")
+    return np.reshape(system.xform, (4, 4))
 
 
 def _to_world(points: GiftiDataArray, path: Path) -> TransMatrix:
     system = points.coordsys
+    matrix = _stated_matrix(system, path)
     if system is not None and system.dataspace == _SCANNER:
         return TransMatrix.identity()
-    matrix = np.eye(4) if system is None or np.size(system.xform) != 16 else np.reshape(system.xform, (4, 4))
     has_matrix = not np.allclose(matrix, np.eye(4), atol=_MATRIX_ROUND_OFF)
     if has_matrix and system.xformspace == _SCANNER:
         return matrix_from(matrix, f"{path}: its CoordinateSystemTransformMatrix")
@@ -163,7 +179,8 @@ def _as_xml(surface: Surface, path: Path) -> bytes:
     points.datatype = data_type_codes["float32"]
     system = points.coordsys
     if surface.push and system is not None and system.dataspace == _SCANNER and system.xformspace in _TEMPLATES:
-        system.xform = np.reshape(system.xform, (4, 4)) @ np.asarray(surface.push.inv())  # to the same place there
+        # It still leads to the same place there.
+        system.xform = _stated_matrix(system, surface.name) @ np.asarray(surface.push.inv())
     for array in image.get_arrays_from_intent("triangle"):
         array.data = surface.triangles.astype(array.data.dtype)
     if image.get_arrays_from_intent("vector"):

@@ -62,3 +62,29 @@ def test_a_gzipped_surface_that_is_cut_off_or_too_large(tmp_path, monkeypatch):
     path.write_bytes(gzip.compress(as_text("Row") + b" " * 2**20))
     with pytest.raises(ma.FormatError, match="limit of 1 MiB"):
         ma.transform_surface_file(path, tmp_path / "out.gii")
+
+
+def with_matrix(numbers, spaces=("SCANNER_ANAT", "MNI_152")):
+    system = (
+        f"<CoordinateSystemTransformMatrix><DataSpace>NIFTI_XFORM_{spaces[0]}</DataSpace><TransformedSpace>"
+        f"NIFTI_XFORM_{spaces[1]}</TransformedSpace><MatrixData>{numbers}</MatrixData></CoordinateSystemTransformMatrix>"
+    )
+    return as_text("Row").replace(b"<Data>", system.encode() + b"<Data>", 1)
+
+
+@pytest.mark.parametrize("spaces", [("SCANNER_ANAT", "MNI_152"), ("UNKNOWN", "SCANNER_ANAT")])
+@pytest.mark.parametrize("last_row", ["", "0 0 0 inf", "0 0 0 1e308"])
+def test_a_damaged_matrix_is_refused(run, spaces, last_row):
+    Path("in.gii").write_bytes(with_matrix(f"1 0 0 5 0 1 0 6 0 0 1 7 {last_row}", spaces))
+    assert "16 finite" in run("surface", "transform", "in.gii", "out.gii", "--translate", "1,0,0", status=1).stderr
+
+
+def test_an_empty_matrix_is_the_identity(run):
+    Path("in.gii").write_bytes(with_matrix(""))
+    run("surface", "transform", "in.gii", "out.gii", "--translate", "1,0,0")
+    assert_moved("out.gii")
+
+
+def test_an_endless_count_of_axes_is_refused_at_once(run):
+    Path("in.gii").write_bytes(as_text("Row").replace(b'Dimensionality="2"', b'Dimensionality="' + b"9" * 25 + b'"'))
+    assert "Dimensionality" in run("surface", "transform", "in.gii", "out.gii", status=1).stderr
