@@ -22,6 +22,6 @@ def longest_vector(grid: Grid) -> float:
 def mark_gaps(values: Array, longest: float) -> None:
     """Make the vectors beyond `longest` NaN, in place. `values` (x, y, z, components) may be any part of a field."""
     for plane in np.moveaxis(values, 2, 0):
-        gaps = (np.abs(plane) > np.float64(longest)).any(axis=-1)
+        gaps = ~(np.abs(plane) <= np.float64(longest)).all(axis=-1)  # also a NaN that signals, of which NumPy warns
         if gaps.any():
             plane[gaps] = np.nan

@@ -19,6 +19,7 @@ from mipaffine.warps.fields import trend_of
 from mipaffine.warps.steps import Step
 
 _LONGEST_VECTOR_MM = 1e6  # a kilometre: no registration that worked moves anything so far
+_MOST_EXTREME = 1e30  # the products of a few such numbers, or of their reciprocals, do not overflow
 
 
 @dataclass(frozen=True)
@@ -91,9 +92,21 @@ def recognised_format(source: FileContent) -> TransformFormat | None:
 
 
 def require_plausible(steps: Sequence[Step], path: Path) -> None:
+    if any(step.is_warp for step in steps) and not all(map(_has_plausible_geometry, steps)):
+        raise FormatError(
+            f"{path}: its grid or its matrices hold numbers too large or too small for any image. Export it again."
+        )
     for step in steps:
         if not all(np.abs(trend_of(field)).max() < _LONGEST_VECTOR_MM for field in step.fields):
             raise FormatError(f"{path}: its vectors are NaN or kilometres long. The registration probably failed.")
+
+
+def _has_plausible_geometry(step: Step) -> bool:
+    invertible = [*map(np.asarray, step.linear.matrices), *(field.to_index for field in step.fields)]
+    others = [matrix for field in step.fields for matrix in (field.matrix, field.gain)]
+    if not all((np.abs(matrix) < _MOST_EXTREME).all() for matrix in (*invertible, *others)):
+        return False
+    return all(np.linalg.norm(matrix[:3, :3], axis=1).min() > 1 / _MOST_EXTREME for matrix in invertible)
 
 
 def write_transform(affine: WorldAffine, path: Path, format: str | None, images: ImagePair, *, force: bool) -> None:

@@ -62,7 +62,9 @@ def open_dataset(head: Path) -> Image:
     with collecting_warnings():  # that nibabel's positions are unchecked: they are checked here
         image = nifti_modules.reader.from_object(loaded, False, head)
     stated = _stated_grid(loaded, image)
-    return image if stated.matches(_upright(image.grid)) else replace(image, grid=stated)
+    with np.errstate(over="ignore", invalid="ignore"):  # a grid that overflows matches none
+        is_unchanged = stated.matches(_upright(image.grid))
+    return image if is_unchanged else replace(image, grid=stated)
 
 
 def _upright(grid: Grid) -> Grid:

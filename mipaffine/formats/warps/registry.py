@@ -76,7 +76,7 @@ class WarpFile(Generic[Source]):
         return None
 
     def read(self, images: ImagePair) -> list[Step]:
-        with blaming(self.path):
+        with blaming(self.path), np.errstate(over="ignore", invalid="ignore"):  # what overflows is refused next
             steps = self.format.reader().read(self.source, images)
         require_plausible(steps, self.path)
         return steps
