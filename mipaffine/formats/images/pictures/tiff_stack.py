@@ -115,17 +115,17 @@ def _ome_stack(file: TiffFile, first: TiffPage, pages: list[int], elements: list
         raise damaged(path, f"its OME description claims {total} planes, and it has {len(pages)} pages")
     with library_errors(path):
         series = file.series[0]
-        axes = series.get_axes(squeeze=False)
-        lengths = dict(zip(axes, series.get_shape(squeeze=False), strict=True))
+        lengths = dict.fromkeys(series.axes + _AXES, 1)  # a series leaves out its axes of length 1
+        lengths.update(zip(series.axes, series.shape, strict=True))
         numbers = [page.index for page in series if page is not None and page.parent is file]
-    if others := [axis for axis in axes if axis not in f"{_AXES}YXS" and lengths[axis] > 1]:
+    if others := [axis for axis in lengths if axis not in f"{_AXES}YXS" and lengths[axis] > 1]:
         raise _unnamed(path, f"an axis of the kind {TIFF.AXES_NAMES.get(others[0], others[0])!r}")
     if series.kind != "ome" or sorted(numbers) != pages:
         raise damaged(path, "the 'TiffData' of its OME description do not fit its pages")
     missing = [f"PhysicalSize{axis}" for axis, size in zip("XYZ", calibration.sizes, strict=True) if np.isnan(size)]
     if lengths["Z"] > 1 and missing:
         raise FormatError(f"{path}: this OME stack gives no {' or '.join(missing)} for its voxels. {_SET_THE_SIZES}")
-    order = "".join(axis for axis in axes if axis in _AXES)
+    order = "".join(axis for axis in lengths if axis in _AXES)
     shaped = np.reshape(numbers, [lengths[axis] for axis in order])
     return Stack(first, calibration, _by_channel_frame_and_slice(shaped, order))
 
