@@ -12,6 +12,8 @@ from typing import TypeVar
 
 Result = TypeVar("Result")
 
+_WINDOWS_SHARING_VIOLATION = 32
+
 
 class MipaffineError(Exception):
     """Bad input or a failure that the message explains."""
@@ -184,6 +186,8 @@ def accessing(path: object, verb: str = "read") -> Iterator[None]:
     except FileNotFoundError:
         raise MissingFileError(f"{path}: no such file or folder. Check the path.") from None
     except OSError as error:
+        if getattr(error, "winerror", None) == _WINDOWS_SHARING_VIOLATION:
+            raise FileAccessError(f"{path}: cannot {verb} it while it is in use. Close it where it is open.") from None
         raise FileAccessError(
             f"{path}: cannot {verb} it: {error.strerror or error}. "
             f"Check the path, the permissions{' and the free space' if verb == 'write' else ''}."

@@ -62,7 +62,7 @@ def write_nifti(path, data, matrix):
 
 def read_nifti(path):
     """The values, and the affine in mm whichever unit the header uses."""
-    image = nib.load(path)
+    image = nib.load(path, mmap=False)  # Windows cannot replace a mapped file
     factor = {"micron": 1e-3, "meter": 1e3}.get(image.header.get_xyzt_units()[0], 1.0)
     return np.asanyarray(image.dataobj), np.diag([factor, factor, factor, 1]) @ image.affine
 

@@ -20,6 +20,7 @@ from mipaffine.errors import FileAccessError, MissingFileError, OutputExistsErro
 
 _STAGING_START = ".mipaffine-"
 _LEFT_BY_FILE_MANAGERS = (".ds_store", "desktop.ini", "thumbs.db")
+_REMOVES_OPEN_FILES = os.name != "nt"  # on Windows, a second link to a file in use might be left behind
 
 
 def contents(folder: Path) -> list[Path]:
@@ -41,10 +42,14 @@ class _Change:
 
     def make(self, undoing: list[Callable[[], object]]) -> None:
         if self.aside and os.path.lexists(self.target):
+            bring_back = partial(self.aside.replace, self.target)
             # With a second link to the old file, its name never stands empty.
-            if not (self.new and self.new.is_file() and _linked(self.target, self.aside)):
-                self.target.rename(self.aside)
-            undoing.append(partial(self.aside.replace, self.target))
+            if self.new and self.new.is_file() and _REMOVES_OPEN_FILES and _linked(self.target, self.aside):
+                self.new.replace(self.target)
+                undoing.append(bring_back)
+                return
+            self.target.rename(self.aside)
+            undoing.append(bring_back)
             if self.new and self.new.is_file():
                 self.new.replace(self.target)
                 return

@@ -22,8 +22,6 @@ from mipaffine.formats.images import FORMATS, raw_stream
 from mipaffine.jobs.files import batch as batching
 from mipaffine.jobs.pictures import rows
 
-resource = pytest.importorskip("resource")
-
 PICTURES = (".png", ".tif", ".tiff")
 ENDINGS = [ending for row in FORMATS if row.writer for ending in row.endings if ending not in PICTURES]
 JOBS = [
@@ -84,6 +82,8 @@ def handling(number, handler):
 
 @contextmanager
 def files_of_at_most(size):
+    import resource
+
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
     try:
@@ -105,11 +105,12 @@ def test_a_disturbed_job_leaves_the_old_output(inputs, monkeypatch, job):
     assert first.exit_code == 0, first.output
     old = state_of(out)
 
-    largest = max(path.stat().st_size for path in old if path.is_file())
-    with files_of_at_most(largest - (40 if "dicom" in job or ".dcm" in job else 1)):  # UIDs vary in length
-        full = run()
-    assert (full.exit_code, full.stderr.count("Error:"), ".py" in full.stderr) == (1, 1, False), full.output
-    assert state_of(out) == old
+    if os.name == "posix":  # Windows has no limit on a file's size to stand in for a full disk
+        largest = max(path.stat().st_size for path in old if path.is_file())
+        with files_of_at_most(largest - (40 if "dicom" in job or ".dcm" in job else 1)):  # UIDs vary in length
+            full = run()
+        assert (full.exit_code, full.stderr.count("Error:"), ".py" in full.stderr) == (1, 1, False), full.output
+        assert state_of(out) == old
 
     for number, handler in ((signal.SIGINT, signal.default_int_handler), (signal.SIGTERM, lambda *_: sys.exit(143))):
         with monkeypatch.context() as patch, handling(number, handler):
@@ -155,6 +156,31 @@ def test_a_failed_rename_brings_all_old_outputs_back(inputs, monkeypatch, job, h
     assert 3 < turn < 98
     assert not (out / "a.b").exists()
     assert not list(out.rglob(".mipaffine-*"))
+
+
+@pytest.mark.skipif(os.name != "nt", reason="elsewhere an open file can be replaced")
+@pytest.mark.parametrize("name", ["a.hdr", "a.img"])
+def test_an_output_that_a_viewer_holds_open_stays(inputs, tmp_path, name):
+    ma.resample_file(inputs / "dwi.nii", tmp_path / "a.hdr")
+    old = state_of(tmp_path)
+    with (tmp_path / name).open("rb"), pytest.raises(ma.FileAccessError, match=f"{name}: .* in use. Close it"):
+        ma.resample_file(inputs / "dwi.nii", tmp_path / "a.hdr", force=True)
+    assert state_of(tmp_path) == old
+
+
+def test_a_file_that_cannot_be_replaced_is_not_brought_back(inputs, tmp_path, monkeypatch):
+    """As on a Windows share, where that would fail too, and the disk would be blamed."""
+
+    def in_use(*_):
+        raise OSError(errno.EBUSY, "in use")
+
+    ma.resample_file(inputs / "in.nii", tmp_path / "a.nii")
+    old = state_of(tmp_path)
+    for name in ("rename", "replace"):
+        monkeypatch.setattr(Path, name, in_use)
+    with pytest.raises(ma.FileAccessError, match="cannot write it: in use"):
+        ma.resample_file(inputs / "in.nii", tmp_path / "a.nii", force=True)
+    assert state_of(tmp_path) == old
 
 
 def test_a_signal_between_two_renames_waits_for_the_rest(inputs, tmp_path, monkeypatch):
