@@ -31,7 +31,8 @@ class PackedCells(Sequence[str]):
         return PackedCells(self.array[index]) if isinstance(index, slice) else _text(self.array[index])
 
     def __iter__(self) -> Iterator[str]:
-        return iter(rows_of([self], "").split("\n")[:-1])
+        text = _text(b"\n".join(self.array.tolist()))
+        return iter(text.split("\n") if len(self) else ())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, list | PackedCells) and list(self) == list(other)
