@@ -247,7 +247,7 @@ def test_misspelt_and_nonlinear_h5(tmp_path):
 
 def test_simpleitks_xfm_is_not_taken_for_mni(tmp_path):
     transform = sitk.AffineTransform(sitk.Euler3DTransform((0, 0, 0), 0.1, 0.2, 0.3).GetMatrix(), (5, 6, 7))
-    sitk.WriteTransform(transform, str(tmp_path / "a.xfm"))
+    sitk.WriteTransform(transform, (tmp_path / "a.xfm").as_posix())  # MINC takes a backslash for an escape
     with pytest.raises(ma.FormatError, match="itk:"):
         ma.load_transform(tmp_path / "a.xfm")
     assert_same_push(ma.load_transform(tmp_path / "a.xfm", "itk"), ma.from_sitk(transform), 1e-9)
