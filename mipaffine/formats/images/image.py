@@ -28,6 +28,7 @@ from mipaffine.formats.images.header_fields import (
 from mipaffine.geometry.boxes import boxes, shape_of, slab_shape
 from mipaffine.geometry.grid import LONGEST_AXIS, Grid
 from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.matrix_checks import require_invertible
 from mipaffine.geometry.mipav_frame import ImageFacts, MipavFrame, MipavReading
 
 if TYPE_CHECKING:
@@ -254,7 +255,7 @@ def grid_of(name: str, shape: tuple[int, ...], affine: Floats) -> Grid:
         affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
     try:
         matrix = TransMatrix(affine)
-        matrix.inv()
+        require_invertible(affine)
     except MatrixError as error:
         raise type(error)(
             f"{name}: the header's affine is singular or not finite, so its voxels have no place in space. "

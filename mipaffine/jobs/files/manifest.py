@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mipaffine._support.flags import Flag, Syntax
-from mipaffine.errors import FormatError, OptionError
+from mipaffine.errors import FormatError, OptionError, option
 from mipaffine.formats.text import decoder, tables
 from mipaffine.jobs.options import FLAGS
 from mipaffine.jobs.transforms.reading import PREFIXES
@@ -93,6 +93,10 @@ def _keyword(name: str, path: Path) -> str | None:
     key = _ALIASES.get(key, key)
     if not name or (name.startswith("#") and key not in ("input", "output")):
         return None
+    if key == "scheduler":
+        raise FormatError(
+            f"{path}: one cluster runs all the rows. Take the column out, and give {option('scheduler')}."
+        )
     if key not in _COLUMNS:
         near = "".join(f"Did you mean {guess!r}? " for guess in difflib.get_close_matches(key, _COLUMNS, 1))
         raise FormatError(

@@ -11,6 +11,7 @@ from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, OptionError, blaming
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.matrix import TransMatrix
+from mipaffine.geometry.matrix_checks import require_invertible
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.warps.steps import Steps, inverted
@@ -75,7 +76,8 @@ class Chain(Steps):
     def require_inverse(self) -> None:
         with blaming(self.name):
             for step in self.steps:
-                step.linear.matrices.inv()
+                for matrix in step.linear.matrices:
+                    require_invertible(np.asarray(matrix))
 
     def require_one(self, what: str) -> None:
         count = len(self.linear.matrices)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mipaffine._support.keywords import suggesting
 from mipaffine._support.types import Array, Floats
-from mipaffine.errors import OptionError, warn
+from mipaffine.errors import OptionError, option, warn
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.images.registry import ImageLike, open_image
 from mipaffine.formats.transforms.image_pair import ImagePair
@@ -99,7 +99,7 @@ def _point_by_point(one: Chain, other: Chain, grid: Grid, chosen: Array | None) 
         loss = f"{lost:,} of {count:,} voxels have no inverse in {warps}, or lie beyond its field"
         if lost == count:
             raise OptionError(f"{loss}. Check the direction (inv:), and that the image is the moving one.")
-        warn(f"{loss}, and are left out. Choose where to measure with mask=.")
+        warn(f"{loss}, and are left out. Choose where to measure with {option('mask')}.")
     return Displacement(float(np.sqrt(total / (count - lost))), float(np.sqrt(largest)))
 
 

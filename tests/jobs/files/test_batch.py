@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -194,3 +195,8 @@ def test_a_batch_survives_a_killed_worker(tmp_path, cluster):
     assert len(list(tmp_path.iterdir())) == len(angles) + 1
     cluster.wait_for_workers(2, timeout=60)
     assert victim not in cluster.run(os.getpid).values()
+
+
+def test_a_cluster_is_no_column(run):
+    Path("rows.csv").write_text("input,output,scheduler\nin.nii,out.nii,cluster\n")
+    assert "Take the column out, and give --scheduler." in run("batch", "rows.csv", status=1).stderr
