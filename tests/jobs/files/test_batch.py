@@ -42,7 +42,8 @@ def test_rows_agree_with_simpleitk(study, run):
     text = "input,output,transform,t\na é.nii.gz,out/one.nii,a.tfm,\na é.nii.gz,out/two.nii,ras:a.mat|inv:a.tfm,a.tfm\n"
     assert run("batch", manifest(study, text)).stdout == "2 done\n"
     source = nib.load(study / "a é.nii.gz")
-    expected = sitk.GetArrayFromImage(sitk.Resample(sitk.ReadImage(study / "a é.nii.gz"), itk_transform(PUSH))).T
+    plainly_named = saved(source, "plain.nii")  # on Windows, SimpleITK opens no path with an accent
+    expected = sitk.GetArrayFromImage(sitk.Resample(sitk.ReadImage(plainly_named), itk_transform(PUSH))).T
     inside = interior(source, PUSH, source)
     for name in ("one.nii", "two.nii"):
         assert_close(voxels(study / "out" / name)[inside], expected[inside], 1e-4)

@@ -184,7 +184,7 @@ def test_a_table_under_another_name_is_pointed_out(run, stem, table, applies):
     job = ("resample", f"{stem}.nii.gz", "out.nii.gz", "--force")
     for flags in (("-t", "ras:turn.txt"), ("--orientation", "PSL")):
         said = run(*job, *flags).stderr
-        assert all(word in said for word in (table, "--bvec", "--bval")) if applies else not said
+        assert all(word in said for word in (str(Path(table)), "--bvec", "--bval")) if applies else not said
     assert not Path("out.bvec").exists()
     for flags in (("--translate", "1,0,0"), ("--spacing", "3"), ("-t", "ras:turn.txt", "--no-gradients")):
         assert not run(*job, *flags).stderr
