@@ -285,3 +285,9 @@ def test_mipavs_frame_is_that_of_the_nifti_copy(tmp_path):
     result = attempt("resample", source, tmp_path / "out.nii", "--zoom=-1,1,1", "--translate=0,3,0", "--space=mipav")
     assert not result.stderr
     np.testing.assert_allclose(nib.load(tmp_path / "out.nii").get_fdata(), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("vox", ["1e308,3,4", "1e160,3,4", "2,1e-160,4"])
+def test_a_voxel_size_that_would_overflow_is_refused(tmp_path, vox):
+    with pytest.raises(ma.FormatError, match="too large or too small"):
+        ma.resample(write_mif(tmp_path / "in.mif", vox=vox), rotate=(1, 2, 3))

@@ -22,6 +22,8 @@ from mipaffine.formats.images.raw_stream import RawRegions
 from mipaffine.geometry.factors import homogeneous
 from mipaffine.geometry.mipav_frame import MipavReading
 
+_MOST_EXTREME = 1e30  # mm; lengths beyond it, or below its reciprocal, overflow in sums of squares and products
+
 
 def read(path: Path, header_only: bool) -> Image:
     name = str(path)
@@ -33,6 +35,7 @@ def read(path: Path, header_only: bool) -> Image:
     with np.errstate(all="ignore"):
         affine = _affine_in_the_header(file) @ to_header
     grid = grid_of(name, tuple(file.sizes[axis] for axis in spatial), affine)
+    _require_plausible(name, affine)
     extra_shape = file.sizes[3:]
     volume_count = math.prod(extra_shape)
     dtype = usable_type(name, file.stored)
@@ -61,6 +64,12 @@ def read(path: Path, header_only: bool) -> Image:
         regions=regions,
         mipav=MipavReading(NIFTI[0].mipav_opens_as),
     )
+
+
+def _require_plausible(name: str, affine: Floats) -> None:
+    sizes = np.abs(affine[:3])
+    if sizes.max() > _MOST_EXTREME or sizes[:, :3].max(axis=0).min() < 1 / _MOST_EXTREME:
+        raise damaged(name, "its 'vox' or 'transform' holds numbers too large or too small for any image")
 
 
 def _indices_in_the_header(file: MrtrixFile, spatial: list[int]) -> Floats:
