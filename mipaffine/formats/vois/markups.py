@@ -209,13 +209,14 @@ def _with_points_together(curves: Sequence[Curve]) -> list[Curve]:
 def _control_points(curve: Curve, to_file: TransMatrix) -> list[dict[str, Any]]:
     positions = np.round(to_file.apply(curve.points), 9) + 0.0
     names = {name: {"desc": "description"}.get(name, name) for name in curve.columns if name not in SLICER_DEFAULTS}
-    switches = {key: curve.columns[short] for key, short in _SWITCHES.items() if short in curve.columns}
+    columns = {name: list(cells) for name, cells in curve.columns.items()}  # packed ones are slow to index
+    switches = {key: columns[short] for key, short in _SWITCHES.items() if short in curve.columns}
     axes = axes_of(curve)
     if axes is not None:
         axes = np.round(np.asarray(to_file)[:3, :3] @ axes, 12) + 0.0
     return [
         {"id": str(index + 1)}
-        | {key: curve.columns[name][index] for name, key in names.items()}
+        | {key: columns[name][index] for name, key in names.items()}
         | {key: cells[index] != "0" for key, cells in switches.items() if cells[index]}
         | ({} if axes is None else {"orientation": axes[index].ravel().tolist()})
         | {"position": position, "positionStatus": "defined"}
