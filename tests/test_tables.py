@@ -5,6 +5,7 @@ import sys
 from typing import get_args
 
 import pytest
+from dicom_inputs import TURNED, VOXELS, save, series
 from helpers import IMAGES
 
 from mipaffine.sampling import native_engine
@@ -28,11 +29,20 @@ def test_showing_a_matrix_loads_no_image_library():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("False\n")
 
 
-def test_a_plain_job_loads_nothing_that_it_does_not_use(tmp_path):
+def modules_loaded_by(*job):
     script = (
         "import atexit, sys; atexit.register(lambda: print(*sys.modules)); from mipaffine.cli.main import main; main()"
     )
-    job = ["resample", IMAGES / "slice.nii.gz", tmp_path / "out.nii", "--rotate", "10"]
-    loaded = set(subprocess.check_output([sys.executable, "-c", script, *job], text=True).split())
+    return set(subprocess.check_output([sys.executable, "-c", script, *job], text=True).split())
+
+
+def test_reading_dicom_loads_no_downloader(tmp_path):
+    loaded = modules_loaded_by("resample", save(series(VOXELS, TURNED), tmp_path / "in"), tmp_path / "out.nii")
+    assert "pydicom" in loaded
+    assert not loaded & {"requests", "tqdm", "SimpleITK"}
+
+
+def test_a_plain_job_loads_nothing_that_it_does_not_use(tmp_path):
+    loaded = modules_loaded_by("resample", IMAGES / "slice.nii.gz", tmp_path / "out.nii", "--rotate", "10")
     assert "nibabel" in loaded
     assert not loaded & {"pydicom", "ssl", "SimpleITK", "mipaffine.cli.matrix", "mipaffine.formats.vois"}
