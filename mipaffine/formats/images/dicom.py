@@ -25,13 +25,14 @@ from mipaffine.formats.dicom.timing import lacks_volumes, time_step
 from mipaffine.formats.dicom.volumes import volumes_of
 from mipaffine.formats.images import DICOM
 from mipaffine.formats.images.header_fields import LARGEST_TIME, GradientTable, Timing, VoxelKind
-from mipaffine.formats.images.image import RGB, Image, UnevenSlices, grid_of, series_shape
+from mipaffine.formats.images.image import RGB, Image, InSlabs, UnevenSlices, grid_of, series_shape
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.mipav_frame import MipavReading
 from mipaffine.sampling.uneven import evened
 
 _SERIES_AND_PART = re.compile(r"(.*):([0-9]{1,6})")
+_SLAB_SLICES = 8
 
 
 def read(path: Path, header_only: bool, series: str | None = None, preferred: Collection[str] = ()) -> Image:
@@ -59,7 +60,8 @@ def read_from(export: Export, header_only: bool, series: str | None = None, pref
 
     levels = stack.levels
     if levels is None:
-        return replace(image, volumes=stored)
+        volumes = replace(image.volumes, whole=stored) if isinstance(image.volumes, InSlabs) else stored
+        return replace(image, volumes=volumes)
     return replace(
         image,
         volumes=lambda: (evened(volume, levels, stack.depth, image.dtype, image.is_labels) for volume in stored()),
@@ -91,13 +93,18 @@ def _series(frames: list[Frame], pixels: dict[DicomFile, Pixels], name: str) -> 
         for colour in colours:
             yield from volumes_from(volumes, pixels, dtype, colour)
 
+    def slabs() -> Iterator[Array]:
+        (slices,) = volumes
+        groups = [slices[start : start + _SLAB_SLICES] for start in range(0, len(slices), _SLAB_SLICES)]
+        return volumes_from(groups, pixels, dtype)
+
     return stack, Image(
         name,
         DICOM.name,
         _grid(stack, name),
         axes,
         dtype,
-        stream,
+        stream if axes else InSlabs(stream, slabs),
         kind=kind,
         time=time,
         description=b"dose in Gy" if is_dose else b"",

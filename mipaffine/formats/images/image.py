@@ -81,6 +81,17 @@ class UnevenSlices(NamedTuple):
     volumes: Volumes
 
 
+@dataclass(frozen=True)
+class InSlabs:
+    """`Volumes` of one volume, which can also come a few slices at a time. That spares a writer the memory for it."""
+
+    whole: Volumes
+    slabs: Volumes
+
+    def __call__(self) -> Iterator[Array]:
+        return self.whole()
+
+
 class _Changes(TypedDict, total=False):
     """The fields of an `Image` that may change with its voxels."""
 
@@ -184,6 +195,10 @@ class Image:
     @property
     def total_bytes(self) -> int:
         return self.volume_bytes * self.volume_count
+
+    def in_file_order(self) -> Iterator[Array]:
+        """All the stored numbers, in arrays that follow each other when each is laid out with x fastest."""
+        return self.volumes.slabs() if isinstance(self.volumes, InSlabs) else self.volumes()
 
     def pieces(self) -> Iterator[Array]:
         """All the stored numbers, in small pieces if the format allows."""

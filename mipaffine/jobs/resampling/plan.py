@@ -12,7 +12,7 @@ import numpy as np
 from mipaffine._support.types import Array, Shape3
 from mipaffine.errors import OptionError, collecting_warnings, counted, option, warn
 from mipaffine.formats.images import NIFTI, PNG, ImageFormat, results
-from mipaffine.formats.images.image import Image, Regions
+from mipaffine.formats.images.image import Image, InSlabs, Regions, Volumes
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.geometry.matrix import TransMatrix
 from mipaffine.geometry.mtx_settings import MtxSettings
@@ -190,10 +190,16 @@ def _without_needless_copy(plan: ResamplingPlan) -> ResamplingPlan:
     if not (keeps_numbers and is_still and job.shape == image.grid.shape) or image.uneven:
         return plan
 
-    def volumes() -> Iterator[Array]:
-        return read_ahead(image.volumes()) if image.volume_count > 1 else image.volumes()
+    return plan.then(partial(replace, volumes=_read_meanwhile(image)), changes_voxels=False)
 
-    return plan.then(partial(replace, volumes=volumes), changes_voxels=False)
+
+def _read_meanwhile(image: Image) -> Volumes:
+    """Each volume or slab is read while the last is written."""
+    if isinstance(image.volumes, InSlabs):
+        return replace(image.volumes, slabs=lambda: read_ahead(image.in_file_order()))
+    if image.volume_count == 1:
+        return image.volumes
+    return lambda: read_ahead(image.volumes())
 
 
 def _output_type(
@@ -238,7 +244,14 @@ def _after_sampling(
 
 
 def _with_progress(image: Image, progress: Progress) -> Image:
-    return replace(image, volumes=lambda: reporting(image.volumes(), image.volume_count, progress))
+    def volumes() -> Iterator[Array]:
+        return reporting(image.volumes(), image.volume_count, progress)
+
+    def slabs() -> Iterator[Array]:
+        yield from image.in_file_order()
+        progress(1, 1)
+
+    return replace(image, volumes=InSlabs(volumes, slabs) if isinstance(image.volumes, InSlabs) else volumes)
 
 
 def _report_other_frame(chain: Chain) -> None:

@@ -114,8 +114,8 @@ def _write_single(image: Image, file: IO[bytes]) -> None:
 
 
 def _write_voxels(image: Image, file: IO[bytes]) -> None:
-    for volume in image.volumes():
-        raw_stream.write_array(file, volume)
+    for values in image.in_file_order():
+        raw_stream.write_array(file, values)
 
 
 def header_for(image: Image) -> Nifti1Header:
