@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import field, fields
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 from mipaffine._support.choices import one_of
+from mipaffine._support.records import record
 from mipaffine.errors import OptionError, option
 
 Syntax: TypeAlias = Literal["numbers", "number", "count", "amount", "word", "text", "file", "files", "pair", "switch"]
@@ -58,7 +59,7 @@ def flag(
     return field(default=default, metadata={"flag": declared})
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class OptionGroup:
     """The options that one stage takes. A field is None only where the files decide, or nothing is asked for."""
 

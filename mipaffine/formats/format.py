@@ -2,17 +2,18 @@
 
 import importlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Generic, TypeVar
+
+from mipaffine._support.records import record
 
 Reader_co = TypeVar("Reader_co", covariant=True)
 Writer_co = TypeVar("Writer_co", covariant=True)
 Row = TypeVar("Row", bound="Format[object, object]")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class Format(Generic[Reader_co, Writer_co]):
     """A family states what its readers and writers answer as two protocols, and adds what a format can hold."""
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, MatrixError, option, warn
 from mipaffine.geometry.coordinate_systems import RAS_TO_LPS, mipav_anchor, mipav_reverses_y, mipav_scanner_frame
@@ -38,7 +39,7 @@ class ImageFacts(NamedTuple):
     """Whether the grid's slices are the stored ones."""
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SliceOrder:
     """Which of a grid's slices MIPAV means by a slice number."""
 
@@ -77,7 +78,7 @@ class SliceOrder:
         return self.counted(index)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MipavFrame:
     name: str
     """The image's, for messages."""
@@ -138,7 +139,7 @@ class MipavFrame:
             )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MipavReading:
     """How MIPAV reads an image's file."""
 

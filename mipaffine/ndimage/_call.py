@@ -3,11 +3,12 @@
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.ndimage._options import Options
 from mipaffine.sampling import native_engine
@@ -42,7 +43,7 @@ def pull_matrix(matrix: ArrayLike, offset: ArrayLike, ndim: int) -> Floats | Non
     return np.column_stack([np.diag(linear) if linear.ndim == 1 else linear, np.broadcast_to(shift, ndim)])
 
 
-@dataclass(frozen=True)
+@record
 class Call:
     source: Array
     pull: Floats

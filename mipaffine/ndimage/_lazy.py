@@ -5,7 +5,7 @@ import itertools
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import dask.array
@@ -16,6 +16,7 @@ from dask.task_spec import Task, TaskRef
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, DType, Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.boxes import boxes, overlap, shape_of, start_of, within
@@ -66,7 +67,7 @@ def affine_transform(
     return target
 
 
-@dataclass(frozen=True)
+@record
 class _Chunk:
     pull: Floats
     as_zoom: bool

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, Floats
 from mipaffine.geometry.boxes import start_of
 from mipaffine.geometry.factors import translation
@@ -23,7 +24,7 @@ _PARALLEL_WITHIN = 2e-3  # of a voxel over the whole grid: DICOM's six decimals 
 _LARGEST_SNAPPED = 1e15  # larger numbers have no fraction to tidy, and scaling them could overflow
 
 
-@dataclass(frozen=True)
+@record
 class VoxelMap:
     """How a target's voxels relate to a source's."""
 
@@ -52,7 +53,7 @@ class VoxelMap:
         return np.column_stack([straight, self.pull[:3, 3] + slant @ (np.array(target_shape) - 1) / 2])
 
 
-@dataclass(frozen=True)
+@record
 class SampleLattice:
     """The points at which a source is sampled, which of them are inside it, and how it is smoothed first.
 

@@ -4,12 +4,13 @@ import importlib
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cache
 from types import ModuleType
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Floats
 from mipaffine.sampling import area
 from mipaffine.sampling.kernels import LABEL, LINEAR, MAJORITY, NEAREST, Kernel
@@ -36,7 +37,7 @@ def instruction_sets() -> tuple[str, ...]:
         return ()
 
 
-@dataclass(frozen=True)
+@record
 class NativeEngine:
     threads: int
     instructions: str = field(default_factory=lambda: instruction_sets()[0])

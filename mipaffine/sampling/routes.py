@@ -1,11 +1,12 @@
 """A mapping that is no matrix, as the legs that a point takes in turn. Where it has no value, the point is NaN."""
 
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.sampling.stored_vectors import Vectors
 
@@ -14,7 +15,7 @@ Beyond: TypeAlias = Literal["undefined", "unmoved", "continued"]
 _ON_A_VOXEL_WITHIN = 2e-4  # float32 headers place one grid no better
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Deformation:
     """x goes to `matrix` x + `gain` v, where v is `values` at the index `to_index` x. Both matrices are 4x4."""
 
@@ -39,7 +40,7 @@ class Deformation:
         return margin, np.array(self.values.shape[:3]) - 1 - margin
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Inverse:
     """The point that `forward` takes to a given one."""
 

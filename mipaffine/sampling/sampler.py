@@ -1,9 +1,10 @@
 """Resample one volume of any element type. What both engines share happens here, once."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import OptionError
 from mipaffine.sampling.engine import Engine
@@ -37,7 +38,7 @@ def slice_ranges(source: Array) -> Floats:
     return np.array(ranges, np.float64)
 
 
-@dataclass(frozen=True)
+@record
 class Sampler:
     engine: Engine
     kernel: Kernel

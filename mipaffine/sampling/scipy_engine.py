@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from mipaffine._support.interrupts import holding_signals
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.geometry.boxes import boxes, slab_shape
 from mipaffine.sampling import area, scipy_area
@@ -29,7 +29,7 @@ _ACCEPTED_WITHIN = 1e-4  # mm
 _DIFFERENCE = 1e-5  # mm, for the Jacobian
 
 
-@dataclass(frozen=True)
+@record
 class _Block:
     """A part of the target."""
 
@@ -43,7 +43,7 @@ class _Block:
         return np.asarray(self.coordinates[:, self.inside])
 
 
-@dataclass(frozen=True)
+@record
 class ScipyEngine:
     threads: int
 

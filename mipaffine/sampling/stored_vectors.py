@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mipaffine._support.memory import in_words
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, Shape3
 from mipaffine.errors import TooLargeError, option
 from mipaffine.geometry.boxes import boxes, slab_shape, whole
@@ -18,7 +19,7 @@ from mipaffine.geometry.boxes import boxes, slab_shape, whole
 _SLAB_VECTORS = 2**19
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class StoredVectors:
     """A job by blocks reads parts. To anything else this is an array, which is read whole when it is first used."""
 

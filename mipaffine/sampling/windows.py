@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, DType, Floats
 from mipaffine.sampling.kernels import Kernel
 
@@ -40,7 +40,7 @@ def margins_for(kernel: Kernel, pull: Floats, dtype: DType, prefilter: bool = Tr
     return np.where((pull == np.round(pull)).all(axis=1) & interpolates, 0, reach_of(kernel, dtype, prefilter))
 
 
-@dataclass(frozen=True)
+@record
 class Footprints:
     pull: Floats
     """(n, n + 1), from target voxels to source voxels."""

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import OptionError
 
@@ -21,7 +21,7 @@ _IN_THE_PLANE = 1e-6  # the sine below which a step does not leave the plane
 NEIGHBOURS_WITHIN = 1.5  # slices: halfway between neighbours, and planes that skip one
 
 
-@dataclass(frozen=True)
+@record
 class ContourStack:
     normal: Floats
     levels: Floats

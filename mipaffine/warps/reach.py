@@ -14,11 +14,11 @@ box around all such parts goes on to the next leg. This holds at gaps, at a fiel
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, Floats
 from mipaffine.geometry.boxes import start_of
 from mipaffine.geometry.factors import translation
@@ -91,7 +91,7 @@ class RouteBounds:
         return self._shifts[key]
 
 
-@dataclass(frozen=True)
+@record
 class _Shifts:
     """A field takes its index t to `to_world` (t + s), where s lies within the range of the tile that holds t."""
 

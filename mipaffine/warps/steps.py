@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Protocol, Self
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import OptionError
 from mipaffine.geometry.grid import Grid
@@ -68,7 +69,7 @@ class SavedInverse:
         return self._field
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class WarpStep:
     field: Deformation
     """The pull that its file holds."""
@@ -118,7 +119,7 @@ class WarpStep:
         return saved or inverse_of(self.field)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Steps:
     """Several in a row, as one transform."""
 

@@ -3,12 +3,12 @@
 import os
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from pydicom import uid
 
+from mipaffine._support.records import record
 from mipaffine.errors import FormatError, MipaffineError, OptionError, accessing, option, warn
 from mipaffine.formats.dicom.headers import DicomFile, damaged, read_header
 from mipaffine.formats.dicom.identity import is_dicom_file
@@ -21,7 +21,7 @@ _IMAGE, _DOSE_OR_SEGMENTS, _PICTURE, _NO_PIXELS = range(4)
 _MOST_NAMED = 12
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Series:
     files: list[DicomFile]
 
@@ -50,7 +50,7 @@ class Series:
         return f"{self.number or self.uid[:64]} ({self.text('Modality')[:16]} {self.text('SeriesDescription')[:64]!r})"
 
 
-@dataclass(frozen=True)
+@record
 class Export:
     """All the series of a folder, or the one of a file."""
 

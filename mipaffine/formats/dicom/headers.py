@@ -22,6 +22,7 @@ from pydicom.multival import MultiValue
 from pydicom.tag import BaseTag, Tag
 from pydicom.valuerep import ALLOW_BACKSLASH, CUSTOMIZABLE_CHARSET_VR, TEXT_VR_DELIMS, PersonName
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, MipaffineError, accessing
 from mipaffine.formats.dicom.parsing import Parser
@@ -235,7 +236,7 @@ class PixelElement:
     length: int
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class DicomFile:
     path: Path
     dataset: pydicom.FileDataset

@@ -1,9 +1,9 @@
 """Tell a DICOM file by its first bytes, and a series by its UIDs. Neither needs pydicom, which is slow to load."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from mipaffine._support.records import record
 from mipaffine.errors import accessing
 
 MARK_ENDS = 132
@@ -38,7 +38,7 @@ class SliceReference(NamedTuple):
     """From 1, in a multi-frame image."""
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SeriesIdentity:
     header: "Dataset"
     """With its patient and study."""

@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 
 import numpy as np
 from pydicom import uid
 
+from mipaffine._support.records import record
 from mipaffine.errors import FormatError, option
 from mipaffine.formats.dicom.diffusion import without_mean_images
 from mipaffine.formats.dicom.folders import Series
@@ -20,7 +20,7 @@ MISPLACED_BY = 0.05  # of a voxel; scanners round positions to as few as two dec
 _MOST_PLANES = 100
 
 
-@dataclass(frozen=True)
+@record
 class Part:
     frames: list[Frame]
     differences: tuple[str, ...] = ()

@@ -1,9 +1,8 @@
 """Sort frames into slices by their positions."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.dicom.folders import listed
@@ -18,7 +17,7 @@ _SAME_GAP_WITHIN = 0.1  # of a gap, since positions are rounded
 MOST_SLICES_FOR_ONE = 8  # of an even grid, for each uneven slice; two that nearly coincide must not make it huge
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Stack:
     slices: list[list[Frame]]
     """The frames at each position, rising along row x column."""

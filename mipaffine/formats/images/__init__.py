@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
+from mipaffine._support.records import record
 from mipaffine.formats.format import Format, OnFirstUse
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ class BlockWriter(Protocol):
         """An output with `image`'s header, whose voxels are yet to be written in blocks of this shape."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class ImageFormat(Format[Reader, Writer]):
     block_writer: Callable[[], BlockWriter] | None = None
     members: Callable[[Path], tuple[Path, ...]] | None = None

@@ -1,10 +1,11 @@
 """What an image's components mean, as far as its file says, and how each format should get them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.formats.images import MRTRIX, ImageFormat
 from mipaffine.formats.images.header_fields import VoxelKind
@@ -36,7 +37,7 @@ _VOXEL_KINDS: dict[VoxelKind, tuple[Kind, int]] = {
 }
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Components:
     kind: Kind
     order: Order

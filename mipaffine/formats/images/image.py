@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, DType, Floats, Shape3
 from mipaffine.errors import FormatError, MatrixError
 from mipaffine.formats.format import by_ending
@@ -81,7 +82,7 @@ class UnevenSlices(NamedTuple):
     volumes: Volumes
 
 
-@dataclass(frozen=True)
+@record
 class InSlabs:
     """`Volumes` of one volume, which can also come a few slices at a time. That spares a writer the memory for it."""
 
@@ -107,7 +108,7 @@ class _Changes(TypedDict, total=False):
     source_metadata: SourceMetadata
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Image:
     name: str
     """For messages only."""

@@ -3,11 +3,11 @@
 import re
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.images import METAIMAGE, ImageFormat, itk
@@ -37,7 +37,7 @@ _STANDARD = """ObjectType ObjectSubType NDims BinaryData BinaryDataByteOrderMSB 
 _FROM = {letter: np.eye(3)[n // 2] * (-1) ** n for n, letter in enumerate("LRPAIS")}
 
 
-@dataclass(frozen=True)
+@record
 class MetaImageMetadata(SourceMetadata):
     keys: dict[str, str]
 

@@ -4,12 +4,13 @@ import math
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 
 import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, header_dtype
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, option, warn
 from mipaffine.formats.images import MGH, ImageFormat, raw_stream
@@ -45,7 +46,7 @@ WARP_GRID = np.dtype(
 )
 
 
-@dataclass(frozen=True)
+@record
 class MghMetadata(SourceMetadata):
     version: int = 1
     dof: int = 0

@@ -8,7 +8,6 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
@@ -17,6 +16,7 @@ from isal import igzip, igzip_threaded, isal_zlib
 
 from mipaffine._support.interrupts import holding_signals, stop_if_abandoned
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, DType, Shape3
 from mipaffine.errors import MipaffineError, accessing, option
 from mipaffine.formats.images.image import damaged
@@ -117,7 +117,7 @@ def write_array(file: IO[bytes], values: Array) -> None:
     file.write(values.ravel(order="F").view(np.uint8).data)
 
 
-@dataclass(frozen=True)
+@record
 class RawRegions:
     """Boxes of an uncompressed file."""
 

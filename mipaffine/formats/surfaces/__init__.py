@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import FormatError
 from mipaffine.formats.format import Format, OnFirstUse
@@ -25,7 +25,7 @@ else:
 _FARTHEST_MM = 1e30  # leaves room to move within float32, in which the files keep their points
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Surface:
     name: str
     format: str
@@ -57,7 +57,7 @@ class Writer(Protocol):
     def render(self, surface: Surface, path: Path) -> bytes: ...
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class SurfaceFormat(Format[Reader, Writer]):
     signature: bytes | None = None
     """The bytes that its files start with. They count for more than an ending."""

@@ -5,11 +5,11 @@ nibabel reads only that part of the footer, and not its flag for scanner RAS, so
 
 import re
 import struct
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine.errors import FormatError, MissingImageError, option, warn
 from mipaffine.formats.surfaces import FREESURFER, Surface
 from mipaffine.formats.text import decoder
@@ -26,7 +26,7 @@ _IN_SCANNER_RAS = struct.pack(">2i", 2, 1)
 _KEYS = ("volume", "voxelsize", "xras", "yras", "zras", "cras")
 
 
-@dataclass(frozen=True)
+@record
 class AroundMesh:
     head: bytes
     footer: bytes

@@ -9,9 +9,9 @@ import os
 import re
 from collections.abc import Container
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
+from mipaffine._support.records import record
 from mipaffine.errors import FormatError, accessing, warn
 
 _BYTE_ORDER_MARKS = (
@@ -144,7 +144,7 @@ def split_numbers(text: str, counts: Container[int] | None = None) -> list[str]:
     return decimal if len(fields) > 1 else at_commas
 
 
-@dataclass(frozen=True)
+@record
 class Line:
     """A line that is not blank, trimmed, with its place for messages."""
 

@@ -5,12 +5,13 @@ import io
 import re
 from array import array
 from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
 from itertools import compress
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError
 from mipaffine.formats.text import packed
@@ -27,7 +28,7 @@ _FORMULA = re.compile(f"'*[{re.escape(_FORMULA_SIGNS)}]")
 _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
-@dataclass(frozen=True)
+@record
 class Table:
     source: str
     above: list[Line]

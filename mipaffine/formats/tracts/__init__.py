@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, NamedTuple, Protocol
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError
 from mipaffine.formats.format import Format, OnFirstUse, by_ending
@@ -34,7 +34,7 @@ class Batch(NamedTuple):
     """A row for each streamline."""
 
 
-@dataclass(frozen=True)
+@record
 class Tracts:
     name: str
     format: str

@@ -4,12 +4,12 @@ nibabel would make Python objects for each streamline, and takes neither float64
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import DType
 from mipaffine.errors import FormatError, accessing, warn
 from mipaffine.formats.tracts import BATCH_BYTES, LONGEST_STREAMLINE, TCK, Batch, Tracts, damaged
@@ -23,7 +23,7 @@ _ROOM_FOR_COUNTS = 80  # bytes, for the last lines, which are written once the s
 _RENEWED = (b"count", b"file", b"datatype")
 
 
-@dataclass(frozen=True)
+@record
 class Header:
     lines: list[bytes]
     datatype: str

@@ -2,13 +2,13 @@
 
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Literal
 
 import numpy as np
 from nibabel.streamlines import trk
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError, MatrixError, MissingImageError, accessing, option, warn
 from mipaffine.formats.images.image import grid_of
@@ -25,7 +25,7 @@ _PROPERTIES = "nb_properties_per_streamline"
 _COUNT = "nb_streamlines"
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Header:
     record: Array
     """Of length one, in nibabel's layout, little-endian."""

@@ -7,10 +7,10 @@ formats share a module. Nothing heavy is imported here, since the command's --he
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
+from mipaffine._support.records import record
 from mipaffine.formats.format import Format, OnFirstUse
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class Writer(Protocol):
         """The file's content, or the texts of a folder. `affine` holds nothing that the format's row rules out."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class TransformFormat(Format[Reader["FileContent"], Writer]):
     """Its name is its prefix. Its endings choose it for an output; an input is told by its content."""
 

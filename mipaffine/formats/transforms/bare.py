@@ -1,8 +1,8 @@
 """Files that hold nothing but rows of numbers, and the tools whose rows are simply a matrix in world RAS."""
 
 import re
-from dataclasses import dataclass
 
+from mipaffine._support.records import record
 from mipaffine.formats.text.decoder import Line
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
@@ -14,7 +14,7 @@ from mipaffine.warps.steps import Step
 _MOST_TITLE_LINES = 5
 
 
-@dataclass(frozen=True)
+@record
 class RasMatrices:
     """One tool's habits with 4x4 matrices in world RAS."""
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from mipaffine._support.records import record
 from mipaffine.errors import FormatError, accessing
 from mipaffine.formats.dicom.identity import MARK_ENDS, starts_as_dicom
 from mipaffine.formats.text import decoder
@@ -21,7 +21,7 @@ _HEAD_CHARACTERS = 2**16
 _HEAD_LINES = 20
 
 
-@dataclass(frozen=True)
+@record
 class FileContent:
     path: Path
     data: bytes

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import FormatError
 from mipaffine.formats.transforms.content import HDF5_SIGNATURE, FileContent
@@ -46,7 +47,7 @@ def _open(path: Path) -> Any:
     return h5py.File(path, "r")
 
 
-@dataclass(frozen=True)
+@record
 class Node:
     """A group or a dataset."""
 

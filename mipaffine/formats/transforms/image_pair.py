@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from mipaffine._support.records import record
 from mipaffine.errors import MissingImageError, option
 from mipaffine.geometry.grid import Grid
 from mipaffine.geometry.world_affine import WorldAffine
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from mipaffine.formats.images.image import Image
 
 
-@dataclass(frozen=True)
+@record
 class ImagePair:
     """The images on either side of a transform, as far as they are known."""
 

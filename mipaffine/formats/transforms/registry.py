@@ -1,11 +1,12 @@
 """Open, recognise and write transform files."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine.errors import FormatError, OptionError, accessing, blaming, option, warn
 from mipaffine.formats.atomic import atomic_output
 from mipaffine.formats.format import by_ending
@@ -22,7 +23,7 @@ _LONGEST_VECTOR_MM = 1e6  # a kilometre: no registration that worked moves anyth
 _MOST_EXTREME = 1e30  # the products of a few such numbers, or of their reciprocals, do not overflow
 
 
-@dataclass(frozen=True)
+@record
 class TransformFile:
     """A file or folder whose format is settled. Its meaning may still depend on images."""
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Protocol
 
+from mipaffine._support.records import record
 from mipaffine.formats.format import Format, OnFirstUse
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class Writer(Protocol):
         """The file's content; None, after a warning, if there is nothing that it could hold."""
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@record
 class VoiFormat(Format[Reader, Writer]):
     signature: str | None = None
     """A pattern for the start of its text, which counts for more than the name."""

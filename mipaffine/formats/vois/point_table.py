@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import option, warn
 from mipaffine.formats.text import tables
@@ -34,7 +34,7 @@ _THICKNESS = "slab_thickness_mm"
 _ANTS_COLUMNS = ["x", "y", "z", "t"]
 
 
-@dataclass(frozen=True)
+@record
 class _Layout:
     """How a table was laid out, so that the moved one looks the same. Users' pickles name this class."""
 

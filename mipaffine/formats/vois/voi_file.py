@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine.errors import FormatError, MissingImageError, OptionError, option
 from mipaffine.formats.text import decoder
 from mipaffine.formats.vois import format_named_by
@@ -29,7 +29,7 @@ _SPELLINGS = {
 }
 
 
-@dataclass(frozen=True)
+@record
 class VoiFile:
     path: Path
     image: Image | None = None

@@ -7,9 +7,9 @@ package's matrices. Nothing heavy is imported here, since the command's --help r
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
+from mipaffine._support.records import record
 from mipaffine.formats import transforms
 from mipaffine.formats.format import Format, OnFirstUse
 from mipaffine.formats.transforms import Reader
@@ -30,7 +30,7 @@ class Writer(Protocol):
     def render(self, field: FieldToWrite) -> Image | bytes: ...
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class WarpFormat(Format[Reader[Source], Writer]):
     """`Source` is what its reader is given: an image, or a file's content."""
 

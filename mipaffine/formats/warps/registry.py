@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine.errors import FormatError, OptionError, accessing, blaming, collecting_warnings, option, warn
 from mipaffine.formats import transforms
 from mipaffine.formats.atomic import atomic_output, check_writable
@@ -51,7 +51,7 @@ _RATES_OF_POSITIONS = (0.7, 1.4)
 _HIGHEST_RATE_OF_DISPLACEMENTS = 0.15
 
 
-@dataclass(frozen=True)
+@record
 class WarpFile(Generic[Source]):
     """A file whose format is settled. Its meaning may still depend on images."""
 

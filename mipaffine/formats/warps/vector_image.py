@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mipaffine._support.memory import in_words, require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, DType, Shape3
 from mipaffine.errors import FormatError, TooLargeError, option, warn
 from mipaffine.formats.images import NIFTI
@@ -104,7 +105,7 @@ def one_field_of(image: Image, number: int) -> Image:
     return replace(field, regions=image.regions and _LaterVolumes(image.regions, first))
 
 
-@dataclass(frozen=True)
+@record
 class _LaterVolumes:
     regions: Regions
     first: int
@@ -136,7 +137,7 @@ def header_of(image: Image) -> Nifti1Header:
     return Nifti1Header() if header is None else header
 
 
-@dataclass(frozen=True)
+@record
 class FieldToWrite:
     """A chain, to be stored on a grid."""
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from mipaffine._support.records import record
 from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, option
 from mipaffine.formats.file_identity import FileIndex, is_among
 from mipaffine.formats.gradients import tables_of
@@ -46,7 +47,7 @@ class Written(NamedTuple):
     """False for a Zarr store, in which the earlier image's members alone are replaced."""
 
 
-@dataclass(frozen=True)
+@record
 class Account:
     reads: tuple[Read, ...] = ()
     writes: tuple[Written, ...] = ()

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from mipaffine._support.choices import PointSpace
+from mipaffine._support.records import record
 from mipaffine.errors import OptionError
 from mipaffine.formats.images.image import Image
 from mipaffine.formats.vois.registry import has_voi_ending
@@ -20,7 +20,7 @@ from mipaffine.jobs.vois.move import move_for, writer_for
 from mipaffine.voi.model import Voi
 
 
-@dataclass(frozen=True)
+@record
 class Companions:
     files: list[tuple[Path, list[Voi]]]
     image: Image

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import MipaffineError, OptionError, OutputExistsError, accessing, option, warn
 from mipaffine.formats.atomic import check_writable, remove_with_outputs, write_text
@@ -35,7 +36,7 @@ _SAME_DIRECTION = 1e-4  # in a unit vector's components; tables are seldom store
 _log = logging.getLogger("mipaffine")
 
 
-@dataclass(frozen=True)
+@record
 class _Source:
     paths: tuple[Path, ...]
     """A .bvec and its .bval, a .b, or none for the image's own table."""

@@ -5,10 +5,10 @@ The code for VOIs and pictures is imported only by a job that has them, since it
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from mipaffine._support.records import record
 from mipaffine.formats.atomic import together
 from mipaffine.formats.images.registry import ImageLike
 from mipaffine.formats.warps.field_memory import fields_within
@@ -22,7 +22,7 @@ from mipaffine.jobs.transforms.placement import open_inputs
 from mipaffine.jobs.transforms.reading import TransformLike
 
 
-@dataclass(frozen=True)
+@record
 class Job:
     account: Account
     write: Callable[[], list[Path]]

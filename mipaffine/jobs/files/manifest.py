@@ -4,12 +4,12 @@ import difflib
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mipaffine._support.flags import Flag, Syntax
+from mipaffine._support.records import record
 from mipaffine.errors import FormatError, OptionError, option
 from mipaffine.formats.text import decoder, tables
 from mipaffine.jobs.options import FLAGS
@@ -25,7 +25,7 @@ _ONE_OR_TWO = re.compile(r"\s*[^,\s;.]+,[0-9]+\s*")
 _REPEATABLE = re.compile(r"(t|transform|voi)_?[0-9]*")
 
 
-@dataclass(frozen=True)
+@record
 class Row:
     line: int
     values: dict[str, Any]
@@ -33,7 +33,7 @@ class Row:
     problem: str | None
 
 
-@dataclass(frozen=True)
+@record
 class _Cell:
     text: str
     folder: Path

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mipaffine._support.records import record
 from mipaffine.errors import OptionError, option, warn
 from mipaffine.formats.images import DICOM, ZARR, ImageFormat, zarr_modules
 from mipaffine.formats.images.image import Image
@@ -42,7 +43,7 @@ def output_at(path: Path, options: OutputOptions) -> FileOutput | SeriesOutput:
     return output
 
 
-@dataclass(frozen=True)
+@record
 class FileOutput:
     path: Path
     options: OutputOptions
@@ -121,7 +122,7 @@ class FileOutput:
                 pyramid.write(target, resources, tasks)
 
 
-@dataclass(frozen=True)
+@record
 class SeriesOutput:
     path: Path
     options: OutputOptions

@@ -7,7 +7,6 @@ fields. Nothing heavy is imported, since --help reads them.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple, Self, TypeAlias, get_args
 
@@ -24,6 +23,7 @@ from mipaffine._support.choices import (
     TimeKernel,
 )
 from mipaffine._support.flags import OptionGroup, flag
+from mipaffine._support.records import record
 from mipaffine.errors import OptionError, option
 from mipaffine.jobs.options import checks
 from mipaffine.jobs.options.checks import NONZERO, Fill, Numbers
@@ -53,7 +53,7 @@ CONFORMED_SPACING = 1
 CONFORMED_SIZE = 256
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class InputOptions(OptionGroup):
     """What to read."""
 
@@ -65,7 +65,7 @@ class InputOptions(OptionGroup):
     )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class TransformOptions(OptionGroup):
     """What acts after a chain's files."""
 
@@ -129,7 +129,7 @@ class TransformOptions(OptionGroup):
         return {name: getattr(self, name) for name in self.given("translate", "rotate", "skew", "zoom")}
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class GridOptions(OptionGroup):
     """Where the output's voxels lie."""
 
@@ -209,7 +209,7 @@ class GridOptions(OptionGroup):
         return isinstance(self.crop, str) and self.crop == NONZERO
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class VoxelOptions(OptionGroup):
     """What values the output's voxels get."""
 
@@ -256,7 +256,7 @@ class VoxelOptions(OptionGroup):
     header_only: bool = flag("switch", GRID, "Move the affine and leave the voxels.", default=False)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class DirectionOptions(OptionGroup):
     """What the voxels hold."""
 
@@ -282,7 +282,7 @@ class DirectionOptions(OptionGroup):
     )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class GradientOptions(OptionGroup):
     """A diffusion series' table."""
 
@@ -292,7 +292,7 @@ class GradientOptions(OptionGroup):
     gradients: bool = flag("switch", DIRECTIONS, "Leave the gradients behind.", default=True)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class TimeOptions(OptionGroup):
     """Resampling along time."""
 
@@ -306,7 +306,7 @@ class TimeOptions(OptionGroup):
     )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class RunOptions(OptionGroup):
     """How the work is done, which leaves the result as it is."""
 
@@ -323,7 +323,7 @@ class RunOptions(OptionGroup):
     progress: Progress | None = None
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class CompanionOptions(OptionGroup):
     """VOIs that move with the image."""
 
@@ -338,7 +338,7 @@ class CompanionOptions(OptionGroup):
     reslice: bool = flag("switch", FILES, "Draw the moved contours anew in the output's slices.", default=False)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@record
 class OutputOptions(OptionGroup):
     """How the result is written."""
 

@@ -1,7 +1,6 @@
 """Turn an image's values into colours: as anatomy, as a colour wash, or as labels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array
 from mipaffine.jobs.pictures.quantities import Quantity
 from mipaffine.jobs.pictures.style import Style, Window
@@ -27,7 +27,7 @@ class ColourBar(NamedTuple):
     """The values that are not drawn."""
 
 
-@dataclass(frozen=True)
+@record
 class Anatomy:
     """Opaque: in grey or the image's own colours, unless there is a colour map."""
 
@@ -50,7 +50,7 @@ class Anatomy:
         return np.where(np.isnan(cut), 0, self.cmap(self.brightness(cut)[..., 0])[..., :3])
 
 
-@dataclass(frozen=True)
+@record
 class Wash:
     bar: ColourBar
     opacity: float
@@ -66,7 +66,7 @@ class Wash:
         return colours
 
 
-@dataclass(frozen=True)
+@record
 class Labels:
     bar = None
 

@@ -1,12 +1,13 @@
 """Choose what each row of a picture shows: its planes, and its colours."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.image import Image
@@ -23,7 +24,7 @@ _PEAK = 0.9  # of the largest magnitude
 _UNSTYLED = Style()
 
 
-@dataclass(frozen=True)
+@record
 class Section:
     plane: Plane
     values: Array
@@ -32,7 +33,7 @@ class Section:
     """The reference, in RGB."""
 
 
-@dataclass(frozen=True)
+@record
 class PictureRow:
     title: str
     sections: list[Section]

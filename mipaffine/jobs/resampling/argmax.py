@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import OptionError, option
 from mipaffine.formats.images import results
@@ -54,7 +54,7 @@ def label_type(image: Image, fill: Fill, dtype: DType | None) -> OutputType:
     return OutputType(wanted, UNSCALED, np.array(fill, wanted))
 
 
-@dataclass(frozen=True)
+@record
 class Argmax:
     """The lowest class wins a tie, and NaN never wins."""
 

@@ -1,10 +1,10 @@
 """The channels of a bare array, which may be on any axis."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array
 from mipaffine.errors import OptionError, option
 
@@ -17,7 +17,7 @@ def classes_last(stored: Array) -> Array | None:
     return stored.squeeze(tuple(axis for axis in range(3, stored.ndim) if stored.shape[axis] == 1))
 
 
-@dataclass(frozen=True)
+@record
 class ChannelAxis:
     """Takes an array's channels to the fourth axis, where an image has them, and a result's back."""
 

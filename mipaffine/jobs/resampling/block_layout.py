@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from mipaffine._support.memory import in_words
+from mipaffine._support.records import record
 from mipaffine._support.types import Box, Shape3
 from mipaffine.errors import TooLargeError, option
 from mipaffine.geometry.boxes import boxes, covering_block, shape_of, start_of
@@ -41,7 +41,7 @@ class Piece(NamedTuple):
     """In each field."""
 
 
-@dataclass(frozen=True)
+@record
 class BlockLayout:
     shape: Shape3
     """Of a block, in powers of two."""

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, DType, Floats, Shape3
 from mipaffine.errors import collecting_warnings
 from mipaffine.formats.images.image import UNSCALED, Regions, Scaling, read_region
@@ -40,7 +41,7 @@ class Outcome(NamedTuple):
     warnings: list[str]
 
 
-@dataclass(frozen=True)
+@record
 class Source:
     regions: Regions
     shape: Shape3
@@ -54,7 +55,7 @@ class Source:
         return slice_ranges(self.read(*part))
 
 
-@dataclass(frozen=True)
+@record
 class BlockSampler:
     source: Source
     shape: Shape3

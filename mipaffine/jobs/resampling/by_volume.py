@@ -6,13 +6,14 @@ import math
 import tempfile
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from mipaffine._support.interrupts import holding_signals
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType, Shape3
 from mipaffine.errors import TooLargeError, accessing, in_callers_words, option, warn
 from mipaffine.formats.images.image import UNSCALED, Image
@@ -30,7 +31,7 @@ from mipaffine.sampling.sampler import Sampler, empty_target
 _HARMLESS_BLEND = 1e-6  # of a voxel: headers of one grid differ by this, and integers round back to themselves
 
 
-@dataclass(frozen=True)
+@record
 class VolumeJob:
     image: Image
     shape: Shape3

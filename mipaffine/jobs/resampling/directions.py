@@ -1,12 +1,13 @@
 """Images of vectors, axes and tensors: interpolate each kind in its own way, and rotate it with the image."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from mipaffine._support.choices import Strain
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import OptionError, option, warn
 from mipaffine.formats.images import ImageFormat
@@ -99,7 +100,7 @@ def turns_the_world(chain: Chain) -> bool:
     return any(np.abs(each - each[0, 0] * np.eye(3)).max() > _SAME_WITHIN for each in linears)
 
 
-@dataclass(frozen=True)
+@record
 class Reorientation:
     """Samples such an image with its `job`, and turns each voxel's components with the chain.
 

@@ -1,10 +1,11 @@
 """Keep amounts under a stretch: multiply by the magnitude of the chain's Jacobian determinant."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.header_fields import VoxelKind
@@ -31,7 +32,7 @@ def modulated_type(image: Image, dtype: DType | None, *, holds_labels: bool, hol
     return dtype
 
 
-@dataclass(frozen=True)
+@record
 class Modulation:
     """Samples an image with its `job`, whose type is a float, and multiplies all but the fill.
 

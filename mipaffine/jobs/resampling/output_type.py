@@ -1,10 +1,10 @@
 """Choose the output's element type, scaling and fill."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import OptionError, option
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling
@@ -19,7 +19,7 @@ _FEW_VALUES = 32
 _FIRST_LOOK = (slice(None, None, 7),) * 3  # a scan shows its many values in these voxels already
 
 
-@dataclass(frozen=True)
+@record
 class OutputType:
     """How the output's voxels are stored."""
 

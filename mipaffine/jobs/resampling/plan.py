@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Shape3
 from mipaffine.errors import OptionError, collecting_warnings, counted, option, warn
 from mipaffine.formats.images import NIFTI, PNG, ImageFormat, results
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
     from mipaffine.voi.model import Voi
 
 
-@dataclass(frozen=True)
+@record
 class ResamplingPlan:
     result: Image
     """Its voxels are computed as they are read."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, DType, Shape3
 from mipaffine.errors import OptionError, collecting_warnings, option, warn
 from mipaffine.formats.images.image import Image, read_region
@@ -27,7 +27,7 @@ from mipaffine.sampling.windows import shrunk
 _WORKING_COPIES = 4  # of a window: as read, padded, and with NaN patched or labels ranked
 
 
-@dataclass(frozen=True)
+@record
 class Pyramid:
     """A voxel covers two of the last level's along each axis that has two. At an odd end it covers the one left."""
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import counted, warn
 from mipaffine.geometry.boxes import shape_of
@@ -21,7 +20,7 @@ BYTES_A_VOXEL = 24
 """Of the working arrays: the determinant, its magnitude, and the fill's share."""
 
 
-@dataclass(frozen=True)
+@record
 class Stretch:
     nearest: float
     """The determinant of the matrix that is most like the chain."""

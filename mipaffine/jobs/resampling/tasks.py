@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mipaffine._support.cluster import Client, Item, Result, Scheduler, connected, on_cluster, on_threads
+from mipaffine._support.records import record
 from mipaffine.jobs.options import Progress
 
 ALWAYS_ALLOWED = 2**25
@@ -18,7 +19,7 @@ _SMALLEST_BLOCK = 2**19
 _HEADROOM = 0.6  # for the allocator's slack and NaN's working copies
 
 
-@dataclass(frozen=True)
+@record
 class Resources:
     memory: int
     """Bytes for arrays: of the whole job on this machine, of each task on a cluster."""

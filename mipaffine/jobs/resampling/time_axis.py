@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import OptionError, TooLargeError, option, warn
 from mipaffine.formats.images.image import Image
@@ -21,7 +22,7 @@ from mipaffine.sampling.kernels import LINEAR, Kernel
 MOST_FRAMES = 10**7
 
 
-@dataclass(frozen=True)
+@record
 class NewStep:
     tr: float
     kernel: str

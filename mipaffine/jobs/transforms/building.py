@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats, GridLike
 from mipaffine.errors import MissingImageError, OptionError, option, warn
 from mipaffine.formats.images.image import Image, grid_of
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from mipaffine.voi.model import Voi
 
 
-@dataclass(frozen=True)
+@record
 class Cargo:
     """What a chain moves besides an image, as far as it bears on the centre."""
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError, OptionError, blaming
 from mipaffine.formats.transforms.image_pair import ImagePair
@@ -19,7 +20,7 @@ from mipaffine.warps.steps import Steps, inverted
 _STILL_WITHIN = 1e-7  # what is left of a matrix times its inverse after both were saved as text
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Chain(Steps):
     images: ImagePair
     in_mipav_frame: bool = False

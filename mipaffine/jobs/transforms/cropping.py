@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 from mipaffine._support.choices import PointSpace
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import OptionError
 from mipaffine.formats.images.image import Image, read_region
@@ -32,7 +32,7 @@ class _Shape(Protocol):
         """Positions among the grid's indices, of shape (n, 3), that reach as far as it does along each axis."""
 
 
-@dataclass(frozen=True)
+@record
 class Region:
     """A part of the output's world."""
 
@@ -61,7 +61,7 @@ def open_region(source: RegionLike, images: ImagePair, points_space: PointSpace 
     return Region(mask.name, _Mask(mask))
 
 
-@dataclass(frozen=True)
+@record
 class _Outlines:
     vois: Sequence[Voi]
 
@@ -75,7 +75,7 @@ class _Outlines:
                 yield to_indices.apply(np.concatenate([curve.path() - reach, curve.path() + reach]))
 
 
-@dataclass(frozen=True)
+@record
 class _Mask:
     image: Image
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Floats
 from mipaffine.errors import OptionError, option, warn
 from mipaffine.geometry.coordinate_systems import mipav_anchor, mipav_reverses_y, snapped_axes
@@ -26,7 +27,7 @@ _WHOLE_WITHIN = 1e-3  # of a voxel: float32 headers must not add a row to a marg
 _SAME_SPACING = 1e-5  # relative, for the same reason
 
 
-@dataclass(frozen=True)
+@record
 class OutputGrid:
     grid: Grid
     lattice: Grid

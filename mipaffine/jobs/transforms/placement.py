@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mipaffine._support.choices import PointSpace
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats, GridLike
 from mipaffine.errors import MatrixError, option, warn
 from mipaffine.formats.images.registry import ImageLike, is_folder, open_header, open_image
@@ -34,7 +35,7 @@ _MUCH = 0.1  # head motion, and a turn about the middle, lose far less
 _PARALLEL_WITHIN = 1e-6  # of a slice
 
 
-@dataclass(frozen=True)
+@record
 class PlacedChain:
     """A chain with the grid that it starts from and the one that it is sampled on."""
 

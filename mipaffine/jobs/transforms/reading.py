@@ -6,7 +6,7 @@ import copy
 import os
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import PathLike
 from mipaffine.errors import ArgumentError, OptionError, accessing, blaming, is_in_the_command, option
 from mipaffine.formats import transforms, warps
@@ -51,7 +52,7 @@ READ_IT_FIRST = (
 )
 
 
-@dataclass(frozen=True)
+@record
 class FileStep:
     file: TransformFile | WarpFile[Image] | WarpFile[FileContent]
     inverse: bool

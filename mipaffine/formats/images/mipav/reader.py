@@ -4,12 +4,12 @@ import math
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import FormatError, MissingFileError, option, warn
 from mipaffine.formats.images import MIPAV, ImageFormat, raw_stream
@@ -67,7 +67,7 @@ _OTHER_QUANTITIES: dict[str, TimeUnit] = {"hertz": "hertz", "part_per_million": 
 _DESCRIPTIVE = ("subject-information", "scan-attributes", "investigators", "sets", "lut", "history", "talairach")
 
 
-@dataclass(frozen=True)
+@record
 class MipavMetadata(SourceMetadata):
     path: Path
     unit: str

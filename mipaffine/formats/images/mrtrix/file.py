@@ -5,13 +5,13 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import FormatError
 from mipaffine.formats.images import raw_stream
@@ -43,7 +43,7 @@ _END = re.compile(rb"^[ \t]*END[ \t\r]*\n", re.MULTILINE)
 _FILE_AND_OFFSET = re.compile(r"([^\0]+?)(?:[ \t]([0-9]{1,18}))?")
 
 
-@dataclass(frozen=True)
+@record
 class MrtrixFile:
     path: Path
     fields: dict[str, list[str]]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import FormatError
 from mipaffine.formats.images import MRTRIX, ImageFormat
@@ -30,7 +31,7 @@ _AXIS_NAME = re.compile(r"([ijk])(-?)")
 _SAME_PLACE = 1e-6  # mm; a reordering leaves only rounding
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MrtrixMetadata(SourceMetadata):
     keys: Mapping[str, list[str]]
     """Each with its lines. Those that name a voxel axis mean the axes of `affine`."""

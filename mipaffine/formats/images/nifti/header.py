@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.formats.format import by_ending
 from mipaffine.formats.images import NIFTI, ImageFormat
@@ -56,7 +57,7 @@ _SLICE_TIMING_FIELDS = ("dim_info", "slice_code", "slice_start", "slice_end", "s
 _SLICE_ORDERS = range(1, 7)  # each odd one is followed by its reverse
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class NiftiMetadata(SourceMetadata):
     """The fields that `Image` has too are written from there."""
 

@@ -8,7 +8,6 @@ import io
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ import nrrd
 import numpy as np
 
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import FormatError, accessing
 from mipaffine.formats.images import raw_stream
@@ -45,7 +45,7 @@ _NUMBERED_FILES = re.compile(r"(.*%0?[0-9]?d[^%]*?)\s+(-?[0-9]{1,9})\s+(-?[0-9]{
 _MOST_FILES = 100_000
 
 
-@dataclass(frozen=True)
+@record
 class NrrdFile:
     path: Path
     fields: dict[str, Any]

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Floats
 from mipaffine.formats.images import NRRD, ImageFormat
 from mipaffine.formats.images.header_fields import SourceMetadata, keys_in_words
@@ -22,7 +23,7 @@ _SEGMENT_KEY = re.compile(r"Segment([0-9]{1,6})_(?:ID|Name|LabelValue|Extent)")
 _EMPTY_EXTENT = "0 -1 0 -1 0 -1"
 
 
-@dataclass(frozen=True)
+@record
 class NrrdMetadata(SourceMetadata):
     space: str = LPS
     unit: str | None = None

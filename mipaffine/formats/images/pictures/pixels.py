@@ -5,12 +5,12 @@ A picture's array has rows, columns and samples.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.images import PNG, TIFF, ImageFormat
@@ -27,7 +27,7 @@ _SAME_PLACE = 1e-4  # mm
 _SAME_DIRECTION = 1e-4  # as a cosine; headers of float32 leave less
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Palette:
     colours: Array
     """A row of 16-bit red, green and blue for each index."""
@@ -46,7 +46,7 @@ class Palette:
         return np.pad(self.colours[:count], ((0, max(count - len(self.colours), 0)), (0, 0)))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class PictureMetadata(SourceMetadata):
     samples: int = 1
     """In each pixel of a plane."""

@@ -8,12 +8,12 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import PIL.Image
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType, Floats
 from mipaffine.errors import FormatError, accessing, option
 from mipaffine.formats.images import PNG
@@ -50,7 +50,7 @@ _ZLIB_LEVEL = 4  # higher ones take several times as long, for a few per cent
 _PIECE_BYTES = 2**20
 
 
-@dataclass(frozen=True)
+@record
 class _Header:
     columns: int
     rows: int

@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 from tifffile import RESUNIT, TiffPage
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Floats
 from mipaffine.errors import warn
 from mipaffine.formats.images.header_fields import LARGEST_TIME, MILLIMETRES, SECONDS, LengthUnit, known_factor
@@ -23,7 +24,7 @@ _ESCAPE = re.compile(r"\\u([0-9A-Fa-f]{4})")
 _STRAIGHT_LINE = 0  # among ImageJ's calibration functions
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Calibration:
     sizes: Floats
     """Of a pixel along the stored columns, rows and slices, in mm. NaN where the file gives none."""

@@ -13,7 +13,6 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -23,6 +22,7 @@ import PIL.Image
 from PIL.TiffImagePlugin import TiffImageFile
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, PREDICTOR, TIFF, TiffFrame, TiffPage
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType
 from mipaffine.errors import FormatError, MipaffineError, accessing
 from mipaffine.formats.images.image import damaged
@@ -59,7 +59,7 @@ def library_errors(path: Path) -> Iterator[None]:
             raise damaged(path, error) from error
 
 
-@dataclass(frozen=True)
+@record
 class PageLayout:
     """Plain numbers, which tifffile's attributes of a malformed page are not."""
 

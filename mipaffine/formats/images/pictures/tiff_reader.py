@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile, TiffPage
 
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, DType
 from mipaffine.formats.images import TIFF, raw_stream
 from mipaffine.formats.images.header_fields import Timing, VoxelKind
@@ -25,7 +26,7 @@ _BACKWARDS = {1: (), 2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (0,), 7: (0, 1), 8: 
 _FIRST_TRANSPOSED = 5
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Pages:
     """What it takes to read the voxels, once the file is closed."""
 

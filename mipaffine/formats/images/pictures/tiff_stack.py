@@ -3,7 +3,6 @@
 import math
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -11,6 +10,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from tifffile import TIFF, TiffFile, TiffPage
 
+from mipaffine._support.records import record
 from mipaffine._support.types import Array
 from mipaffine.errors import FormatError
 from mipaffine.formats.images.image import damaged
@@ -23,7 +23,7 @@ _AXES = "CTZ"
 _SET_THE_SIZES = "Set them in Fiji under Image > Properties, and save it as TIFF."
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Stack:
     page: TiffPage
     """The first, whose tags stand for all."""

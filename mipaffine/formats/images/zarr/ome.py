@@ -6,13 +6,14 @@ ngff-zarr would rename, reorder or drop too much of the metadata, so it reads on
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mipaffine._support.extras import import_extra
+from mipaffine._support.records import record
 from mipaffine.errors import FormatError, option, warn
 from mipaffine.formats.images.header_fields import (
     MILLIMETRES,
@@ -48,7 +49,7 @@ _KEPT = ("omero", "image-label")
 _KNOWN = ("multiscales", "version", "ome", "_creator", *_KEPT)
 
 
-@dataclass(frozen=True)
+@record
 class Axes:
     dims: Sequence[str]
     """Names from `ORDER`, as the array has them."""
@@ -185,7 +186,7 @@ def axes_of(image: Image, name: str, before: Axes | None) -> Axes:
     )
 
 
-@dataclass(frozen=True)
+@record
 class Description:
     """What a resampled store inherits."""
 

@@ -1,7 +1,7 @@
 """Zarr arrays and OME-Zarr images, a box at a time."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from mipaffine._support.extras import import_extra
 from mipaffine._support.interrupts import holding_signals, stop_if_abandoned
 from mipaffine._support.memory import require_memory
+from mipaffine._support.records import record
 from mipaffine._support.types import Array, Box, DType, Shape3
 from mipaffine.errors import FormatError, warn
 from mipaffine.formats.images import ZARR, ImageFormat
@@ -24,7 +25,7 @@ _CHUNK_VOXELS = 2**21
 _LEAST_READ = 128  # along each axis; every call to zarr has a price
 
 
-@dataclass(frozen=True)
+@record
 class ZarrMetadata(SourceMetadata):
     """What an image that came from a store hands on to the next."""
 
@@ -38,7 +39,7 @@ class ZarrMetadata(SourceMetadata):
         return " and ".join(f"its {key!r}" for key in self.description.kept)
 
 
-@dataclass(frozen=True)
+@record
 class ZarrRegions:
     name: str
     array: Any
