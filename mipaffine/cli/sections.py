@@ -19,6 +19,7 @@ _OTHER_TOOLS_FLAGS = {
     "-d": "the image's dimensions come from its file, so leave it out.",
     "-e": "a series needs no flag. For vectors and tensors, give --data.",
 }
+_SPACED_BRACKETS = re.compile(r"(?:^| )(?:-t|--transform) (\[[^]]* [^]]*\])")  # as in ANTs' scripts
 _NUMBER = re.compile(r"[-+]?[0-9.]{1,30},?")
 
 
@@ -57,6 +58,11 @@ class InSections(click.Command):
                     formatter.write_dl(section)
 
     def _explain_habit(self, ctx: click.Context, typed: list[str], error: click.UsageError) -> None:
+        spaced = _SPACED_BRACKETS.search(" ".join(typed))
+        if spaced and "unexpected extra" in error.message:
+            from mipaffine.jobs.transforms.habits import refuse_brackets
+
+            refuse_brackets(spaced[1])
         if not any(param.name == "interp" for param in self.params):
             return
         if isinstance(error, click.NoSuchOption) and error.option_name in _OTHER_TOOLS_FLAGS:

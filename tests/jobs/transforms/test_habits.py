@@ -303,3 +303,9 @@ def test_the_command_compares_a_warp_with_a_matrix(run, ants):
     np.savetxt("still.txt", np.eye(4))
     said = run("matrix", "compare", "shift.nii", "ras:still.txt", "--moving", "in.nii", "--json").stdout
     assert json.loads(said) == pytest.approx({"rms_mm": 5, "largest_mm": 5}, abs=1e-3)
+
+
+@pytest.mark.parametrize("typed", ["[ 0GenericAffine.mat , 1 ]", "[0GenericAffine.mat, 1]"])
+def test_ants_brackets_that_the_shell_has_split(run, typed):
+    refusal = run("resample", "in.nii", "out.nii", "-t", *typed.split(), status=1).stderr
+    assert "here that is -t inv:0GenericAffine.mat" in refusal
