@@ -402,7 +402,8 @@ class TransMatrix:
         """
         require_invertible(self._array)
         linear = np.linalg.inv(self._array[:-1, :-1])
-        return self._like(factors.homogeneous(linear, -linear @ self._array[:-1, -1]))
+        with np.errstate(over="ignore", invalid="ignore"):  # the new matrix refuses what is not finite
+            return self._like(factors.homogeneous(linear, -linear @ self._array[:-1, -1]))
 
     @suggesting
     def is_identity(self, tolerance: float = _ROUND_OFF) -> bool:

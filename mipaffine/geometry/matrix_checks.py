@@ -12,6 +12,7 @@ from mipaffine.geometry import factors
 # Tools that compute in float32 write last rows such as 0 0 0 0.99999994.
 _LAST_ROW_TOLERANCE = 1e-6
 _SMALLEST_SINGULAR_VALUE = 1e-14
+_LEAST_ZOOM = np.finfo(np.float64).smallest_normal  # the reciprocal of less may overflow
 _ROOMY = 1e-6  # the volume that unit columns span, far above the least singular value
 _SAFE_VOLUME = 1e100  # from its reciprocal up to it, a determinant neither underflows nor overflows
 
@@ -45,7 +46,7 @@ def require_invertible(affine: Floats) -> None:
         return
     # Columns are normalised first, so that a tiny zoom is not taken for a collapse.
     sizes = np.abs(linear).max(axis=0)
-    if not sizes.all() or np.linalg.svd(linear / sizes, compute_uv=False)[-1] < _SMALLEST_SINGULAR_VALUE:
+    if sizes.min() < _LEAST_ZOOM or np.linalg.svd(linear / sizes, compute_uv=False)[-1] < _SMALLEST_SINGULAR_VALUE:
         raise SingularMatrixError(
             "the matrix is singular: it flattens space and has no inverse. "
             "Look for a zoom of 0, or a row that is zero or repeats another."
