@@ -127,8 +127,9 @@ _MIF = ImageFormat(
     data_files=lambda path: mrtrix_modules.file.data_files(path),
     streams=True,
     holds_gradients=True,
+    mipav_opens_as="nifti",  # it could only have been given mrconvert's copy
 )
-MRTRIX = (_MIF, ImageFormat("MRtrix", (".mih",), _MIF.reader, data_files=_MIF.data_files))
+MRTRIX = (_MIF, ImageFormat("MRtrix", (".mih",), _MIF.reader, data_files=_MIF.data_files, mipav_opens_as="nifti"))
 METAIMAGE = ImageFormat(
     "MetaImage",
     (".mha",),

@@ -13,14 +13,13 @@ import numpy as np
 
 from mipaffine._support.types import Array, DType, Floats, Shape3
 from mipaffine.errors import FormatError, warn
-from mipaffine.formats.images import MRTRIX, NIFTI
+from mipaffine.formats.images import MRTRIX
 from mipaffine.formats.images.header_fields import LARGEST_TIME, GradientTable, Timing, VoxelKind, as_description
 from mipaffine.formats.images.image import UNSCALED, Image, Scaling, damaged, grid_of, split_volumes, usable_type
 from mipaffine.formats.images.mrtrix.file import MrtrixFile, is_gzipped, numbers_in, open_mrtrix
 from mipaffine.formats.images.mrtrix.metadata import COMMENTS, GRADIENTS, MrtrixMetadata, along_new_axes
 from mipaffine.formats.images.raw_stream import RawRegions
 from mipaffine.geometry.factors import homogeneous
-from mipaffine.geometry.mipav_frame import MipavReading
 
 _MOST_EXTREME = 1e30  # mm; lengths beyond it, or below its reciprocal, overflow in sums of squares and products
 
@@ -62,7 +61,6 @@ def read(path: Path, header_only: bool) -> Image:
         source_metadata=MrtrixMetadata(keys, np.asarray(grid.affine), time, volume_count),
         gradients=partial(_gradient_table, table, name, volume_count) if table else None,
         regions=regions,
-        mipav=MipavReading(NIFTI[0].mipav_opens_as),
     )
 
 
