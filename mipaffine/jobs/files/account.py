@@ -183,7 +183,7 @@ def _files_of_step(step: object) -> list[Path]:
     """It is not opened, since another job may be about to write it."""
     if isinstance(step, str | os.PathLike):
         with suppress(MipaffineError):  # reading the step reports its faults
-            return [each.path for each in named_files(step)[0]]
+            return [path for each in named_files(step)[0] for path in (each.path, each.way_back) if path]
     return []
 
 
