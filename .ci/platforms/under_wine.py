@@ -1,6 +1,6 @@
 """A pytest plugin that gives Zarr the event loop that Dask uses on Windows.
 
-Under Wine, the default loop can sleep through its wake-up call, and Zarr then waits for ever.
+With the default loop under Wine, Zarr has been seen to wait for ever, with every thread asleep.
 """
 
 import asyncio

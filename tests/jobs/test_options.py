@@ -152,7 +152,7 @@ def test_a_bad_value_is_refused_even_where_it_would_not_be_used(tmp_path, keywor
 
 
 def test_a_message_names_the_file_as_it_is(run):
-    with pytest.raises(FileNotFoundError, match="Study -t 2 --fit/scan"):
+    with pytest.raises(FileNotFoundError, match=r"Study -t 2 --fit[/\\]scan"):
         ma.resample("Study -t 2 --fit/scan.nii")
 
 
