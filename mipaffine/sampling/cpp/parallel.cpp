@@ -7,7 +7,30 @@
 #include <thread>
 #include <vector>
 
+#if defined(__linux__)
+#include <pthread.h>
+#include <sched.h>
+#endif
+
 #include "job.h"
+
+namespace {
+
+// After a pause, Linux often queues a new thread behind its creator for milliseconds, while other cores idle.
+// Barring it from that core for a moment moves it. Where that is not allowed, it stays.
+void move_to_another_core([[maybe_unused]] std::thread& helper) {
+#if defined(__linux__)
+    cpu_set_t allowed;
+    const int own = sched_getcpu();
+    if (own < 0 || sched_getaffinity(0, sizeof allowed, &allowed) != 0) return;
+    cpu_set_t others = allowed;
+    CPU_CLR(own, &others);
+    if (pthread_setaffinity_np(helper.native_handle(), sizeof others, &others) == 0)
+        pthread_setaffinity_np(helper.native_handle(), sizeof allowed, &allowed);
+#endif
+}
+
+}  // namespace
 
 void run_tasks(Index count, int threads, void (*task)(void*, Index), void* context) {
     const Index workers = std::max<Index>(1, std::min<Index>(threads, count));
@@ -32,7 +55,7 @@ void run_tasks(Index count, int threads, void (*task)(void*, Index), void* conte
     std::vector<std::thread> helpers;
     helpers.reserve(workers - 1);
     try {
-        while (Index(helpers.size()) < workers - 1) helpers.emplace_back(work);
+        while (Index(helpers.size()) < workers - 1) move_to_another_core(helpers.emplace_back(work));
     } catch (const std::system_error&) {
         // The threads that did start share the work.
     }
