@@ -151,8 +151,8 @@ def test_interleaved_volumes_are_counted_by_frame_with_a_warning(tmp_path):
 
 
 def test_what_is_not_known_is_said(run, tmp_path):
-    run("resample", enhanced(tmp_path / "a.dcm", range(6)).path, "a.mif")
-    assert "--no-mipav-flip" in run("matrix", "show", write_shift(0, 1, 0), "--moving", "a.mif").stderr
+    run("resample", enhanced(tmp_path / "a.dcm", range(6)).path, "a.zarr", "--fit")
+    assert "--no-mipav-flip" in run("matrix", "show", write_shift(0, 1, 0), "--moving", "a.zarr").stderr
     image, _ = sample("nrrd.nrrd", tmp_path)
     assert "scanner space is not known" in run("info", write_point((1, 2, 3)), "--image", image).stderr
     dicom_inputs.save(dicom_inputs.series(DATA, LPS @ FORWARD, levels=[0, 1, 2, 4, 6, 8]), tmp_path / "uneven")

@@ -230,6 +230,16 @@ def test_calls_from_threads_and_after_fork():
         assert child.exitcode == 0
 
 
+@needs_native
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="only Linux moves the helper threads")
+def test_the_callers_cores_stay_as_they_are():
+    cores = os.sched_getaffinity(0)
+    volume = np.zeros((128, 128, 128), np.uint8)  # so quickly searched that a helper may end before it is moved
+    for _ in range(200):
+        NativeEngine(3).value_range(volume)
+    assert os.sched_getaffinity(0) == cores
+
+
 @pytest.mark.parametrize(("variable", "expected"), [("", 6), ("2", 2), ("3,1", 3), ("64", 6), ("0", 6), ("many", 6)])
 def test_default_threads_respect_affinity_and_omp(monkeypatch, variable, expected):
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(6)), raising=False)
