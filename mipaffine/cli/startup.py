@@ -16,7 +16,7 @@ _DEFINED_LAST = {"nibabel": "load", "pydicom": "__all__"}
 def prepare_process() -> None:
     # Our matrices are tiny, and BLAS's idle threads spin on the cores that the engine needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(100_000)
+    gc.set_threshold(400_000)  # more objects than the imports make, none of which is garbage
     sys.meta_path.insert(0, _OnImport())
 
 
