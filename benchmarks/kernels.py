@@ -37,6 +37,7 @@ _AGREEMENT = {"lagrange3": 2e-3, "sinc": 2e-3, "int16": 2e-4, "uint8": 3e-3}
 _FAST_PEERS = [name for name in PEERS if name not in ("SciPy", "nilearn")]
 _AGAINST_ALL_PEERS = ("nearest", "linear", "bspline3")
 _SECONDS_EACH = 0.6
+_VOXELS_FOR_THAT = 2e7  # a larger job gets longer, lest its one run be the first, into memory that has lain idle
 _MOST_COMPARED = 1e7  # voxels; in a larger result, every third along each axis is compared
 
 
@@ -128,7 +129,7 @@ def timed(job: Job, peers: Collection[str] = PEERS) -> dict[str, float]:
     def check(name: str, ours: np.ndarray, theirs: np.ndarray) -> None:
         require_same(name, np.nan_to_num(ours[part]), np.fmax(theirs[part], 0), share, interior.dataobj[part] > 0)
 
-    return race(entrants, 41 if data.size < 1e6 else 9, _SECONDS_EACH * max(1, data.size / 5e7), check)
+    return race(entrants, 41 if data.size < 1e6 else 9, _SECONDS_EACH * max(1, data.size / _VOXELS_FOR_THAT), check)
 
 
 def run(folder: Path) -> None:
