@@ -11,7 +11,7 @@ import mipaffine as ma
 @pytest.mark.parametrize("name", ["out.nii", "out.nii.gz", "out.hdr", "out.mgz"])
 @pytest.mark.parametrize("make", [series, enhanced])
 def test_every_slice_is_in_its_place(tmp_path, make, name):
-    data = noise((7, 5, 19))
+    data = noise((7, 5, 19)).astype(np.int16)
     folder = save(make(data, TURNED), tmp_path / "in")
     steps = []
     ma.resample_file(folder, tmp_path / name, progress=lambda *step: steps.append(step))
