@@ -9,6 +9,9 @@ from mipaffine._support.types import Floats
 from mipaffine.errors import MatrixError, NonFiniteMatrixError, ProjectiveMatrixError, SingularMatrixError
 from mipaffine.geometry import factors
 
+MOST_EXTREME = 1e30
+"""For a number in a file's matrix. The products of a few such, or of their reciprocals, do not overflow."""
+
 # Tools that compute in float32 write last rows such as 0 0 0 0.99999994.
 _LAST_ROW_TOLERANCE = 1e-6
 _SMALLEST_SINGULAR_VALUE = 1e-14

@@ -14,13 +14,13 @@ from mipaffine.formats.transforms import BY_NAME, FORMATS, WRITTEN, TransformFor
 from mipaffine.formats.transforms.content import FileContent
 from mipaffine.formats.transforms.image_pair import ImagePair
 from mipaffine.formats.transforms.matrices import only_affine
+from mipaffine.geometry.matrix_checks import MOST_EXTREME
 from mipaffine.geometry.series import TransformSeries
 from mipaffine.geometry.world_affine import WorldAffine
 from mipaffine.warps.fields import trend_of
 from mipaffine.warps.steps import Step
 
 _LONGEST_VECTOR_MM = 1e6  # a kilometre: no registration that worked moves anything so far
-_MOST_EXTREME = 1e30  # the products of a few such numbers, or of their reciprocals, do not overflow
 
 
 @record
@@ -105,9 +105,9 @@ def require_plausible(steps: Sequence[Step], path: Path) -> None:
 def _has_plausible_geometry(step: Step) -> bool:
     invertible = [*map(np.asarray, step.linear.matrices), *(field.to_index for field in step.fields)]
     others = [matrix for field in step.fields for matrix in (field.matrix, field.gain)]
-    if not all((np.abs(matrix) < _MOST_EXTREME).all() for matrix in (*invertible, *others)):
+    if not all((np.abs(matrix) < MOST_EXTREME).all() for matrix in (*invertible, *others)):
         return False
-    return all(np.linalg.norm(matrix[:3, :3], axis=1).min() > 1 / _MOST_EXTREME for matrix in invertible)
+    return all(np.linalg.norm(matrix[:3, :3], axis=1).min() > 1 / MOST_EXTREME for matrix in invertible)
 
 
 def write_transform(affine: WorldAffine, path: Path, format: str | None, images: ImagePair, *, force: bool) -> None:

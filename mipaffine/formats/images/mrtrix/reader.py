@@ -20,8 +20,7 @@ from mipaffine.formats.images.mrtrix.file import MrtrixFile, is_gzipped, numbers
 from mipaffine.formats.images.mrtrix.metadata import COMMENTS, GRADIENTS, MrtrixMetadata, along_new_axes
 from mipaffine.formats.images.raw_stream import RawRegions
 from mipaffine.geometry.factors import homogeneous
-
-_MOST_EXTREME = 1e30  # mm; lengths beyond it, or below its reciprocal, overflow in sums of squares and products
+from mipaffine.geometry.matrix_checks import MOST_EXTREME
 
 
 def read(path: Path, header_only: bool) -> Image:
@@ -66,7 +65,7 @@ def read(path: Path, header_only: bool) -> Image:
 
 def _require_plausible(name: str, affine: Floats) -> None:
     sizes = np.abs(affine[:3])
-    if sizes.max() > _MOST_EXTREME or sizes[:, :3].max(axis=0).min() < 1 / _MOST_EXTREME:
+    if sizes.max() > MOST_EXTREME or sizes[:, :3].max(axis=0).min() < 1 / MOST_EXTREME:
         raise damaged(name, "its 'vox' or 'transform' holds numbers too large or too small for any image")
 
 
